@@ -1,0 +1,20 @@
+"""Hybrid optimal control by the Hybrid Minimum Principle. The names in `__all__` are the public interface."""
+
+from hmpmas.api import load, read, solve
+from hmpmas.errors import HmpmasError, InputError, SystemFailure
+from hmpmas.problem.definition import Problem
+from hmpmas.result.types import PhaseResult, Result
+from hmpmas.version import __version__
+
+__all__ = [
+    "HmpmasError",
+    "InputError",
+    "PhaseResult",
+    "Problem",
+    "Result",
+    "SystemFailure",
+    "__version__",
+    "load",
+    "read",
+    "solve",
+]

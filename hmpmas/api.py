@@ -1,0 +1,50 @@
+"""The three public functions. Each imports its machinery when called, so `import hmpmas` stays light."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from os import PathLike
+from typing import Any
+
+from hmpmas.problem.definition import Problem
+from hmpmas.result.types import Result
+
+
+def load(
+    source: str | PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+) -> Problem:
+    """Read and check a problem from a YAML file or a mapping. Raises `InputError` with all its mistakes."""
+    from hmpmas.problem.loader import load_problem
+
+    return load_problem(source, overrides or {})
+
+
+def solve(
+    problem: Problem,
+    *,
+    start: Result | None = None,
+    progress: Callable[[str], None] | None = None,
+    **settings: Any,
+) -> Result:
+    """Find the cheapest run. Numerical failure does not raise: check `result.status`.
+
+    `settings` are the keys under `solver` in a problem file. `start` is an earlier result to begin from, and
+    `progress` gets a line of text now and then.
+    """
+    from hmpmas.problem.loader import with_settings
+
+    problem = with_settings(problem, settings)
+    if problem.settings.method == "direct":
+        from hmpmas.direct import solve_direct
+
+        return solve_direct(problem, start, progress)
+    from hmpmas.solver.solve import solve_hmp
+
+    return solve_hmp(problem, start, progress)
+
+
+def read(path: str | PathLike[str]) -> Result:
+    """Open a result file that `Result.save` or `hmpmas solve` wrote."""
+    from hmpmas.result.hdf5 import read_result
+
+    return read_result(path)

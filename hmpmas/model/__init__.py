@@ -1,0 +1,1 @@
+"""A problem as CasADi graphs and compiled kernels."""

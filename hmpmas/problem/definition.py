@@ -1,0 +1,114 @@
+"""A checked hybrid optimal control problem: what the loader builds and everything else reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from hmpmas.problem.expression import Expression, Parameter
+from hmpmas.problem.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Range:
+    """Constant bounds, possibly infinite or equal, as expressions (for sensitivities) and as numbers."""
+
+    lower_expression: Expression
+    upper_expression: Expression
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    source: str | None
+    target: str | None
+    rate: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """`left relation right`. A constant side is on the right, so `I_high < I` is held as `I >= I_high`."""
+
+    left: Expression
+    relation: Literal["<=", ">=", "=="]
+    right: Expression
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Autonomous:
+    """The phase ends at the first instant when `guard` holds. It has no control and no `==`."""
+
+    guard: Condition
+
+
+@dataclass(frozen=True, eq=False)
+class Controlled:
+    """The phase ends when the solver chooses."""
+
+    duration: Range
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """The phase ends at `time` (keyed `t_sk`), or at once if that has passed."""
+
+    time: Parameter
+
+
+@dataclass(frozen=True, eq=False)
+class RunConstraint:
+    """`integral(...)` or `final(...)` against a constant. Each phase holds its own form of the inside."""
+
+    kind: Literal["integral", "final"]
+    relation: Literal["<=", ">=", "=="]
+    bound_expression: Expression
+    bound: float
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """One phase, with all that it inherits from the top of the file merged in."""
+
+    name: str
+    states: tuple[str, ...]
+    controls: Mapping[str, Range]
+    flows: tuple[Flow, ...]
+    # d state / dt for every state, in order: the flows plus `dynamics`.
+    rates: Mapping[str, Expression]
+    # Whether `dynamics` added anything, so that the flows do not tell the whole story.
+    has_raw_dynamics: bool
+    cost: Expression
+    # Every state of this phase from the states just before, carried-over ones included. Empty in the first.
+    jump: Mapping[str, Expression]
+    entry_cost: Expression
+    until: Autonomous | Controlled | Fixed | None
+    # By label; `<=` or `>=`, and they may involve controls.
+    path_constraints: Mapping[str, Condition]
+    # By label, for each of the problem's run constraints. What this phase lacks already counts as 0.
+    run_terms: Mapping[str, Expression]
+    # What is paid if the run ends in this phase. It has no control.
+    terminal_cost: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What `hmpmas.load` returns."""
+
+    name: str
+    start: Parameter
+    end: Parameter
+    time_unit: str
+    # The first phase's states, in order, keyed `initial.X`.
+    initial: Mapping[str, Parameter]
+    phases: tuple[Phase, ...]
+    run_constraints: Mapping[str, RunConstraint]
+    # The value of every parameter that the file declares, used or not, by override key.
+    parameters: Mapping[str, float]
+    settings: Settings
+    # The file as plain data, overrides applied: loading it again gives this problem.
+    document: Mapping[str, Any] = field(repr=False)
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,167 @@
+"""What a solve returns. Either method fills it; files, tables and figures read it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from os import PathLike
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hmpmas.problem.definition import Problem
+
+Array = NDArray[np.float64]
+
+CONVERGED = "converged"
+
+COSTATE_CONVENTION = (
+    "H = running cost + costate . dynamics is minimised; the costate is d(cost to go)/d(state); "
+    "costate(t-) = jump' costate(t+) + grad entry_cost + multiplier * grad(guard's left side - right side)"
+)
+
+
+class Ending(StrEnum):
+    """Why a phase ended."""
+
+    GUARD = "guard"
+    GUARD_ON_ENTRY = "guard_on_entry"
+    OPTIMAL = "optimal"
+    FIXED = "fixed"
+    FIXED_PASSED = "fixed_passed"
+    # time.end came first, or the last phase has no `until`.
+    HORIZON = "horizon"
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseResult:
+    """One phase that was reached. If it took no time, every series has two points, both at that instant.
+
+    The controls are linear between the points of `t`. `cost` accumulates from the start of the run, with this
+    phase's entry cost in its first value; the terminal cost is not in it.
+    """
+
+    name: str
+    ending: Ending
+    t: Array
+    states: Mapping[str, Array]
+    controls: Mapping[str, Array]
+    costates: Mapping[str, Array]
+    hamiltonian: Array
+    cost: Array
+    # By label, for constraints that bind in this phase: the multiplier's mass at each point of `t`, so that
+    # costate(t-) = costate(t+) + mass * grad(excess), where excess <= 0 is the constraint. Costates are
+    # stored as left limits, except at the first point.
+    path_multipliers: Mapping[str, Array] = field(default_factory=dict)
+    # The same, where the policy holds the state just short of the guard; None where it does not.
+    guard_multipliers: Array | None = None
+
+    @property
+    def start(self) -> float:
+        return float(self.t[0])
+
+    @property
+    def end(self) -> float:
+        return float(self.t[-1])
+
+    @property
+    def end_state(self) -> dict[str, float]:
+        return {name: float(series[-1]) for name, series in self.states.items()}
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A passage from one phase to the next. The end of the last phase is not one."""
+
+    time: float
+    hamiltonian_before: float
+    hamiltonian_after: float
+    # The paper's p, for m = the guard's left side - its right side; 0 at a controlled or fixed switch.
+    multiplier: float
+
+
+@dataclass(frozen=True)
+class ConstraintResult:
+    kind: str  # "path", "integral" or "final"
+    # How far the run stays from the bound at its closest; negative when it is broken.
+    slack: float
+    # The cost saved per unit by which the bound is relaxed (for `==`, raised).
+    shadow_price: float
+
+
+@dataclass(frozen=True)
+class LocalOptimum:
+    """Another local optimum that the search found. Its cost is an estimate unless `refined`."""
+
+    cost: float
+    switching_times: tuple[float, ...]
+    course: str
+    refined: bool
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One outer iteration. The tuples have an entry for each switch of the problem, NaN if it did not happen."""
+
+    times: tuple[float, ...]
+    cost: float
+    hamiltonian_jumps: tuple[float, ...]
+    # Forward-backward sweeps that this iteration took.
+    sweeps: int
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The best run found. Trust it only if `status` is "converged"; otherwise `message` has the remedy."""
+
+    problem: Problem = field(repr=False)
+    method: str
+    status: str
+    message: str
+    cost: float
+    terminal_cost: float
+    # Those reached, in order.
+    phases: Mapping[str, PhaseResult] = field(repr=False)
+    switches: tuple[Switch, ...]
+    # Relative, and each at most `problem.settings.tolerance` when converged.
+    residuals: Mapping[str, float]
+    # Override key to d cost / d value.
+    sensitivities: Mapping[str, float] = field(repr=False)
+    constraints: Mapping[str, ConstraintResult]
+    alternatives: tuple[LocalOptimum, ...] = field(repr=False)
+    history: tuple[Iteration, ...] = field(repr=False)
+    # Sentences for the user about this run, such as a grazed guard or a compartment that goes negative.
+    warnings: tuple[str, ...] = ()
+    # What the solve took: "sweeps", "local_solves", "seconds", "native" (0 or 1).
+    effort: Mapping[str, float] = field(default_factory=dict, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == CONVERGED
+
+    @property
+    def switching_times(self) -> list[float]:
+        return [switch.time for switch in self.switches]
+
+    @property
+    def final_time(self) -> float:
+        return list(self.phases.values())[-1].end
+
+    @property
+    def course(self) -> str:
+        return course_label(self.problem, [phase.end - phase.start for phase in self.phases.values()])
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write an HDF5 result file, whole or not at all."""
+        from hmpmas.result.hdf5 import write
+
+        write(self, path)
+
+
+def course_label(problem: Problem, durations: Sequence[float]) -> str:
+    """The phases reached, such as `office > wfh > protocol (no time) > return`."""
+    return " > ".join(
+        phase.name if duration > 0 else f"{phase.name} (no time)"
+        for phase, duration in zip(problem.phases, durations, strict=False)
+    )
