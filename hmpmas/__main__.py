@@ -1,0 +1,6 @@
+"""`python -m hmpmas`."""
+
+from hmpmas.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="hmpmas")

@@ -1,0 +1,118 @@
+"""What the commands share: exit codes, `--set`, the two output streams, and where results go."""
+
+from __future__ import annotations
+
+import difflib
+import json
+import re
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hmpmas.errors import InputError
+from hmpmas.result.files import check_writable
+from hmpmas.result.text import plain, strict
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+FAILURE = 1
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130
+
+# Whether a file can be used is found out by using it, which gives the better message.
+PATH = click.Path(path_type=Path, readable=False)
+
+_RESERVED_ON_WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
+_LONGEST_STEM_IN_BYTES = 150
+
+
+def _parse_overrides(ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    overrides: dict[str, str] = {}
+    for pair in pairs:
+        key, _, value = (part.strip() for part in pair.rpartition("="))
+        if not key or not value:
+            raise InputError(f"--set: found {pair!r}, expected KEY=VALUE, such as --set time.end=60")
+        if overrides.get(key, value) != value:
+            print_warning(f"--set gives {key} twice; using the last value, {value}")
+        overrides[key] = value
+    return overrides
+
+
+set_option = click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    metavar="KEY=VALUE",
+    callback=_parse_overrides,
+    help="Override a value; repeatable. KEY is a parameter, PHASE.PARAMETER, initial.STATE, time.end, "
+    "solver.SETTING, a switch to fix (t_s2) or a control to pin.",
+)
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead.")
+
+
+def stdout_console() -> Console:
+    """For answers. It reads no markup; pass users' text through `plain` for the control characters."""
+    return _console(stderr=False)
+
+
+def stderr_console() -> Console:
+    """For progress."""
+    return _console(stderr=True)
+
+
+def _console(stderr: bool) -> Console:
+    from rich.console import Console
+
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def print_warning(message: str) -> None:
+    _print_labelled("warning", "yellow", message)
+
+
+def print_error(message: str) -> None:
+    _print_labelled("error", "red", message)
+
+
+def _print_labelled(label: str, colour: str, message: str) -> None:
+    lines = "\n".join(plain(line) for line in message.split("\n"))
+    click.echo(f"{click.style(label + ':', fg=colour, bold=True)} {lines}", err=True)
+
+
+def print_json(data: Any) -> None:
+    """Strict JSON in ASCII, with null for what is not finite."""
+    click.echo(json.dumps(strict(data), indent=2, allow_nan=False))
+
+
+def print_file(content: bytes) -> None:
+    """Write a file's bytes to standard output as they are, whatever the terminal's encoding."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(content)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    nearest = difflib.get_close_matches(word, list(known), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def default_output(name: str, suffix: str = ".h5") -> Path:
+    """`outputs/<name><suffix>`, with whatever a file system could misread in the name replaced."""
+    stem = re.sub(r'[/\\:*?"<>|]', "_", "".join(c if c.isprintable() else "_" for c in name))
+    stem = stem.encode()[:_LONGEST_STEM_IN_BYTES].decode(errors="ignore").strip(". ") or "result"
+    if _RESERVED_ON_WINDOWS.match(stem):
+        stem = "_" + stem
+    return Path("outputs") / (stem + suffix)
+
+
+def check_output(output: Path, *inputs: Path) -> None:
+    """Call before any work: makes the folder, and raises unless `output` can be written and is no input."""
+    check_writable(output)
+    for source in inputs:
+        if output.is_file() and source.exists() and output.samefile(source):
+            raise InputError(f"the output {output} would overwrite the input {source}; give another with -o")
