@@ -1,4 +1,4 @@
-"""The `hmpmas` command: it finds a subcommand, and turns whatever goes wrong into a message and an exit code."""
+"""The `hmpmas` command: it finds a subcommand, and turns what goes wrong into a message and an exit code."""
 
 from __future__ import annotations
 

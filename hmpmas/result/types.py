@@ -102,7 +102,7 @@ class LocalOptimum:
 
 @dataclass(frozen=True)
 class Iteration:
-    """One outer iteration. The tuples have an entry for each switch of the problem, NaN if it did not happen."""
+    """One outer iteration. The tuples have an entry per switch of the problem, NaN if it did not happen."""
 
     times: tuple[float, ...]
     cost: float

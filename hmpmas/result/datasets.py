@@ -1,0 +1,91 @@
+"""Groups, attributes and one-dimensional datasets, written through h5py's low-level interface.
+
+A sweep writes a hundred small datasets for each of thousands of points, and nearly all of the time of the
+high-level interface goes into setting up the same few types and property lists again.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+from urllib.parse import quote
+
+import h5py
+import numpy as np
+from h5py import h5a, h5d, h5ds, h5g, h5p, h5s, h5t
+from numpy.typing import NDArray
+
+TEXT = h5py.string_dtype()
+
+_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
+_MISREAD_IN_A_PATH = re.compile("[/%\x00-\x1f\x7f\ud800-\udfff]")
+
+_SCALAR = h5s.create(h5s.SCALAR)
+_LINKS = h5p.create(h5p.LINK_CREATE)
+_LINKS.set_char_encoding(h5t.CSET_UTF8)
+_GROUPS = h5p.create(h5p.GROUP_CREATE)
+_GROUPS.set_link_creation_order(h5p.CRT_ORDER_TRACKED | h5p.CRT_ORDER_INDEXED)
+_GROUPS.set_obj_track_times(False)
+_DATASETS = h5p.create(h5p.DATASET_CREATE)
+_DATASETS.set_obj_track_times(False)
+
+
+def link_name(name: str) -> str:
+    """A user's name as one part of an HDF5 path. `urllib.parse.unquote` gives the name back."""
+    if name in (".", ".."):
+        return "%2E" * len(name)
+    return _MISREAD_IN_A_PATH.sub(lambda match: quote(match[0], safe="", errors="surrogatepass"), name)
+
+
+def text_array(texts: Any) -> NDArray[Any]:
+    """A string or a list of them, as HDF5 can hold it: UTF-8 with no NUL."""
+    if isinstance(texts, str):
+        return np.array(_UNSTORABLE.sub("\ufffd", texts), dtype=TEXT)
+    return np.array([_UNSTORABLE.sub("\ufffd", text) for text in texts], dtype=TEXT)
+
+
+def create_group(parent: h5g.GroupID, name: str) -> h5g.GroupID:
+    """Its members are listed in the order in which they were made."""
+    return h5g.create(parent, name.encode(), lcpl=_LINKS, gcpl=_GROUPS)
+
+
+def create_dataset(parent: h5g.GroupID, name: str, values: NDArray[Any]) -> h5d.DatasetID:
+    stored, in_memory = _types(values.dtype)
+    dataset = h5d.create(parent, name.encode(), stored, _space(values.shape), dcpl=_DATASETS, lcpl=_LINKS)
+    if values.size:
+        dataset.write(h5s.ALL, h5s.ALL, np.ascontiguousarray(values), in_memory)
+    return dataset
+
+
+def set_attributes(owner: h5g.GroupID, attributes: Mapping[str, str | float]) -> None:
+    for name, value in attributes.items():
+        values = text_array(value) if isinstance(value, str) else np.array(value)
+        stored, in_memory = _types(values.dtype)
+        if h5a.exists(owner, name.encode()):
+            h5a.delete(owner, name.encode())
+        h5a.create(owner, name.encode(), stored, _SCALAR).write(values, in_memory)
+
+
+def write_columns(group: h5g.GroupID, columns: Mapping[str, Any]) -> None:
+    """Arrays of one length, with the first as the others' dimension scale. A mapping becomes a subgroup."""
+    (scale_name, scale_values), *rest = columns.items()
+    scale = create_dataset(group, scale_name, scale_values)
+    h5ds.set_scale(scale, scale_name.encode())
+    for name, column in rest:
+        parent, members = (
+            (create_group(group, name), column) if isinstance(column, Mapping) else (group, {name: column})
+        )
+        for member, values in members.items():
+            h5ds.attach_scale(create_dataset(parent, member, values), scale, 0)
+
+
+@lru_cache
+def _types(dtype: np.dtype[Any]) -> tuple[h5t.TypeID, h5t.TypeID]:
+    return h5t.py_create(dtype, logical=True), h5t.py_create(dtype)
+
+
+@lru_cache
+def _space(shape: tuple[int, ...]) -> h5s.SpaceID:
+    return h5s.create_simple(shape) if shape else _SCALAR

@@ -1,0 +1,152 @@
+"""Result files: writing them whole, and opening them with a clear error for whatever is not one."""
+
+from __future__ import annotations
+
+import errno
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from typing import Literal
+
+import h5py
+import numpy as np
+
+from hmpmas.errors import HmpmasError, InputError, SystemFailure
+from hmpmas.problem.definition import Problem
+from hmpmas.result import layout
+from hmpmas.result.datasets import set_attributes
+from hmpmas.result.files import write_whole
+from hmpmas.result.types import Result
+from hmpmas.version import __version__
+
+FORMAT_VERSION = 1
+
+# HDF5 1.8's structures: they carry checksums, and every MATLAB and R of the last decade reads them.
+LIBVER = ("v108", "v108")
+
+Kind = Literal["result", "sweep"]
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def write(result: Result, path: str | PathLike[str]) -> None:
+    refuse_to_replace_sweep(path)
+    # Built in memory, since HDF5 does not recover well from a disk that fills up under it.
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=LIBVER) as file:
+        write_group(file, result)
+    write_whole(path, image.getvalue())
+
+
+def read_result(path: str | PathLike[str]) -> Result:
+    with open_file(path, "result") as file:
+        return read_group(file)
+
+
+def write_group(group: h5py.Group, result: Result) -> None:
+    """Fill an empty group: the root of a result file, or a point of a sweep."""
+    from hmpmas.problem.loader import problem_text
+
+    write_header(group, "result")
+    layout.store(group, result, problem_text(result.problem))
+
+
+def read_group(group: h5py.Group) -> Result:
+    with _damage_explained(group.file.filename):
+        return layout.restore(group, read_problem(group))
+
+
+def write_header(group: h5py.Group, kind: Kind) -> None:
+    """The attributes by which `open_file` knows one of our files."""
+    set_attributes(group.id, {"kind": kind, "format_version": FORMAT_VERSION, "hmpmas_version": __version__})
+
+
+def read_problem(group: h5py.Group) -> Problem:
+    from hmpmas.problem.loader import load_text
+
+    dataset = group["problem"]
+    return load_text(dataset.asstr()[()], f"{group.file.filename}:{dataset.name}")
+
+
+@contextmanager
+def open_file(path: str | PathLike[str], expected: Kind | None = None) -> Iterator[h5py.File]:
+    """Open a result or sweep file to read. Damage met inside the block gets a clear error too."""
+    name = os.fspath(path)
+    with _open_hdf5(name) as file, _damage_explained(name):
+        _check_header(file, name, expected)
+        yield file
+
+
+def file_kind(path: str | PathLike[str]) -> Kind:
+    with open_file(path) as file:
+        return file.attrs["kind"]
+
+
+def refuse_to_replace_sweep(path: str | PathLike[str]) -> None:
+    kind = None
+    with suppress(HmpmasError, OSError):
+        kind = file_kind(path) if Path(path).is_file() else None
+    if kind == "sweep":
+        raise InputError(f"{os.fspath(path)} holds a sweep; choose another output, or delete that file first")
+
+
+def _open_hdf5(name: str) -> h5py.File:
+    try:
+        with Path(name).open("rb") as stream:
+            start = stream.read(len(_SIGNATURE))
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{name}: no such file; `hmpmas solve` writes results to outputs/") from None
+    except IsADirectoryError:
+        raise InputError(f"{name}: found a folder, expected a result file (.h5)") from None
+    except OSError as error:
+        raise SystemFailure(f"cannot read {name}: {error.strerror}") from error
+    try:
+        return h5py.File(name, "r", locking="best-effort")
+    except OSError as error:
+        if error.errno == errno.EAGAIN:
+            raise SystemFailure(f"cannot read {name}: another program is writing to it") from error
+        raise InputError(f"{name}: {_why_not_hdf5(name, start, error)}") from error
+
+
+def _why_not_hdf5(name: str, start: bytes, error: OSError) -> str:
+    if not start:
+        return "the file is empty, expected a result; copy it again, or solve again"
+    if _SIGNATURE.startswith(start):
+        return f"the file is cut short or damaged; copy it again, or solve again. HDF5 says: {error}"
+    if name.lower().endswith((".yaml", ".yml")):
+        return f"found a problem file, expected a result file (.h5); make one with `hmpmas solve {name}`"
+    return "not an HDF5 file; expected a file that `hmpmas solve` or `hmpmas sweep` wrote"
+
+
+def _check_header(file: h5py.File, name: str, expected: Kind | None) -> None:
+    version, kind = file.attrs.get("format_version"), str(file.attrs.get("kind"))
+    versioned = isinstance(version, int | float | np.integer) and "hmpmas_version" in file.attrs
+    if versioned and version > FORMAT_VERSION:
+        raise InputError(
+            f"{name}: found format version {version}, which is newer than the {FORMAT_VERSION} that "
+            f"hmpmas {__version__} reads; upgrade hmpmas"
+        )
+    if not versioned or kind not in ("result", "sweep"):
+        raise InputError(
+            f"{name}: an HDF5 file, but not an hmpmas result; "
+            "expected a file that `hmpmas solve` or `hmpmas sweep` wrote"
+        )
+    if expected not in (None, kind):
+        command = "solve" if expected == "result" else "sweep"
+        raise InputError(f"{name}: found a {kind} file, expected a {expected} file from `hmpmas {command}`")
+
+
+@contextmanager
+def _damage_explained(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (HmpmasError, BrokenPipeError):
+        raise
+    except (KeyError, ValueError, TypeError, AttributeError, OSError, RuntimeError) as error:
+        cause = error.args[0] if isinstance(error, KeyError) else error
+        raise InputError(
+            f"{name}: the file is damaged or incomplete; copy it again, or solve again. Found: {cause}"
+        ) from error

@@ -1,0 +1,230 @@
+"""Where each field of a `Result` stands in an HDF5 group. docs/result-files.md describes it for users."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+from urllib.parse import unquote
+
+import h5py
+import numpy as np
+
+from hmpmas.problem.definition import Phase, Problem
+from hmpmas.result.datasets import (
+    create_dataset,
+    create_group,
+    link_name,
+    set_attributes,
+    text_array,
+    write_columns,
+)
+from hmpmas.result.metrics import Timeline, timeline
+from hmpmas.result.types import (
+    COSTATE_CONVENTION,
+    Array,
+    ConstraintResult,
+    Ending,
+    Iteration,
+    LocalOptimum,
+    PhaseResult,
+    Result,
+    Switch,
+)
+
+_SWITCH_FIELDS = [field.name for field in fields(Switch)]
+_JUMP_PREFIX = "hamiltonian_jump_s"
+
+
+def store(group: h5py.Group, result: Result, problem_text: str) -> None:
+    set_attributes(group.id, _attributes(result))
+    create_dataset(group.id, "problem", text_array(problem_text))
+    phases = create_group(group.id, "phases")
+    for name, phase in result.phases.items():
+        phase_group = create_group(phases, link_name(name))
+        set_attributes(phase_group, {"name": name, "ending": phase.ending.value})
+        write_columns(phase_group, _series(phase) | _multipliers(phase))
+    for name, columns in _tables(result).items():
+        write_columns(create_group(group.id, name), columns)
+
+
+def _attributes(result: Result) -> dict[str, str | float]:
+    return {
+        "name": result.problem.name,
+        "method": result.method,
+        "status": result.status,
+        "message": result.message,
+        "cost": float(result.cost),
+        "terminal_cost": float(result.terminal_cost),
+        "course": result.course,
+        "time_unit": result.problem.time_unit,
+        "costate_convention": COSTATE_CONVENTION,
+    }
+
+
+def _series(run: PhaseResult | Timeline) -> dict[str, Any]:
+    return {
+        "t": _floats(run.t),
+        "states": _named(run.states),
+        "controls": _named(run.controls),
+        "costates": _named(run.costates),
+        "hamiltonian": _floats(run.hamiltonian),
+        "cost": _floats(run.cost),
+    }
+
+
+def _multipliers(phase: PhaseResult) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    if phase.path_multipliers:
+        columns["path_multipliers"] = _named(phase.path_multipliers)
+    if phase.guard_multipliers is not None:
+        columns["guard_multipliers"] = _floats(phase.guard_multipliers)
+    return columns
+
+
+def _tables(result: Result) -> dict[str, dict[str, Any]]:
+    history, others, constraints = result.history, result.alternatives, result.constraints.values()
+    tables = {
+        "timeline": _series(timeline(result)),
+        "switches": {"switch": _counted(result.switches)}
+        | {name: _floats([getattr(s, name) for s in result.switches]) for name in _SWITCH_FIELDS},
+        "history": {
+            "iteration": _counted(history),
+            **_by_switch("t_s", [row.times for row in history]),
+            "cost": _floats([row.cost for row in history]),
+            **_by_switch(_JUMP_PREFIX, [row.hamiltonian_jumps for row in history]),
+            "sweeps": np.array([row.sweeps for row in history], dtype=np.int64),
+        },
+    }
+    for name in ("sensitivities", "residuals", "effort"):
+        mapping = getattr(result, name)
+        tables[name] = {"key": text_array(mapping), "value": _floats(list(mapping.values()))}
+    if constraints:
+        tables["constraints"] = {
+            "label": text_array(result.constraints),
+            "kind": text_array([row.kind for row in constraints]),
+            "slack": _floats([row.slack for row in constraints]),
+            "shadow_price": _floats([row.shadow_price for row in constraints]),
+        }
+    if others:
+        tables["alternatives"] = {
+            "alternative": _counted(others),
+            "cost": _floats([row.cost for row in others]),
+            "course": text_array([row.course for row in others]),
+            "refined": np.array([row.refined for row in others], dtype=np.int8),
+            **_by_switch("t_s", [row.switching_times for row in others]),
+        }
+    if result.warnings:
+        tables["warnings"] = {"warning": _counted(result.warnings), "text": text_array(result.warnings)}
+    return tables
+
+
+def _floats(values: Any) -> Array:
+    return np.asarray(values, dtype=np.float64)
+
+
+def _counted(rows: Sequence[Any]) -> Any:
+    return np.arange(1, len(rows) + 1, dtype=np.int64)
+
+
+def _named(series: Mapping[str, Array]) -> dict[str, Array]:
+    return {_series_link(name): _floats(values) for name, values in series.items()}
+
+
+def _series_link(name: str) -> str:
+    # netCDF readers would take a series called `t` for the time itself.
+    return "%74" if name == "t" else link_name(name)
+
+
+def _by_switch(prefix: str, rows: Sequence[Sequence[float]]) -> dict[str, Array]:
+    return {
+        f"{prefix}{k + 1}": _floats([row[k] if k < len(row) else math.nan for row in rows])
+        for k in range(max(map(len, rows), default=0))
+    }
+
+
+def restore(group: h5py.Group, problem: Problem) -> Result:
+    """Raises KeyError, ValueError or TypeError if the group is not as `store` left it."""
+    reached = problem.phases[: max(len(group["phases"]), 1)]
+    phases = {phase.name: _phase(group["phases"][link_name(phase.name)], phase) for phase in reached}
+    switches = tuple(Switch(*row) for row in _rows(group, "switches", _SWITCH_FIELDS))
+    return Result(
+        problem=problem,
+        method=str(group.attrs["method"]),
+        status=str(group.attrs["status"]),
+        message=str(group.attrs["message"]),
+        cost=float(group.attrs["cost"]),
+        terminal_cost=float(group.attrs["terminal_cost"]),
+        phases=phases,
+        switches=switches,
+        residuals=dict(_rows(group, "residuals", ["key", "value"])),
+        sensitivities=dict(_rows(group, "sensitivities", ["key", "value"])),
+        effort=dict(_rows(group, "effort", ["key", "value"])),
+        constraints=_constraints(group) if "constraints" in group else {},
+        alternatives=_alternatives(group) if "alternatives" in group else (),
+        history=_history(group),
+        warnings=tuple(_column(group["warnings/text"])) if "warnings" in group else (),
+    )
+
+
+def _phase(group: h5py.Group, phase: Phase) -> PhaseResult:
+    t = _floats(group["t"][()])
+    if t.ndim != 1 or len(t) < 2:
+        raise ValueError(f"{group.name}/t has shape {t.shape}, expected two or more times")
+
+    def series(path: str) -> Array:
+        values = _floats(group[path][()])
+        if values.shape != t.shape:
+            raise ValueError(f"{group.name}/{path} has shape {values.shape}, expected {t.shape} like t")
+        return values
+
+    def named(folder: str, names: Iterable[str]) -> dict[str, Array]:
+        return {name: series(f"{folder}/{_series_link(name)}") for name in names}
+
+    labels = [unquote(link, errors="surrogatepass") for link in group.get("path_multipliers", ())]
+    return PhaseResult(
+        name=phase.name,
+        ending=Ending(group.attrs["ending"]),
+        t=t,
+        states=named("states", phase.states),
+        controls=named("controls", phase.controls),
+        costates=named("costates", phase.states),
+        hamiltonian=series("hamiltonian"),
+        cost=series("cost"),
+        path_multipliers=named("path_multipliers", labels),
+        guard_multipliers=series("guard_multipliers") if "guard_multipliers" in group else None,
+    )
+
+
+def _constraints(group: h5py.Group) -> dict[str, ConstraintResult]:
+    rows = _rows(group, "constraints", ["label", "kind", "slack", "shadow_price"])
+    return {label: ConstraintResult(*rest) for label, *rest in rows}
+
+
+def _alternatives(group: h5py.Group) -> tuple[LocalOptimum, ...]:
+    names = ["cost", "course", "refined", *_switch_columns(group["alternatives"], "t_s")]
+    return tuple(
+        LocalOptimum(cost, tuple(time for time in times if not math.isnan(time)), course, bool(refined))
+        for cost, course, refined, *times in _rows(group, "alternatives", names)
+    )
+
+
+def _history(group: h5py.Group) -> tuple[Iteration, ...]:
+    times, jumps = (_switch_columns(group["history"], prefix) for prefix in ("t_s", _JUMP_PREFIX))
+    return tuple(
+        Iteration(tuple(rest[: len(times)]), cost, tuple(rest[len(times) :]), sweeps)
+        for cost, sweeps, *rest in _rows(group, "history", ["cost", "sweeps", *times, *jumps])
+    )
+
+
+def _switch_columns(table: h5py.Group, prefix: str) -> list[str]:
+    return [f"{prefix}{k + 1}" for k in range(sum(name.startswith(prefix) for name in table))]
+
+
+def _rows(group: h5py.Group, table: str, names: Sequence[str]) -> list[Any]:
+    return list(zip(*(_column(group[table][name]) for name in names), strict=True))
+
+
+def _column(dataset: h5py.Dataset) -> list[Any]:
+    return (dataset.asstr() if dataset.dtype.kind in "OS" else dataset)[()].tolist()

@@ -1,0 +1,164 @@
+"""Figures derived from a result, for summaries, tables and plots alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from hmpmas.problem import expression as ex
+from hmpmas.problem.definition import Fixed, Phase, Problem
+from hmpmas.result.types import Array, PhaseResult, Result
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The phases end to end. A switch's time stands twice, and a series is NaN where a phase lacks it."""
+
+    t: Array
+    states: Mapping[str, Array]
+    controls: Mapping[str, Array]
+    costates: Mapping[str, Array]
+    hamiltonian: Array
+    cost: Array
+
+
+@dataclass(frozen=True)
+class StateFigures:
+    """Over the phases that have the state. `final` is NaN if the run ends in a phase that lacks it."""
+
+    peak: float
+    peak_time: float
+    final: float
+    integral: float
+
+
+def timeline(result: Result) -> Timeline:
+    phases = list(result.phases.values())
+
+    def joined(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
+        gaps = [np.full(len(phase.t), np.nan) for phase in phases]
+        return {
+            name: np.concatenate([part.get(name, gap) for part, gap in zip(parts, gaps, strict=True)])
+            for name in dict.fromkeys(name for part in parts for name in part)
+        }
+
+    return Timeline(
+        t=np.concatenate([phase.t for phase in phases]),
+        states=joined([phase.states for phase in phases]),
+        controls=joined([phase.controls for phase in phases]),
+        costates=joined([phase.costates for phase in phases]),
+        hamiltonian=np.concatenate([phase.hamiltonian for phase in phases]),
+        cost=np.concatenate([phase.cost for phase in phases]),
+    )
+
+
+def phase_costs(result: Result) -> dict[str, float]:
+    """What each phase costs, its entry cost included. With the terminal cost they add up to the whole."""
+    totals = [float(phase.cost[-1]) for phase in result.phases.values()]
+    return {name: b - a for name, a, b in zip(result.phases, [0.0, *totals], totals, strict=False)}
+
+
+def override_values(problem: Problem) -> dict[str, float]:
+    """The value that each override key has in this problem."""
+    fixed_times = [phase.until.time for phase in problem.phases if isinstance(phase.until, Fixed)]
+    keyed = [problem.start, problem.end, *problem.initial.values(), *fixed_times]
+    pinned = {
+        name: bounds.lower
+        for phase in problem.phases
+        for name, bounds in phase.controls.items()
+        if bounds.lower == bounds.upper
+    }
+    return {**pinned, **{parameter.key: parameter.value for parameter in keyed}, **problem.parameters}
+
+
+def elasticities(result: Result) -> dict[str, float]:
+    """Value x sensitivity / cost by override key, the largest in size first. A cost of 0 has none."""
+    if result.cost == 0:
+        return {}
+    values = override_values(result.problem)
+    found = {
+        key: values[key] * float(sensitivity) / float(result.cost)
+        for key, sensitivity in result.sensitivities.items()
+        if key in values
+    }
+    return dict(sorted(((k, e) for k, e in found.items() if math.isfinite(e)), key=lambda x: -abs(x[1])))
+
+
+def state_figures(result: Result) -> dict[str, StateFigures]:
+    """Each state's peak, final value and integral over time.
+
+    Between stored points a state follows the cubic that has its values and rates at both, so the figures are
+    as accurate as the states, and a peak may lie a little above every stored value.
+    """
+    peaks: dict[str, tuple[float, float]] = {}
+    integrals: dict[str, float] = {}
+    final: dict[str, float] = {}
+    with np.errstate(all="ignore"):
+        for phase, run in zip(result.problem.phases, result.phases.values(), strict=False):
+            x = np.array([run.states[name] for name in phase.states])
+            cubics = _cubics(run.t, x, _rates(phase, run))
+            areas = np.tensordot([1, 1 / 2, 1 / 3, 1 / 4], cubics, axes=1) @ np.diff(run.t)
+            for name, area, peak in zip(phase.states, areas, _peaks(run.t, x, cubics), strict=True):
+                integrals[name] = integrals.get(name, 0.0) + float(area)
+                if name not in peaks or peak[0] > peaks[name][0]:
+                    peaks[name] = peak
+            final = run.end_state
+    return {name: StateFigures(*peaks[name], final.get(name, math.nan), integrals[name]) for name in peaks}
+
+
+def _cubics(t: Array, x: Array, rates: Array) -> Array:
+    """Coefficients by power, state and step, for s from 0 to 1 over the step."""
+    rise, step = np.diff(x), np.diff(t)
+    left, right = rates[:, :-1] * step, rates[:, 1:] * step
+    # Where a rate is not finite, or a step is too long for a fast mode, a straight line is the safer reading.
+    trusted = np.abs(left + right - 2 * rise) <= np.ptp(x, axis=1, keepdims=True)
+    left, right = np.where(trusted, left, rise), np.where(trusted, right, rise)
+    return np.array([x[:, :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
+
+
+def _peaks(t: Array, x: Array, cubics: Array) -> list[tuple[float, float]]:
+    """Each state's greatest value, and its time."""
+    a, b, c, d = cubics
+    s = b / (np.sqrt(c * c - 3 * b * d) - c)
+    s = np.where((s > 0) & (s < 1), s, 0)
+    values = np.hstack([x, a + s * (b + s * (c + s * d))])
+    times = np.hstack([np.broadcast_to(t, x.shape), t[:-1] + s * np.diff(t)])
+    return [(float(values[i, j]), float(times[i, j])) for i, j in enumerate(values.argmax(axis=1))]
+
+
+_UFUNCS: dict[str, np.ufunc] = {
+    "+": np.add,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.float_power,
+    "neg": np.negative,
+    "min": np.minimum,
+    "max": np.maximum,
+} | {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")}
+
+
+def _rates(phase: Phase, run: PhaseResult) -> Array:
+    def visit(node: ex.Expression, operands: list[Any]) -> Any:
+        match node:
+            case ex.Operation():
+                function = _UFUNCS[node.operator]
+                return function(operands[0]) if function.nin == 1 else reduce(function, operands)
+            case ex.Number() | ex.Parameter():
+                return node.value
+            case ex.State():
+                return run.states[node.name]
+            case ex.Control():
+                return run.controls[node.name]
+            case ex.Time():
+                return run.t
+        return operands[0]
+
+    rates = np.empty((len(phase.states), len(run.t)))
+    for row, rate in zip(rates, ex.fold(list(phase.rates.values()), visit), strict=True):
+        row[:] = rate
+    return rates
