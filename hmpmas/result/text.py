@@ -29,3 +29,10 @@ def strict(data: Any) -> Any:
     if isinstance(data, float) and not math.isfinite(data):
         return None
     return data
+
+
+def number(value: float, digits: int = 4) -> str:
+    """To `digits` significant digits, but head counts in full and not as 1.9e+04."""
+    if 10**digits - 0.5 <= abs(value) < 1e10:
+        return f"{value:.0f}"
+    return f"{value + 0.0:.{digits}g}"

@@ -1,0 +1,111 @@
+"""`hmpmas solve`."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+
+from hmpmas.api import load, read, solve
+from hmpmas.cli.common import (
+    NOT_CONVERGED,
+    PATH,
+    check_output,
+    default_output,
+    json_option,
+    print_warning,
+    set_option,
+    stderr_console,
+)
+from hmpmas.cli.show import print_result
+from hmpmas.result.text import plain
+
+
+@click.command("solve")
+@click.argument("file", type=PATH)
+@click.option("-o", "--output", type=PATH, metavar="OUT.h5", help="Where to save. [default: outputs/NAME.h5]")
+@set_option
+@click.option("--start", type=PATH, metavar="OLD.h5", help="Begin from an earlier result.")
+@click.option(
+    "--method",
+    type=click.Choice(["hmp", "direct"]),
+    help="The Hybrid Minimum Principle (the default), or direct collocation with IPOPT.",
+)
+@json_option
+@click.option("--plot", is_flag=True, help="Also draw the result, as a PNG beside it.")
+def command(
+    file: Path,
+    output: Path | None,
+    overrides: dict[str, str],
+    start: Path | None,
+    method: str | None,
+    as_json: bool,
+    plot: bool,
+) -> None:
+    """Find the cheapest policy for the problem in FILE, print it and save it.
+
+    If the solve does not converge, the best run found is still saved, and the exit code is 3.
+
+    \b
+    Example:
+      hmpmas example workplace > workplace.yaml
+      hmpmas solve workplace.yaml --set beta_s=0.32 --plot
+    """
+    problem = load(file, overrides | ({"solver.method": method} if method else {}))
+    for warning in problem.warnings:
+        print_warning(warning)
+    earlier = read(start) if start else None
+    output = output or default_output(problem.name)
+    figure = _beside(output) if plot else None
+    _check_outputs(file, output, figure)
+
+    with _progress(problem.name) as progress:
+        result = solve(problem, start=earlier, progress=progress)
+
+    try:
+        result.save(output)
+    finally:
+        print_result(result, as_json)
+    _announce(output)
+    if figure:
+        from hmpmas.figures import plot_result
+
+        plot_result(result, figure)
+        _announce(figure)
+    if not result.converged:
+        raise click.exceptions.Exit(NOT_CONVERGED)
+
+
+def _beside(output: Path) -> Path:
+    stem = output.stem if output.suffix.lower() in (".h5", ".hdf5") else output.name
+    return output.parent / f"{stem}.png"
+
+
+def _check_outputs(file: Path, output: Path, figure: Path | None) -> None:
+    from hmpmas.result.hdf5 import refuse_to_replace_sweep
+
+    check_output(output, file)
+    refuse_to_replace_sweep(output)
+    if figure:
+        check_output(figure, file)
+
+
+def _announce(path: Path) -> None:
+    click.echo(plain(f"Saved {path}"), err=True)
+
+
+@contextmanager
+def _progress(name: str) -> Iterator[Callable[[str], None] | None]:
+    """One line that changes in place, and only on a terminal: logs stay clean."""
+    if sys.stderr is None or not sys.stderr.isatty():
+        yield None
+        return
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn("line"), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=stderr_console(), transient=True, redirect_stdout=False) as display:
+        task = display.add_task(plain(f"Solving {name}"), total=None)
+        yield lambda line: display.update(task, description=plain(line))

@@ -1,0 +1,51 @@
+"""A result without its trajectories, as plain data: what `--json` prints."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+from hmpmas.result import metrics, words
+from hmpmas.result.types import Result
+
+
+def result_record(result: Result) -> dict[str, Any]:
+    return {
+        "name": result.problem.name,
+        "status": result.status,
+        "message": result.message,
+        "method": result.method,
+        "cost": result.cost,
+        "terminal_cost": result.terminal_cost,
+        "switching_times": result.switching_times,
+        "final_time": result.final_time,
+        "time_unit": result.problem.time_unit,
+        "course": result.course,
+        "phases": _phases(result),
+        "not_reached": list(words.phases_not_reached(result)),
+        "switches": [asdict(switch) for switch in result.switches],
+        "states": {name: asdict(figures) for name, figures in metrics.state_figures(result).items()},
+        "constraints": {label: asdict(row) for label, row in result.constraints.items()},
+        "alternatives": [asdict(row) for row in result.alternatives],
+        "sensitivities": result.sensitivities,
+        "elasticities": metrics.elasticities(result),
+        "residuals": result.residuals,
+        "warnings": [*result.problem.warnings, *result.warnings],
+        # Without the seconds, the same solve prints the same text.
+        "effort": {key: float(value) for key, value in result.effort.items() if key != "seconds"},
+    }
+
+
+def _phases(result: Result) -> list[dict[str, Any]]:
+    costs = metrics.phase_costs(result)
+    return [
+        {
+            "name": name,
+            "start": run.start,
+            "end": run.end,
+            "ending": run.ending.value,
+            "cost": costs[name],
+            "end_state": run.end_state,
+        }
+        for name, run in result.phases.items()
+    ]

@@ -1,0 +1,50 @@
+"""Tidy CSV: a column per variable and a row per observation."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hmpmas.result.metrics import timeline
+from hmpmas.result.text import plain
+from hmpmas.result.types import Result
+
+Columns = Mapping[str, NDArray[Any]]
+
+_FORMULA = re.compile(r"\s*[=+\-@]")
+_OUR_COLUMNS = ("phase", "t", "hamiltonian", "cost")
+
+
+def result_columns(result: Result) -> Columns:
+    """A row per stored point. A user's name has no dot, so `costate.X` cannot clash with one."""
+    run = timeline(result)
+    names = np.array(list(result.phases), dtype=object)
+    columns = {"phase": names.repeat([len(phase.t) for phase in result.phases.values()]), "t": run.t}
+    for kind, series in (("state", run.states), ("control", run.controls)):
+        for name, values in series.items():
+            columns[f"{kind}.{name}" if name in _OUR_COLUMNS or name in columns else name] = values
+    columns |= {f"costate.{name}": values for name, values in run.costates.items()}
+    return columns | {"hamiltonian": run.hamiltonian, "cost": run.cost}
+
+
+def csv_bytes(columns: Columns) -> bytes:
+    """UTF-8. Numbers have every digit, and NaN is an empty cell."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, columns))
+    writer.writerows(zip(*(map(_cell, column.tolist()) for column in columns.values()), strict=True))
+    return text.getvalue().encode()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        # A spreadsheet would run it as a formula; the apostrophe says that it is text.
+        return plain("'" + value if _FORMULA.match(value) else value)
+    return "" if isinstance(value, float) and math.isnan(value) else value

@@ -1,0 +1,198 @@
+"""A policy in words: its dates, why each phase ended, and what each control did."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import groupby, pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hmpmas.problem.definition import Autonomous, Condition, Controlled, Fixed, Phase, Range
+from hmpmas.problem.expression import Parameter
+from hmpmas.result.text import number
+from hmpmas.result.types import Array, Ending, PhaseResult, Result
+
+_UNITS_WITH_DATES = ("hour", "day", "week", "month", "year")
+
+# Shares of a control's size: this close to a bound is on it, and a smaller turn is not worth a mention.
+_ON_BOUND = 1e-3
+_NOTABLE_TURN = 0.03
+# A share of the phase: a change over a shorter time is a jump, and a shorter rest on a bound is none.
+_INSTANT = 0.01
+_MOST_CLAUSES = 6
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Times as the user would say them, with decimals to suit the length of the run."""
+
+    unit: str
+    length: float
+
+    @classmethod
+    def of(cls, result: Result) -> Calendar:
+        problem = result.problem
+        length = result.final_time - problem.start.value
+        return cls(problem.time_unit, length if 0 < length < math.inf else 1.0)
+
+    def number(self, time: float, digits: int = 5) -> str:
+        decimals = max(digits - 1 - math.floor(math.log10(self.length)), 0)
+        return np.format_float_positional(round(time, decimals) + 0.0, trim="-")
+
+    def at(self, *times: float, digits: int = 5) -> str:
+        """`day 3.2`, or with two times `day 3.2 to 7`."""
+        numbers = " to ".join(self.number(time, digits) for time in times)
+        singular = self.unit.lower().removesuffix("s")
+        return (
+            f"{singular} {numbers}" if singular in _UNITS_WITH_DATES else f"t = {numbers} {self.unit}".strip()
+        )
+
+
+def condition_text(condition: Condition) -> str:
+    """As the user wrote it, with the value of a named threshold."""
+    right = condition.right
+    return f"{condition.text} ({number(right.value, 6)})" if type(right) is Parameter else condition.text
+
+
+def why_it_ended(result: Result, phase: Phase) -> str:
+    run, until, calendar = result.phases[phase.name], phase.until, Calendar.of(result)
+    match until, run.ending:
+        case Autonomous(guard), Ending.GUARD:
+            return f"Ended when {condition_text(guard)}."
+        case Autonomous(guard), Ending.GUARD_ON_ENTRY:
+            return f"Skipped: {condition_text(guard)} already held on entry."
+        case Autonomous(guard), _:
+            held_short = run.guard_multipliers is not None and np.any(run.guard_multipliers)
+            why = "the policy keeps just short of {}" if held_short else "{} was never met"
+            return f"Ran to the end of the horizon: {why.format(condition_text(guard))}."
+        case Controlled(duration), Ending.OPTIMAL:
+            return _why_chosen(result, run, duration)
+        case Controlled(duration), _:
+            return f"Cut by the horizon before its shortest duration, {number(duration.lower)}."
+        case Fixed(), Ending.FIXED:
+            return "Ended at its fixed time."
+        case Fixed(time), Ending.FIXED_PASSED:
+            return f"Skipped: its fixed end, {calendar.at(time.value)}, had passed on entry."
+        case Fixed(time), _:
+            return f"Ran to the end of the horizon, before its fixed end, {calendar.at(time.value)}."
+    return "Ran to the end of the horizon." if run.end > run.start else "Entered at the end of the horizon."
+
+
+def _why_chosen(result: Result, run: PhaseResult, duration: Range) -> str:
+    length, near = run.end - run.start, 1e-9 * Calendar.of(result).length
+    at_horizon = result.problem.end.value - run.end <= near
+    if length == 0 and at_horizon:
+        return "Skipped: it was entered at the end of the horizon."
+    if not result.converged:
+        return "Ended at the solver's last choice of time, which may not be the best."
+    if length == 0:
+        return "Skipped: it is cheapest to leave it at once."
+    if duration.lower == duration.upper:
+        return f"Ended after its set duration, {number(duration.lower)}."
+    if length - duration.lower <= near:
+        return f"Ended as early as allowed, after its shortest duration, {number(duration.lower)}."
+    if duration.upper - length <= near:
+        return f"Ended as late as allowed, after its longest duration, {number(duration.upper)}."
+    if at_horizon:
+        return "Ended as late as allowed, at the end of the horizon."
+    return "Ended at the time that costs least."
+
+
+def phases_not_reached(result: Result) -> dict[str, str]:
+    """Why, by name."""
+    problem = result.problem
+    last = problem.phases[len(result.phases) - 1]
+    why = f"the horizon came before the end of {last.name}"
+    if isinstance(last.until, Autonomous):
+        why = f"{last.name} never ended, since {last.until.guard.text} was not met"
+    return {phase.name: f"Not reached: {why}." for phase in problem.phases[len(result.phases) :]}
+
+
+def bound_sides(u: Array, bounds: Range) -> NDArray[np.int_]:
+    """At each point 1 on the upper bound, -1 on the lower, and 0 between them."""
+    width = bounds.upper - bounds.lower
+    size = min(max(np.abs(u).max(), _ON_BOUND * width), width) if math.isfinite(width) else np.abs(u).max()
+    near = _ON_BOUND * size
+    return np.where(u <= bounds.lower + near, -1, np.where(u >= bounds.upper - near, 1, 0))
+
+
+def share_of_time(t: Array, holds: NDArray[np.bool_]) -> float:
+    return float(np.diff(t) @ (holds[:-1] & holds[1:]) / (t[-1] - t[0]))
+
+
+def mean(t: Array, u: Array) -> float:
+    return float(np.trapezoid(u, t) / (t[-1] - t[0]))
+
+
+def what_control_did(t: Array, u: Array, bounds: Range, calendar: Calendar) -> str:
+    """Such as `at its upper bound 0.04 until day 3.2, then falls to 0.01`, in a phase that took time."""
+    if bounds.lower == bounds.upper:
+        return f"held at {number(bounds.lower)}"
+    if not (np.isfinite(u).all() and np.isfinite(t).all()):
+        return "not finite"
+    sides = bound_sides(u, bounds)
+    u = np.choose(sides + 1, [bounds.lower, u, bounds.upper])
+    if np.ptp(u) <= _ON_BOUND * np.abs(u).max():
+        level = _bound_name(sides[0], bounds) if sides.all() else number(mean(t, u), 3)
+        return f"at {level} throughout"
+    rests = _rests(t, sides)
+    corners = _corners(u, rests)
+    if len(corners) - 1 > _MOST_CLAUSES:
+        return _overview(t, u, sides, bounds)
+    clauses = [] if (0, corners[1]) in rests else [f"starts at {number(u[0], 3)}"]
+    for a, b in pairwise(corners):
+        date = calendar.at(t[b], digits=3)
+        is_last = b == len(t) - 1
+        if (a, b) in rests:
+            verb = "at" if a == 0 else "stays at"
+            clauses.append(f"{verb} {_bound_name(sides[a], bounds)}" + ("" if is_last else f" until {date}"))
+        elif t[b] - t[a] <= _INSTANT * (t[-1] - t[0]):
+            clauses.append(f"{'jumps' if u[b] > u[a] else 'drops'} to {number(u[b], 3)}")
+        else:
+            verb = "rises" if u[b] > u[a] else "falls"
+            clauses.append(f"{verb} to {number(u[b], 3)}" + ("" if is_last else f" by {date}"))
+    return ", ".join(clauses)
+
+
+def _bound_name(side: int, bounds: Range) -> str:
+    return (
+        f"its upper bound {number(bounds.upper)}" if side > 0 else f"its lower bound {number(bounds.lower)}"
+    )
+
+
+def _rests(t: Array, sides: NDArray[np.int_]) -> list[tuple[int, int]]:
+    """The first and last point of each stay on a bound."""
+    runs = [list(points) for side, points in groupby(range(len(t)), key=sides.__getitem__) if side]
+    return [(run[0], run[-1]) for run in runs if t[run[-1]] - t[run[0]] > _INSTANT * (t[-1] - t[0])]
+
+
+def _corners(u: Array, rests: list[tuple[int, int]]) -> list[int]:
+    """The points that cut the control into rests, rises and falls."""
+    ends = sorted({0, len(u) - 1, *(point for rest in rests for point in rest)})
+    notable = _NOTABLE_TURN * np.ptp(u)
+    turns = [a + turn for a, b in pairwise(ends) for turn in _turns(u[a : b + 1].tolist(), notable)]
+    return sorted({*ends, *turns})
+
+
+def _turns(values: list[float], notable: float) -> list[int]:
+    """The peaks and troughs that stand out by more than `notable` on both sides."""
+    turns, extreme, direction = [], 0, 0.0
+    for point, value in enumerate(values):
+        change = value - values[extreme]
+        if change * direction > 0:
+            extreme = point
+        elif abs(change) > notable:
+            if direction:
+                turns.append(extreme)
+            extreme, direction = point, math.copysign(1, change)
+    return turns
+
+
+def _overview(t: Array, u: Array, sides: NDArray[np.int_], bounds: Range) -> str:
+    clauses = [f"varies between {number(u.min(), 3)} and {number(u.max(), 3)}, mean {number(mean(t, u), 3)}"]
+    for side in (1, -1):
+        if (share := share_of_time(t, sides == side)) > _INSTANT:
+            clauses.append(f"at {_bound_name(side, bounds)} for {share:.0%} of the time")
+    return ", ".join(clauses)
