@@ -14,7 +14,7 @@ from urllib.parse import quote
 
 import h5py
 import numpy as np
-from h5py import h5a, h5d, h5ds, h5g, h5p, h5s, h5t
+from h5py import h5a, h5d, h5ds, h5g, h5p, h5r, h5s, h5t
 from numpy.typing import NDArray
 
 TEXT = h5py.string_dtype()
@@ -30,6 +30,9 @@ _GROUPS.set_link_creation_order(h5p.CRT_ORDER_TRACKED | h5p.CRT_ORDER_INDEXED)
 _GROUPS.set_obj_track_times(False)
 _DATASETS = h5p.create(h5p.DATASET_CREATE)
 _DATASETS.set_obj_track_times(False)
+_SCALES = h5py.vlen_dtype(h5py.ref_dtype)
+_SCALES_STORED, _SCALES_IN_MEMORY = h5t.py_create(_SCALES, logical=True), h5t.py_create(_SCALES)
+_USERS = np.dtype([("dataset", h5py.ref_dtype), ("dimension", np.uint32)], align=True)
 
 
 def link_name(name: str) -> str:
@@ -73,12 +76,28 @@ def write_columns(group: h5g.GroupID, columns: Mapping[str, Any]) -> None:
     (scale_name, scale_values), *rest = columns.items()
     scale = create_dataset(group, scale_name, scale_values)
     h5ds.set_scale(scale, scale_name.encode())
+    datasets = []
     for name, column in rest:
-        parent, members = (
-            (create_group(group, name), column) if isinstance(column, Mapping) else (group, {name: column})
-        )
-        for member, values in members.items():
-            h5ds.attach_scale(create_dataset(parent, member, values), scale, 0)
+        if isinstance(column, Mapping):
+            subgroup = create_group(group, name)
+            datasets += [create_dataset(subgroup, member, values) for member, values in column.items()]
+        else:
+            datasets.append(create_dataset(group, name, column))
+    _attach_scale(scale, datasets)
+
+
+def _attach_scale(scale: h5d.DatasetID, datasets: list[h5d.DatasetID]) -> None:
+    """The two attributes of HDF5's dimension scale specification.
+
+    `h5ds.attach_scale` rewrites the whole list of the scale for each dataset, which takes quadratic time.
+    """
+    scales = np.empty(1, _SCALES)
+    scales[0] = np.array([h5r.create(scale, b".", h5r.OBJECT)], h5py.ref_dtype)
+    for dataset in datasets:
+        h5a.create(dataset, b"DIMENSION_LIST", _SCALES_STORED, _space((1,))).write(scales, _SCALES_IN_MEMORY)
+    users = np.array([(h5r.create(dataset, b".", h5r.OBJECT), 0) for dataset in datasets], _USERS)
+    stored, in_memory = _types(_USERS)
+    h5a.create(scale, b"REFERENCE_LIST", stored, _space(users.shape)).write(users, in_memory)
 
 
 @lru_cache

@@ -38,6 +38,7 @@ _JUMP_PREFIX = "hamiltonian_jump_s"
 
 
 def store(group: h5py.Group, result: Result, problem_text: str) -> None:
+    """Of `result.problem` this reads only names and labels: a sweep passes one problem for all its points."""
     set_attributes(group.id, _attributes(result))
     create_dataset(group.id, "problem", text_array(problem_text))
     phases = create_group(group.id, "phases")

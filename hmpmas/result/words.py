@@ -21,7 +21,7 @@ _ON_BOUND = 1e-3
 _NOTABLE_TURN = 0.03
 # A share of the phase: a change over a shorter time is a jump, and a shorter rest on a bound is none.
 _INSTANT = 0.01
-_MOST_CLAUSES = 6
+_MOST_PIECES = 7
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,8 @@ def phases_not_reached(result: Result) -> dict[str, str]:
 def bound_sides(u: Array, bounds: Range) -> NDArray[np.int_]:
     """At each point 1 on the upper bound, -1 on the lower, and 0 between them."""
     width = bounds.upper - bounds.lower
-    size = min(max(np.abs(u).max(), _ON_BOUND * width), width) if math.isfinite(width) else np.abs(u).max()
-    near = _ON_BOUND * size
+    # Judged by the control's own size, since a bound may be far away; the floor is for one that rests at 0.
+    near = _ON_BOUND * min(max(np.abs(u).max(), _ON_BOUND * min(width, 1)), width)
     return np.where(u <= bounds.lower + near, -1, np.where(u >= bounds.upper - near, 1, 0))
 
 
@@ -139,20 +139,32 @@ def what_control_did(t: Array, u: Array, bounds: Range, calendar: Calendar) -> s
         return f"at {level} throughout"
     rests = _rests(t, sides)
     corners = _corners(u, rests)
-    if len(corners) - 1 > _MOST_CLAUSES:
+    if len(corners) - 1 > _MOST_PIECES:
         return _overview(t, u, sides, bounds)
+    return _story(t, u, bounds, corners, rests, calendar)
+
+
+def _story(
+    t: Array, u: Array, bounds: Range, corners: list[int], rests: list[tuple[int, int]], calendar: Calendar
+) -> str:
     clauses = [] if (0, corners[1]) in rests else [f"starts at {number(u[0], 3)}"]
+    rest_ends = {point for rest in rests for point in rest}
+    arrived = False
     for a, b in pairwise(corners):
-        date = calendar.at(t[b], digits=3)
-        is_last = b == len(t) - 1
+        date, is_last = calendar.at(t[b], digits=3), b == len(t) - 1
+        is_jump = t[b] - t[a] <= _INSTANT * (t[-1] - t[0])
         if (a, b) in rests:
-            verb = "at" if a == 0 else "stays at"
-            clauses.append(f"{verb} {_bound_name(sides[a], bounds)}" + ("" if is_last else f" until {date}"))
-        elif t[b] - t[a] <= _INSTANT * (t[-1] - t[0]):
-            clauses.append(f"{'jumps' if u[b] > u[a] else 'drops'} to {number(u[b], 3)}")
+            lead = "stays " if arrived else "then " if is_last and a else ""
+            bound = _bound_name(1 if u[a] == bounds.upper else -1, bounds)
+            clauses.append(f"{lead}at {bound}" + ("" if is_last else f" until {date}"))
+        elif is_jump and {a, b} <= rest_ends:
+            # Bang-bang: the rests on either side say it all.
+            arrived = False
         else:
-            verb = "rises" if u[b] > u[a] else "falls"
-            clauses.append(f"{verb} to {number(u[b], 3)}" + ("" if is_last else f" by {date}"))
+            verbs = ("drops", "jumps") if is_jump else ("falls", "rises")
+            when = "" if is_last or is_jump else f" by {date}"
+            clauses.append(f"{verbs[bool(u[b] > u[a])]} to {number(u[b], 3)}{when}")
+            arrived = True
     return ", ".join(clauses)
 
 
