@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any, Literal
 
-from hmpmas.problem.expression import Expression, Parameter
+from hmpmas.problem.expression import Expression, Parameter, walk
+from hmpmas.problem.mistakes import Origin
 from hmpmas.problem.settings import Settings
 
 
@@ -112,3 +113,26 @@ class Problem:
     # The file as plain data, overrides applied: loading it again gives this problem.
     document: Mapping[str, Any] = field(repr=False)
     warnings: tuple[str, ...] = ()
+    # The file and lines that the document came from, for messages.
+    origin: Origin = field(default_factory=Origin, repr=False)
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.name!r}, phases {[phase.name for phase in self.phases]}>"
+
+    def __getstate__(self) -> tuple[list[Expression], dict[str, Any]]:
+        # With the nodes listed children first, pickle never recurses down a long chain of definitions.
+        parts = [self.start, self.end, self.initial, self.phases, self.run_constraints]
+        return list(walk(_expressions(parts), into_parameters=True)), vars(self)
+
+    def __setstate__(self, state: tuple[list[Expression], dict[str, Any]]) -> None:
+        vars(self).update(state[1])
+
+
+def _expressions(part: Any) -> Iterator[Expression]:
+    if isinstance(part, Expression):
+        yield part
+    elif isinstance(part, list | tuple):
+        for item in part:
+            yield from _expressions(item)
+    elif isinstance(part, Mapping) or is_dataclass(part):
+        yield from _expressions(list((part if isinstance(part, Mapping) else vars(part)).values()))

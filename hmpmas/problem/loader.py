@@ -1,0 +1,91 @@
+"""The ways in: a file, YAML text or a mapping becomes a checked `Problem`, and a problem becomes another.
+
+text -> data (yaml_reader) -> document (schema) -> document (overrides) -> Problem (assembly)
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from hmpmas.errors import InputError
+from hmpmas.problem import limits
+from hmpmas.problem.assembly import build_problem, chosen_switches
+from hmpmas.problem.definition import Problem
+from hmpmas.problem.mistakes import Origin, Report
+from hmpmas.problem.overrides import apply_overrides, known_keys, targets
+from hmpmas.problem.schema import checked_document, checked_settings
+from hmpmas.problem.solver_section import read_settings
+from hmpmas.problem.text import read_text
+from hmpmas.problem.yaml_reader import read_yaml
+from hmpmas.problem.yaml_writer import yaml_text
+
+
+def load_problem(
+    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+) -> Problem:
+    if isinstance(source, Mapping):
+        return _load(source, "problem", overrides, Report(Origin()))
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"Found a {type(source).__name__}, expected the path of a problem file or a mapping."
+        )
+    if isinstance(source, str) and "\n" in source and ":" in source:
+        raise InputError("Found YAML text, expected a path or a mapping.\n  Fix: save the text to a file.")
+    return load_text(read_text(source, limits.FILE_BYTES), os.fspath(source), overrides)
+
+
+def load_text(text: str, origin: str, overrides: Mapping[str, Any] | None = None) -> Problem:
+    """`origin` names the text in messages, and its stem is the problem's default name."""
+    report = Report(Origin(origin))
+    if len(text) > limits.CHARACTERS:
+        report.stop(0, "too long a text", f"at most the limit of {limits.CHARACTERS:,} characters")
+    return _load(read_yaml(text, report), Path(origin).stem, overrides, report)
+
+
+def _load(data: Any, default_name: str, overrides: Mapping[str, Any] | None, report: Report) -> Problem:
+    return _build(checked_document(data, default_name, report), overrides or {}, report)
+
+
+def _build(document: Mapping[str, Any], overrides: Mapping[str, Any], report: Report) -> Problem:
+    if not isinstance(overrides, Mapping):
+        found = f"overrides in a {type(overrides).__name__}"
+        report.stop(0, found, "a mapping", 'write them as {"beta": 0.3}')
+    return build_problem(apply_overrides(document, overrides, report), report)
+
+
+def with_overrides(problem: Problem, overrides: Mapping[str, Any]) -> Problem:
+    return _build(problem.document, overrides, Report(problem.origin)) if overrides else problem
+
+
+def with_settings(problem: Problem, settings: Mapping[str, Any]) -> Problem:
+    """`problem` with other keys under `solver`. It keeps the same `phases`, on which the solver caches."""
+    if not settings:
+        return problem
+    report = Report(Origin())
+    section = {**problem.document.get("solver", {}), **checked_settings(settings, report)}
+    changed = read_settings(section, chosen_switches(problem.phases), report)
+    report.raise_mistakes()
+    if changed == problem.settings:
+        return problem
+    return dataclasses.replace(problem, settings=changed, document={**problem.document, "solver": section})
+
+
+def problem_text(problem: Problem) -> str:
+    """YAML that loads to the same problem."""
+    return yaml_text(problem.document)
+
+
+def override_keys(problem: Problem) -> list[str]:
+    return list(targets(problem.document))
+
+
+def check_override_keys(problem: Problem, keys: Iterable[str]) -> list[str]:
+    """`keys` as the problem spells them. Raises `InputError`, with the nearest key, for each unknown one."""
+    report, keys = Report(Origin(problem.origin.file)), list(keys)
+    known = known_keys(keys, problem.document, targets(problem.document), report)
+    report.raise_mistakes()
+    return [known[key] for key in keys]

@@ -1,0 +1,279 @@
+"""Which names each part of a problem file can see, and what to say about one that it cannot."""
+
+from __future__ import annotations
+
+import functools
+import math
+import unicodedata
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from hmpmas.problem.expression import Control, Expression, Number, State, Time
+from hmpmas.problem.mistakes import KeyPath, listing, nearest, quote
+from hmpmas.problem.scope import BROKEN, ZERO, Entry, Ledger, Scope, Use, inherited
+from hmpmas.problem.syntax import names_in
+
+_PI = Number(math.pi)
+_TIME = Time()
+_KINDS = {"parameters": "parameter", "controls": "control", "definitions": "definition"}
+
+
+class FileNames:
+    """The names of the whole file. `constants` is the scope of the top-level parameters."""
+
+    def __init__(self, document: Mapping[str, Any], ledger: Ledger) -> None:
+        self.document = document
+        self.ledger = ledger
+        self.report = ledger.report
+        entries = {
+            x: Entry(("parameters", x), value, x) for x, value in document.get("parameters", {}).items()
+        }
+        self.constants = self.constant_scope({"pi": _PI}, entries)
+        self.phases: list[PhaseNames] = []
+        states = tuple(document["initial"])
+        for section in document["phases"]:
+            if self.phases:
+                states = tuple(section.get("states") or states)
+            self.phases.append(PhaseNames(self, section, states))
+        for name, entry in entries.items():
+            self.constants.define(name, entry.path)
+
+    def constant_scope(
+        self, nodes: dict[str, Expression], pending: Mapping[str, Entry], phase: PhaseNames | None = None
+    ) -> Scope:
+        return Scope(self.ledger, nodes, pending, functools.partial(self._not_constant, phase), True)
+
+    @cached_property
+    def kinds(self) -> dict[str, str]:
+        """What each name is, in the first phase that has it."""
+        return {name: kind for phase in reversed(self.phases) for name, kind in phase.kinds.items()}
+
+    @cached_property
+    def _is_unsure(self) -> bool:
+        """Whether a list of states could not be read, so that no phase's names can be trusted."""
+        return any(phase.section.get("states", ()) is None for phase in self.phases)
+
+    def owners(self, name: str) -> str:
+        """Such as "a state of phase `wfh`"."""
+        phases = [phase.name for phase in self.phases if name in phase.kinds]
+        return f"a {self.kinds[name]} of phase{'s' * (len(phases) > 1)} {listing(phases, 4)}"
+
+    def unknown(self, name: str, use: Use) -> Expression:
+        """For a name that the file defines nowhere."""
+        if name == "π":
+            if "sin" not in use.text and "cos" not in use.text:
+                self.report.warn(use.entry, "`π` is not defined, so it is taken as 3.14159...; write `pi`")
+            return _PI
+        if name.lower() == "nan":
+            self.report.add(use.entry, "NaN (not a number)", "a number", "fill in the value")
+        elif not self._is_unsure:
+            found = f"the unknown name {quote(name)}" + (f" in {quote(use.text)}" if use.text != name else "")
+            expected = "a parameter, state, control or definition"
+            self.report.add(use.entry, found, expected, self._likely_fix(name, use))
+        return BROKEN
+
+    def lacking(self, name: str, use: Use, why: str, expected: str, fix: str) -> Expression:
+        """For a name that the file defines, but not for this place."""
+        if not self._is_unsure:
+            through = f" (through the definition {quote(use.entry[-1])})" if use.entry != use.root else ""
+            self.report.add(use.root, f"{quote(name)}{through}, {why}", expected, fix)
+        return BROKEN
+
+    def _likely_fix(self, name: str, use: Use) -> str:
+        if name == "e":
+            return "write exp(x) for e^x, and 1e-3 with no spaces"
+        twins = [known for known in self.kinds if _spelled(known) == _spelled(name)]
+        choices = [known for known in self.kinds if known != use.entry[-1]]
+        match = twins[0] if twins else nearest(name, [*choices, *["optimal"] * (use.entry[-1] == "until")])
+        for cut in range(1, min(len(name), 40) * (not twins)):
+            if name[:cut] in self.kinds and name[cut:] in self.kinds:
+                return f"for a product, write {quote(f'{name[:cut]} * {name[cut:]}')}"
+        if use.entry[-1] == "until" and use.text == name and not match:
+            return "write a condition such as `I >= 0.04`, a time, or `optimal`"
+        return f"did you mean {quote(match)}?" if match else "define it under `parameters`"
+
+    def _not_constant(self, phase: PhaseNames | None, name: str, use: Use) -> Expression:
+        if name not in self.kinds and name != "t":
+            return Number(math.inf) if name.lower() in ("inf", "infinity") else self.unknown(name, use)
+        kind = (phase.kinds if phase else {}).get(name) or self.kinds.get(name)
+        if kind == "parameter":
+            expected = f"a parameter of phase {quote(phase.name)}" if phase else "a top-level parameter"
+            fix = "give it a value under the top-level `parameters`; a phase's own value still wins"
+            return self.lacking(name, use, f"which is only {self.owners(name)}", expected, fix)
+        section = use.root[2 if use.root[0] == "phases" else 0]
+        fix = {
+            "parameters": "move what changes during the run to `definitions`",
+            "controls": "write a bound that changes as a constraint, such as `limit: u <= S`",
+            "until": "write a condition such as `I >= 0.04`, a time, or `optimal`",
+        }.get(section, "use numbers and parameters only")
+        if kind == "definition":
+            fix = f"if {quote(name)} is constant, move it to `parameters`; otherwise {fix}"
+        return self.lacking(name, use, f"which is a {kind}" if kind else "the time", "a constant", fix)
+
+
+def _spelled(name: str) -> str:
+    """`β_s`, `Beta_s` and `betas` alike as `betas`."""
+    letters = (unicodedata.name(c, "").split()[-1:] if "Α" <= c <= "ω" else [c] for c in name if c != "_")
+    return "".join(word for words in letters for word in words).casefold().replace("lamda", "lambda")
+
+
+class PhaseNames:
+    """What one phase has, its own entries laid over those of the top, and its scopes."""
+
+    def __init__(self, file: FileNames, section: Mapping[str, Any], states: tuple[str, ...]) -> None:
+        self.file = file
+        self.section = section
+        self.name: str = section["name"]
+        self.path: KeyPath = ("phases", self.name)
+        self.states = states
+        self.controls = {x: entry for x, entry in self.entries("controls").items() if self._can_bound(entry)}
+        self.kinds = dict.fromkeys(states, "state")
+        for key, kind in _KINDS.items():
+            for name in self.controls if key == "controls" else self._names(key):
+                if self.kinds.setdefault(name, kind) != kind:
+                    self._report_clash(name, key)
+
+    def entries(self, key: str) -> dict[str, Entry]:
+        entries = {name: Entry((key, name), value) for name, value in self.file.document.get(key, {}).items()}
+        for name, value in self.section.get(key, {}).items():
+            entries[name] = Entry((*self.path, key, name), value)
+        return entries
+
+    def _names(self, key: str) -> list[str]:
+        return [*self.file.document.get(key, ()), *self.section.get(key, ())]
+
+    def _can_bound(self, control: Entry) -> bool:
+        """A top-level control is left out of a phase that lacks the parameters of its bounds."""
+        if control.path[0] == "phases":
+            return True
+        top, own = self.file.document.get("parameters", ()), self.section.get("parameters", ())
+        lacking = [name for name in names_in(control.value) if name not in top and name not in own]
+        phases = self.file.document["phases"]
+        return not any(name in phase.get("parameters", ()) for name in lacking for phase in phases)
+
+    def _report_clash(self, name: str, key: str) -> None:
+        kinds = self.kinds[name], _KINDS[key]
+        fix = "rename one of them"
+        if kinds == ("parameter", "control"):
+            fix += f"; to hold a control at 0 in a phase, write {quote(name + ': [0, 0]')} under `controls`"
+        found = f"{quote(name)} as both a {kinds[0]} and a {kinds[1]}"
+        self.file.report.add(self.entries(key)[name].path, found, "one meaning for each name", fix)
+
+    @cached_property
+    def constants(self) -> Scope:
+        """The phase's own parameters, and those of the top: the same nodes unless they depend on its own."""
+        top = self.file.constants
+        pending: dict[str, Entry] = {}
+        for name, value in self.section.get("parameters", {}).items():
+            pending[name] = Entry((*self.path, "parameters", name), value, f"{self.name}.{name}")
+        nodes = {}
+        # The top scope finished each parameter after those that it needs.
+        for name, node in top.nodes.items():
+            entry = top.pending.get(name)
+            slot = inherited(name) if name in pending else name
+            if entry and isinstance(entry.value, str) and any(x in pending for x in names_in(entry.value)):
+                pending[slot] = entry
+                continue
+            nodes[slot] = node
+            if entry and slot != name:
+                pending[slot] = entry
+        scope = self.file.constant_scope(nodes, pending, self)
+        for name, entry in pending.items():
+            if name == entry.path[-1]:
+                scope.define(name, entry.path)
+        return scope
+
+    @cached_property
+    def definitions(self) -> dict[str, Entry]:
+        entries = self.entries("definitions")
+        for name, value in self.file.document.get("definitions", {}).items():
+            if name in self.section.get("definitions", ()):
+                entries[inherited(name)] = Entry(("definitions", name), value)
+        return entries
+
+    @cached_property
+    def state_nodes(self) -> dict[str, Expression]:
+        return {name: State(name) for name in self.states}
+
+    @cached_property
+    def control_nodes(self) -> dict[str, Expression]:
+        return {name: Control(name) for name in self.controls}
+
+    def _scope(self, missing: Any, with_controls: bool) -> Scope:
+        controls = self.control_nodes if with_controls else {}
+        nodes = {**self.constants.nodes, "t": _TIME, **self.state_nodes, **controls}
+        return Scope(self.file.ledger, nodes, self.definitions, missing)
+
+    @cached_property
+    def running(self) -> Scope:
+        """For rates, the running cost and path constraints."""
+        return self._scope(self._lacking, with_controls=True)
+
+    @cached_property
+    def guard(self) -> Scope:
+        return self._scope(self._lacking, with_controls=False)
+
+    @cached_property
+    def integrand(self) -> Scope:
+        return self._scope(self._zero, with_controls=True)
+
+    @cached_property
+    def final(self) -> Scope:
+        """For the terminal cost and final()."""
+        return self._scope(self._zero_at_the_end, with_controls=False)
+
+    def loose(self) -> Scope:
+        """For what no phase uses, in which only a name that is defined nowhere is a mistake."""
+        return self._scope(lambda x, use: _TIME if x in self.file.kinds else self.file.unknown(x, use), True)
+
+    def entering(self, before: PhaseNames) -> Scope:
+        """For the jump and entry cost: the states of `before`, with this phase's parameters first."""
+        nodes = {**before.constants.nodes, **self.constants.nodes, "t": _TIME, **before.state_nodes}
+        pending = dict(before.definitions)
+        for name in self.section.get("definitions", ()):
+            needs = self.running.leaves((name,))
+            if name not in before.state_nodes and (name not in pending or needs <= nodes.keys()):
+                nodes.pop(name, None)
+                pending |= {x: self.definitions[x] for x in (name, inherited(name)) if x in self.definitions}
+        return Scope(self.file.ledger, nodes, pending, functools.partial(self._lacking_on_entry, before))
+
+    def _lacking(self, name: str, use: Use) -> Expression:
+        if name not in self.file.kinds:
+            return self.file.unknown(name, use)
+        if name in self.controls:
+            expected = "a guard of states, parameters and time only"
+            fix = "use `until: optimal`, or a condition on a state"
+            return self.file.lacking(name, use, "which is a control", expected, fix)
+        kind = self.file.kinds[name]
+        fix = {
+            "state": "add it to the phase's `states`",
+            "control": f"give the phase the control, as {quote(name + ': [0, 0]')} if it is not to act",
+        }.get(kind, f"define it in this phase or at the top, under `{kind}s`")
+        if use.root[0] != "phases":
+            fix += f"; or move this entry of {quote(use.root[0])} into the phases that it is meant for"
+        why = f"which phase {quote(self.name)} lacks (it is {self.file.owners(name)})"
+        return self.file.lacking(name, use, why, "a name that the phase has", fix)
+
+    def _lacking_on_entry(self, before: PhaseNames, name: str, use: Use) -> Expression:
+        if name not in self.file.kinds:
+            return self.file.unknown(name, use)
+        why = f"which phase {quote(before.name)} lacks"
+        if name in before.controls or name in self.controls:
+            why = "which is a control"
+        expected = "only the states just before the switch, parameters and time"
+        return self.file.lacking(name, use, why, expected, f"use the states {listing(before.states)}")
+
+    def _zero(self, name: str, use: Use, expected: tuple[str, ...] = ("definition",)) -> Expression:
+        if name not in self.file.kinds:
+            return self.file.unknown(name, use)
+        if self.file.kinds[name] not in ("state", "control", *expected):
+            text = f"{quote(name)} is only {self.file.owners(name)}, so it counts as 0 in the other phases"
+            self.file.report.warn(use.root, text)
+        return ZERO
+
+    def _zero_at_the_end(self, name: str, use: Use) -> Expression:
+        if name not in self.file.phases[-1].controls:
+            return self._zero(name, use, expected=())
+        fix = "put what a control costs in `cost`, and limit it with integral()"
+        return self.file.lacking(name, use, "which is a control", "only states at the end of the run", fix)

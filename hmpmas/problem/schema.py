@@ -1,0 +1,364 @@
+"""The keys of a problem file and the shape of their values.
+
+`checked_document` gives the form that later steps rely on: names in one spelling, every phase named, and
+None for a value whose mistake is already reported.
+"""
+
+from __future__ import annotations
+
+import numbers
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from hmpmas.problem import limits
+from hmpmas.problem.mistakes import KeyPath, Mistake, Report, describe, listing, nearest, quote
+from hmpmas.problem.syntax import FUNCTIONS, NAME, plain_signs
+from hmpmas.problem.yaml_reader import Table
+
+# What the top of the file hands to every phase.
+SHARED_KEYS = ("parameters", "controls", "definitions", "flows", "dynamics", "cost", "constraints")
+TOP_KEYS = ("name", "time", "initial", *SHARED_KEYS, "terminal_cost", "phases", "solver", "sweep")
+PHASE_KEYS = ("name", "states", "jump", "entry_cost", *SHARED_KEYS, "until", "duration")
+TIME_KEYS = ("start", "end", "unit")
+
+_MEANT = {
+    "states": "initial",
+    "compartments": "initial",
+    "objective": "cost",
+    "equations": "dynamics",
+    "odes": "dynamics",
+    "transitions": "flows",
+    "constants": "parameters",
+    "horizon": "time",
+    "title": "name",
+    "guard": "until",
+    "end": "until",
+    "reset": "jump",
+    "final_cost": "terminal_cost",
+    "switching_cost": "entry_cost",
+}
+_REQUIRED = {"time": "`time: {end: 100}`", "initial": "`initial: {S: 0.99, I: 0.01}`"}
+
+Check = Callable[[Any, KeyPath], Any]
+
+
+def checked_document(data: Any, default_name: str, report: Report) -> dict[str, Any]:
+    if not isinstance(data, Mapping) or not data:
+        found = "an empty problem" if data is None else describe(data)
+        expected = "a mapping with keys such as `time`, `initial` and `flows`"
+        report.stop((), found, expected, "`hmpmas example workplace` prints a file to start from")
+    name = "".join(c if c.isprintable() else " " for c in default_name)[: limits.NAME_LENGTH]
+    document = {"name": " ".join(name.split()) or "problem", **_Schema(report).top(data)}
+    document.setdefault("phases", [{"name": "main"}])
+    _check_size(document, report)
+    return document
+
+
+def checked_settings(settings: Mapping[str, Any], report: Report) -> dict[str, Any]:
+    """The keywords of a solve as a `solver` section."""
+    return _Schema(report).checks["solver"](settings, ("solver",))
+
+
+def plain_value(value: Any) -> Any:
+    """A scalar from Python, NumPy's included, as the built-in type that a file would give."""
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
+        value = value.item()
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, str | os.PathLike):
+        return str(value)
+    if isinstance(value, numbers.Integral) and abs(int(value)) < 10**15:
+        return int(value)
+    try:
+        if isinstance(value, numbers.Number):
+            return float(value)  # type: ignore[arg-type]
+    except (OverflowError, TypeError, ValueError):
+        raise Mistake("a number that is complex or too large", "a real number below 1e308") from None
+    found = (
+        describe(value) if isinstance(value, Mapping | list) else f"a Python {quote(type(value).__name__)}"
+    )
+    raise Mistake(found, "a number or an expression as text")
+
+
+def expression_value(value: Any) -> str | float:
+    """Raises `Mistake` unless `value` is a number or text."""
+    if value is None or value == "":
+        raise Mistake("nothing", "a number or an expression", "write the value, or remove the key")
+    if isinstance(value, Mapping | list):
+        fix = "write one value on the key's line, and indent the next line no further than this one"
+        raise Mistake(describe(value), "a number or an expression", fix)
+    value = plain_value(value)
+    if isinstance(value, bool):
+        raise Mistake(describe(value), "a number or an expression", "write 1 or 0")
+    if isinstance(value, str) and len(value) > limits.FILE_BYTES:
+        raise Mistake("too long an expression", f"at most the limit of {limits.FILE_BYTES:,} characters")
+    return value
+
+
+def flow_ends(key: str) -> tuple[str | None, str | None]:
+    """The source and target of a checked flow's key."""
+    source, target = key.split("->")
+    return source.strip() or None, target.strip() or None
+
+
+def _name(text: str) -> str:
+    name = plain_signs(text)
+    if name in ("t", "pi", *FUNCTIONS):
+        meaning = {"t": "time", "pi": "3.14159..."}.get(name, "a function")
+        found = f"the reserved name {quote(name)}, which is {meaning}"
+        raise Mistake(found, "a name of your own", f"rename it, to {quote(name + '_')} for instance")
+    if NAME.fullmatch(name) and len(name) <= limits.NAME_LENGTH:
+        return name
+    fix = "use letters, digits and _ only, and start with a letter"
+    if derivative := re.fullmatch(r"d(\w+) ?/ ?dt|(\w+)['’′]", name):
+        fix = f"for a derivative, write only the state's name: {quote(derivative[1] or derivative[2])}"
+    raise Mistake(
+        describe(text), f"a name of at most {limits.NAME_LENGTH} characters", _colon_fix(name) or fix
+    )
+
+
+def _colon_fix(text: object) -> str:
+    if isinstance(text, str) and re.match(r"[\w >-]+(:\S|=)", text[: limits.NAME_LENGTH]):
+        return "write `name: value`, with a colon and then a space"
+    return ""
+
+
+def _flow(text: str) -> str:
+    ends = [end.strip() for end in re.split("--?>|=>", plain_signs(text))]
+    if len(ends) != 2 or not any(ends):
+        fix = _colon_fix(text) or "write one arrow a line, from left to right"
+        raise Mistake(quote(text), "a flow such as `S -> I`, `-> S` or `I ->`", fix)
+    source, target = (end and _name(end) for end in ends)
+    if source == target:
+        raise Mistake(f"the flow {quote(text)}", "two different states", "correct one end")
+    return f"{source} -> {target}".strip()
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, Mapping | list) or value is None:
+        raise Mistake(describe(value), "a label", "write it as text, in quotes if it has brackets or a colon")
+    label = " ".join(str(plain_value(value)).split())
+    if not 0 < len(label) <= limits.NAME_LENGTH or label == "<<":
+        raise Mistake(describe(label), f"a label of 1 to {limits.NAME_LENGTH} characters")
+    if any(unicodedata.category(c) in ("Cc", "Cs") for c in label):
+        raise Mistake(quote(label), "a label with no control character", "remove that character")
+    return label
+
+
+def _as_list(value: Any) -> list[Any] | None:
+    if isinstance(value, str | bytes) or not (isinstance(value, Sequence) or getattr(value, "ndim", 0)):
+        return None
+    if len(value) > limits.VALUES:
+        raise Mistake("too long a list", f"at most the limit of {limits.VALUES:,} values")
+    return list(value)
+
+
+class _Schema:
+    def __init__(self, report: Report) -> None:
+        self.report = report
+        self.values = 0
+        named = self.mapping_of(_name, self.expression)
+        self.checks: dict[str, Check] = {
+            **dict.fromkeys(("name", "unit"), lambda value, _: _label(value)),
+            **dict.fromkeys(
+                ("start", "end", "cost", "entry_cost", "terminal_cost", "until"), self.expression
+            ),
+            **dict.fromkeys(("parameters", "initial", "definitions", "dynamics", "jump"), named),
+            "controls": self.mapping_of(_name, self.bounds),
+            "flows": self.mapping_of(_flow, self.expression),
+            "constraints": self.mapping_of(_label, self.expression),
+            "duration": self.bounds,
+            "states": self.states,
+            "time": self.time,
+            "phases": self.phases,
+            "solver": self.mapping_of(str, self.anything),
+            "sweep": self.anything,
+        }
+
+    def attempt(self, check: Check, value: Any, path: KeyPath) -> Any:
+        self.values += 1
+        if self.values > limits.VALUES:
+            self.report.stop(path, "too much data", f"at most the limit of {limits.VALUES:,} values")
+        try:
+            return check(value, path)
+        except Mistake as mistake:
+            self.report.add(path, *mistake.args)
+            return None
+
+    def items(self, data: Any, path: KeyPath, spell: Callable[[str], str]) -> Iterator[tuple[str, Any]]:
+        """A mapping's entries with their keys in one spelling. Notes the line of each."""
+        if not isinstance(data, Mapping):
+            fix = _colon_fix(data) or "write one `name: value` a line, indented, with no dash before it"
+            raise Mistake(describe(data), "a mapping of names to values", fix)
+        seen = set()
+        for written, value in data.items():
+            line = data.lines[written] if isinstance(data, Table) else 0
+            try:
+                if not isinstance(written, str):
+                    fix = "pass the file's path: other YAML readers turn names such as `no` into booleans"
+                    raise Mistake(f"a key of type {quote(type(written).__name__)}", "text", fix)
+                key = spell(str(written))
+                if key in seen:
+                    found = f"the duplicate key {quote(written)}, another spelling of {quote(key)}"
+                    raise Mistake(found, "each key once", "join the two entries, or rename one")
+            except Mistake as mistake:
+                self.report.add(line or path, *mistake.args)
+                continue
+            seen.add(key)
+            if line:
+                self.report.origin.lines[(*path, key)] = line
+            yield key, value
+
+    def mapping_of(self, spell: Callable[[str], str], check: Check) -> Check:
+        def check_mapping(data: Any, path: KeyPath) -> dict[str, Any]:
+            entries = self.items({} if data is None else data, path, spell)
+            return {key: self.attempt(check, value, (*path, key)) for key, value in entries}
+
+        return check_mapping
+
+    def record(self, data: Any, path: KeyPath, keys: tuple[str, ...]) -> dict[str, Any]:
+        """A mapping with fixed keys. A misspelt one is read as meant, so that one slip is one mistake."""
+        record = {}
+        for key, value in self.items(data, path, str.strip):
+            meant = key if key in keys else self.unknown_key(key, data, path, keys)
+            is_blank = value is None or (isinstance(value, str) and not value)
+            if meant and not (is_blank and meant in ("name", "unit", "states", "until", "duration", "sweep")):
+                record[meant] = self.attempt(self.checks[meant], value, (*path, meant))
+        return record
+
+    def unknown_key(self, key: str, data: Any, path: KeyPath, keys: tuple[str, ...]) -> str | None:
+        meant = _MEANT[key] if _MEANT.get(key) in keys else nearest(key, keys)
+        is_free = meant is not None and meant not in data
+        if not path and not is_free and isinstance(data, Table) and key in data.anchored - set(PHASE_KEYS):
+            return None  # It only holds anchors for the rest of the file.
+        fix = f"did you mean {quote(meant)}?" if meant else "check its indentation; a note goes after a #"
+        if key in TOP_KEYS and path:
+            fix, is_free = "move it to the top level of the file, with no indentation", False
+        elif key in PHASE_KEYS and not path and not (key == "states" and is_free):
+            fix, is_free = "move it into a phase, under `phases`", False
+        place = (*path, key)
+        self.report.add(
+            place, f"the unknown key {quote(key)}", f"one of {listing(keys)}", _colon_fix(key) or fix
+        )
+        if meant is None or not is_free:
+            return None
+        self.report.origin.lines[(*path, meant)] = self.report.origin.line(place)
+        return meant
+
+    def top(self, data: Any) -> dict[str, Any]:
+        document = self.record(data, (), TOP_KEYS)
+        for key, example in _REQUIRED.items():
+            if document.get(key, {}) == {}:
+                self.report.add((key,), "nothing", f"the key {quote(key)}, with values", f"add {example}")
+        if not document.get("initial") or document.get("phases", []) is None:
+            # With no states or phases to go by, every name would seem unknown.
+            self.report.raise_mistakes()
+        return {
+            key: value for key, value in document.items() if value is not None or key not in self.MAPPINGS
+        }
+
+    MAPPINGS = ("name", "time", "parameters", "controls", "definitions", "flows", "dynamics", "constraints")
+
+    def time(self, data: Any, path: KeyPath) -> dict[str, Any]:
+        if not isinstance(data, Mapping):
+            fix = _colon_fix(data) or "write `time: {start: 0, end: 100}`"
+            raise Mistake(describe(data), "a mapping with `end`", fix)
+        time = self.record(data, path, TIME_KEYS)
+        if time and "end" not in time:
+            self.report.add(path, "no `end`", "the time at which the run ends", "add `end: 100`")
+        return time
+
+    def phases(self, data: Any, path: KeyPath) -> list[dict[str, Any]]:
+        entries = _as_list(data)
+        if not entries:
+            raise Mistake(describe(data), "a list of phases", "start each phase with `- name: ...`")
+        if len(entries) > limits.PHASES:
+            self.report.stop(path, f"{len(entries):,} phases", f"at most the limit of {limits.PHASES}")
+        phases: dict[str, dict[str, Any]] = {}
+        for number, entry in enumerate(entries, start=1):
+            if not isinstance(entry, Mapping):
+                found = f"{describe(entry)} as phase {number}"
+                raise Mistake(found, "a mapping", _colon_fix(entry) or "start each phase with `- name: ...`")
+            name = self.phase_name(entry, number, phases)
+            if isinstance(entry, Table):
+                self.report.origin.lines[(*path, name)] = entry.line
+            phase = self.record(entry, (*path, name), PHASE_KEYS)
+            kept = {
+                key: value for key, value in phase.items() if value is not None or key not in self.MAPPINGS
+            }
+            phases[name] = {"name": name} | kept | {"name": name}
+        return list(phases.values())
+
+    def phase_name(self, entry: Mapping[str, Any], number: int, taken: Mapping[str, Any]) -> str:
+        try:
+            name = _label(entry.get("name"))
+        except Mistake:
+            name = f"phase{number}"
+        if name in taken:
+            where = entry.lines.get("name", entry.line) if isinstance(entry, Table) else ("phases",)
+            found = f"the duplicate phase name {quote(name)}"
+            self.report.add(
+                where, found, "a unique name for each phase", f"rename it, to {quote(name + '_2')}"
+            )
+            return f"{name} (phase {number})"
+        return name
+
+    def states(self, data: Any, path: KeyPath) -> list[str]:
+        entries = _as_list(data)
+        if not entries or not all(isinstance(entry, str) for entry in entries):
+            fix = "write `states: [S, I, R]`; values on entry go under `jump`"
+            raise Mistake(describe(data), "a list of names", fix)
+        names: dict[str, None] = {}
+        for name in map(_name, entries):
+            if name in names:
+                self.report.add(path, f"the duplicate state {quote(name)}", "each state once", "remove one")
+            names[name] = None
+        return list(names)
+
+    def expression(self, value: Any, path: KeyPath) -> str | float:
+        return expression_value(value)
+
+    def bounds(self, data: Any, path: KeyPath) -> list[str | float]:
+        entries = _as_list(data)
+        if entries is not None and len(entries) == 2:
+            if any(entry is None for entry in entries):
+                raise Mistake("an empty bound", "a number", "write `inf` or `-inf` for no bound")
+            return [expression_value(entry) for entry in entries]
+        pair = "[shortest, longest]" if path[-1] == "duration" and len(path) == 3 else "[lower, upper]"
+        fix = "write two values, such as [0, 1]; they may be equal, `inf` or `-inf`"
+        if entries and len(entries) in (3, 4):
+            fix = "write decimals with a point, since a comma separates the two values"
+        raise Mistake(describe(data if entries is None else entries), quote(pair), fix)
+
+    def anything(self, data: Any, path: KeyPath) -> Any:
+        """A plain copy of a section that is checked elsewhere."""
+        if len(path) > limits.NESTING:
+            self.report.stop(
+                path[:2], "data nested too deeply", f"a depth within the limit of {limits.NESTING}"
+            )
+        if isinstance(data, Mapping):
+            return self.mapping_of(_label, self.anything)(data, path)
+        entries = _as_list(data)
+        if entries is None:
+            return plain_value(data)
+        return [self.attempt(self.anything, entry, (*path, str(i))) for i, entry in enumerate(entries, 1)]
+
+
+def _check_size(document: Mapping[str, Any], report: Report) -> None:
+    phases = document["phases"]
+    states = {*document["initial"], *(name for phase in phases for name in phase.get("states") or ())}
+    if len(states) > limits.STATES:
+        report.stop(("initial",), f"{len(states):,} states", f"at most the limit of {limits.STATES:,}")
+    inherited = 10 * len(states) + _length([document.get(key) for key in (*SHARED_KEYS, "terminal_cost")])
+    if inherited * len(phases) > limits.INHERITED_CHARACTERS or _length(phases) > limits.CHARACTERS:
+        expected = f"at most the limit of {limits.INHERITED_CHARACTERS:,} characters in all phases together"
+        report.stop(("phases",), "too large a model once each phase has its copy", expected)
+
+
+def _length(data: Any) -> int:
+    if isinstance(data, dict):
+        return sum(len(key) + _length(value) for key, value in data.items())
+    return sum(map(_length, data)) if isinstance(data, list) else len(str(data))

@@ -1,0 +1,324 @@
+"""The grammar of expressions. Text is parsed into postfix steps, and never run as code.
+
+line    = sum [("<=" | ">=" | "==" | "<" | ">" | "=") sum]
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed}
+signed  = {"+" | "-"} atom [("^" | "**") signed]
+atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")" | "[" sum "]"
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Literal
+
+from hmpmas.problem import limits
+from hmpmas.problem.expression import Number
+from hmpmas.problem.mistakes import Mistake, listing, nearest, quote
+
+Relation = Literal["<=", ">=", "=="]
+RunKind = Literal["integral", "final"]
+# A number or a name is pushed on a stack; (operator, count) replaces that many entries by one.
+Step = Number | str | tuple[str, int]
+
+FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max")
+_RUN_KINDS: dict[str, RunKind] = {"integral": "integral", "final": "final"}
+_RELATIONS: dict[str, Relation] = {"<=": "<=", "<": "<=", ">=": ">=", ">": ">=", "==": "==", "=": "=="}
+_CLOSING = {"(": ")", "[": "]"}
+
+_DIGITS = r"[0-9]+(?:_[0-9]+)*"
+NUMBER = re.compile(rf"(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][+-]?[0-9]+)?")
+# Combining accents belong to a name, as in a letter with a hat or a bar.
+NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")
+_TOKEN = re.compile(rf"(?P<number>{NUMBER.pattern})|(?P<name>{NAME.pattern})|\.inf\b|\*\*|[<>=!]=|\S")
+
+_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("−–—‐‑‒", "-")
+    | dict.fromkeys("×·⋅∙∗•\u2062", "*")
+    | dict.fromkeys("÷∕⁄", "/")
+    | dict.fromkeys("≤⩽≦", "<=")
+    | dict.fromkeys("≥⩾≧", ">=")
+    | dict.fromkeys("→⟶➔➝⇒", "->")
+    | dict.fromkeys("\u200b\u200c\u200d\u2060\u2061\ufeff\xad", "")
+    | {"∞": ".inf", "√": " sqrt ", "ˆ": "^", "½": "(1/2)", "⅓": "(1/3)", "¼": "(1/4)", "¾": "(3/4)"}
+)
+_EITHER = "join conditions with min or max: `max(a - 1, b - 2) >= 0` holds when either does, min when both do"
+_ADVICE = {
+    "%": "write a percentage as a fraction, such as 0.05",
+    "|": "write an absolute value as abs(x)",
+    "{": "use round brackets, and names such as beta_s",
+    "\\": "write LaTeX as plain text, such as beta * S / N",
+    "#": "put a space before the # that starts a comment",
+    "'": "a name holds only letters, digits and _",
+    ":": "put each `name: value` on its own line, indented like its neighbours",
+    "!=": "use <= or >=",
+    "&": _EITHER,
+    "and": _EITHER,
+    "or": _EITHER,
+    "if": "use min, max or a phase in place of a condition",
+    "x": "write a product with *",
+    "ln": "the natural logarithm is log(x)",
+    "log10": "write log(x) / log(10)",
+    "pow": "write a power as x^y",
+    "tan": "write sin(x) / cos(x)",
+}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """An expression whose names are not yet resolved. `over` is the integral() or final() around all of it."""
+
+    text: str
+    steps: tuple[Step, ...]
+    names: tuple[str, ...] = ()
+    over: RunKind | None = None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    text: str
+    left: Formula
+    relation: Relation
+    right: Formula
+
+
+def plain_signs(text: str) -> str:
+    """What was pasted from a paper, as it would be typed: x² is x^2, R₀ is R0, and − is a minus."""
+    if not text.isascii():
+        text = _SUPERSCRIPT.sub(lambda match: f"^({unicodedata.normalize('NFKC', match[0])})", text)
+        text = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY)).translate(_TYPOGRAPHY)
+    return " ".join(text.split())
+
+
+def parse(value: str | float) -> Formula | Comparison:
+    """Raises `Mistake`."""
+    if isinstance(value, str):
+        return _parse_text(value)
+    return Formula(str(value), (Number(float(value)),))
+
+
+def parse_formula(value: str | float) -> Formula:
+    parsed = parse(value)
+    if isinstance(parsed, Comparison):
+        fix = "comparisons belong under `until` and `constraints`; here, write only the value"
+        raise Mistake(f"the comparison {quote(parsed.text)}", "an expression", fix)
+    if parsed.over:
+        raise misplaced(parsed)
+    return parsed
+
+
+def misplaced(formula: Formula) -> Mistake:
+    return Mistake(
+        quote(formula.text),
+        "integral() or final() only as one whole side of a constraint at the top of the file",
+        "write it as in `budget: integral(2*u + v) <= 10`, with all else inside the brackets or opposite",
+    )
+
+
+def names_in(value: object) -> tuple[str, ...]:
+    """The names that a value of the document mentions; none if it cannot be parsed."""
+    if isinstance(value, list):
+        return tuple(name for item in value for name in names_in(item))
+    try:
+        parsed = parse(value if isinstance(value, str) else 0)
+    except Mistake:
+        return ()
+    return parsed.names if isinstance(parsed, Formula) else parsed.left.names + parsed.right.names
+
+
+@functools.lru_cache(maxsize=1 << 15)
+def _parse_text(text: str) -> Formula | Comparison:
+    return _Parser(plain_signs(text)).line()
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.matches = _TOKEN.finditer(text)
+        self.steps: list[Step] = []
+        self.depth = 0
+        self.token = self.previous = ""
+        self.kind: str | None = None
+        self.position = 0
+        self.advance()
+
+    def advance(self) -> str:
+        """Move on, and return the token that was passed. The token is empty at the end."""
+        self.previous = self.token
+        match = next(self.matches, None)
+        self.token, self.kind, self.position = (
+            (match[0], match.lastgroup, match.start()) if match else ("", None, len(self.text))
+        )
+        return self.previous
+
+    def line(self) -> Formula | Comparison:
+        left = self.side()
+        if not self.token:
+            return left
+        if self.token not in _RELATIONS:
+            raise self.no_operator("an operator")
+        relation = _RELATIONS[self.advance()]
+        right = self.side()
+        if self.token in _RELATIONS:
+            raise self.mistake("a second comparison", "only one", "write each as a constraint of its own")
+        if self.token:
+            raise self.no_operator("an operator")
+        return Comparison(self.text, left, relation, right)
+
+    def side(self) -> Formula:
+        start, self.steps = self.position, []
+        self.sum()
+        last = self.steps[-1]
+        over = _RUN_KINDS.get(last[0]) if isinstance(last, tuple) else None
+        steps = tuple(self.steps[:-1] if over else self.steps)
+        names = tuple(dict.fromkeys(step for step in steps if isinstance(step, str)))
+        formula = Formula(self.text[start : self.position].strip(), steps, names, over)
+        if any(isinstance(step, tuple) and step[0] in _RUN_KINDS for step in steps):
+            raise misplaced(formula)
+        return formula
+
+    def sum(self) -> None:
+        self.product()
+        count = 1
+        while self.token in ("+", "-"):
+            sign = self.advance()
+            self.product()
+            if sign == "-":
+                self.steps.append(("neg", 1))
+            count += 1
+        self.join("+", count)
+
+    def product(self) -> None:
+        self.signed()
+        count = 1
+        while self.token in ("*", "/"):
+            divides = self.advance() == "/"
+            if divides:
+                self.join("*", count)
+            self.signed()
+            if divides:
+                self.steps.append(("/", 2))
+            count = 1 if divides else count + 1
+        self.join("*", count)
+
+    def join(self, operator: str, count: int) -> None:
+        if count > 1:
+            self.steps.append((operator, count))
+
+    def signed(self) -> None:
+        if self.depth > limits.EXPRESSION_DEPTH:
+            expected = f"a depth within the limit of {limits.EXPRESSION_DEPTH}"
+            raise Mistake("an expression nested too deeply", expected, "name its parts under `definitions`")
+        self.depth += 1
+        negative = False
+        while self.token in ("+", "-"):
+            negative ^= self.advance() == "-"
+        self.atom()
+        if self.token in ("^", "**"):
+            self.advance()
+            self.signed()
+            self.steps.append(("^", 2))
+        if negative:
+            self.steps.append(("neg", 1))
+        self.depth -= 1
+
+    def atom(self) -> None:
+        if self.kind == "number":
+            if math.isinf(float(self.token)):
+                raise self.mistake(quote(self.token), "a finite number, below 1e308", "check the exponent")
+            self.steps.append(Number(float(self.advance())))
+        elif self.token == ".inf":
+            self.advance()
+            self.steps.append(Number(math.inf))
+        elif self.kind == "name":
+            self.name_or_call(self.advance())
+        elif self.token in _CLOSING:
+            opening = self.advance()
+            self.sum()
+            self.close(opening)
+        else:
+            found = quote(self.token) if self.token else "nothing more"
+            after = f" after {quote(self.previous)}" if self.previous else ""
+            fix = "complete the expression, or remove the stray sign"
+            if self.previous in _RELATIONS and self.token in _RELATIONS:
+                fix = "write a comparison as <= or >="
+            raise self.mistake(found + after, "a number, a name or a bracket", _ADVICE.get(self.token, fix))
+
+    def name_or_call(self, name: str) -> None:
+        if self.token != "(":
+            if name in FUNCTIONS:
+                raise self.mistake(f"the function {quote(name)}", "brackets after it", f"write {name}(...)")
+            self.steps.append(name)
+            return
+        if name not in FUNCTIONS and name not in _RUN_KINDS:
+            raise self.unknown_function(name)
+        count = 0
+        while count == 0 or self.token == ",":
+            self.advance()
+            self.sum()
+            count += 1
+        self.close("(")
+        several = name in ("min", "max")
+        if several != (count > 1):
+            fix = f"write {name}(a, b)" if several else f"write {name}(x), and decimals with a point"
+            found = f"{quote(name)} with {count} argument{'s' * (count > 1)}"
+            raise self.mistake(found, "two or more" if several else "one", fix)
+        self.steps.append((name, count))
+
+    def close(self, opening: str) -> None:
+        closing = _CLOSING[opening]
+        if self.token in ("", ")", "]") and self.token != closing:
+            raise self.mistake("an unclosed bracket", quote(closing), f"add the missing {quote(closing)}")
+        if self.token != closing:
+            raise self.no_operator(f"an operator or {quote(closing)}")
+        self.advance()
+
+    def unknown_function(self, name: str) -> Mistake:
+        match = nearest(name, [*FUNCTIONS, *_RUN_KINDS])
+        if self.text.startswith("(t)", self.position) and name not in _ADVICE and not match:
+            fix = f"write {quote(name)} with no (t)"
+        elif name in _ADVICE and name != "x":
+            fix = _ADVICE[name]
+        else:
+            fix = f"for a product, write the operator: {quote(name + ' * (...)')}"
+            fix += f"; or did you mean {quote(match)}?" if match else ""
+        return self.mistake(f"the unknown function {quote(name)}", f"one of {listing(FUNCTIONS)}", fix)
+
+    def no_operator(self, expected: str) -> Mistake:
+        """Explain a token that follows a complete operand."""
+        before, token = self.previous, self.token
+        rest = self.text[self.position + len(token) :]
+        follows_number = NUMBER.fullmatch(before)
+        if token == "," and follows_number and (digits := re.match("[0-9]+", rest)):
+            return decimal_comma(before, digits[0])
+        if token in (")", "]"):
+            return self.mistake(f"{quote(token)} that closes no bracket", expected, "remove it, or open one")
+        fix = "remove it, or write one of + - * / ^"
+        found = f"{quote(token)} after {quote(before)}"
+        if self.kind or token in _CLOSING:
+            found += " with no operator between them"
+            product = f"{before} * {token}" + ("...)" if token == "(" else "")
+            fix = f"for a product, write {quote(product)}"
+            if follows_number and self.kind == "number":
+                fix = f"write a number with no spaces or separators; {fix}"
+            elif follows_number and self.kind == "name" and not rest:
+                fix += "; a number takes no unit"
+        advice = _ADVICE.get(token) if token != "x" or re.match(r" ?[\w(]", rest) else None
+        return self.mistake(found, expected, advice or fix)
+
+    def mistake(self, found: str, expected: str, fix: str) -> Mistake:
+        start, end = max(self.position - 40, 0), self.position + 30
+        excerpt = "..." * (start > 0) + self.text[start:end] + "..." * (end < len(self.text))
+        return Mistake(f"{found} in {quote(excerpt)}" if excerpt else "nothing", expected, fix)
+
+
+def decimal_comma(whole: str, fraction: str) -> Mistake:
+    fix = f"write {quote(f'{whole}.{fraction}')}"
+    if len(fraction) == 3 and whole.lstrip("+-") != "0":
+        fix += f", or {quote(whole + fraction)} if the comma separates thousands"
+    return Mistake(f"a comma in the number {quote(f'{whole},{fraction}')}", "a decimal point", fix)
