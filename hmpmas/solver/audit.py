@@ -1,0 +1,216 @@
+"""The check behind `converged`: the policy is run again on a finer grid, and the HMP is tested there."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hmpmas.model.buffers import Array, evaluate
+from hmpmas.solver.constraints import Constraint, Constraints
+from hmpmas.solver.descent import Accuracy, Descent
+from hmpmas.solver.minimisation import (
+    ControlBox,
+    global_minimum,
+    may_have_other_minima,
+    minimise_in_empty_legs,
+)
+from hmpmas.solver.plan import MOVABLE, TIMELESS, Mode, Plan
+from hmpmas.solver.scales import run_length, state_sizes
+from hmpmas.solver.sweep import Stage, Sweep
+
+# Grids up to this size are audited, and so stored, four times finer; larger ones twice.
+_SMALL_GRID = 500
+
+
+class Audit:
+    """Measures what is wrong, and where. Arrays by step run over the coarse steps of all legs."""
+
+    def __init__(self, descent: Descent, accuracy: Accuracy) -> None:
+        self.descent, self.coarse, self.plan = descent, descent.sweep, descent.plan()
+        self.split = 4 if accuracy.final and self.plan.steps <= _SMALL_GRID else 2
+        self.scale = descent.inner.cost_scale
+        self._run_finer()
+        self.cost = self.fine.cost + self.constraints.priced_excess()[0]
+        self.on_arc = self._arcs()
+        self.gaps = self._hamiltonian_gaps()
+        self.gap = float(self.gaps.sum()) + descent.inner.gap / self.scale * bool(self.on_arc.any())
+        self._compare_grids()
+        self._check_constraints()
+        self.unexplained_jump = self.jump_error = 0.0
+        self.nodes: list[_Nodes] = []
+        if accuracy.final:
+            self.nodes = [_Nodes(self.fine, stage, self.masses(stage)) for stage in self.fine.stages]
+            self._check_continuity()
+
+    def residuals(self) -> dict[str, float]:
+        return {
+            "hamiltonian_minimisation": self.gap,
+            # Squared, it is the part of the cost that the jump can be worth.
+            "hamiltonian_continuity": max(self.unexplained_jump, self.jump_error) ** 2,
+            "guards": self.guard_violation,
+            "constraints": self.constraint_violation,
+            "integration": self.integration_error,
+        }
+
+    def _run_finer(self) -> None:
+        plan = replace(self.plan, multipliers={}).split([self.split] * len(self.plan.legs))
+        self.fine = fine = Sweep(self.coarse.context, _with_masses_in_place(plan, self.plan, self.split))
+        if obstacle := fine.forward():
+            raise obstacle
+        self.constraints = Constraints(fine)
+        for stage in fine.stages:
+            stage.least_slope = 0.0
+        if self.plan.multipliers:
+            self.constraints.freeze()
+            fine.run()
+        else:
+            fine.backward()
+        if minimise_in_empty_legs(fine, [stage for stage in fine.stages if stage.mode in TIMELESS]):
+            fine.run()
+
+    def masses(self, stage: Stage) -> Array:
+        """The path multipliers at a fine leg's nodes, a column for each watched value."""
+        flat = self.constraints.multipliers[stage.first_watched + stage.layout.n_watched :]
+        return flat[: stage.watched.size].reshape(stage.watched.shape)[::2]
+
+    def _arcs(self) -> NDArray[np.bool_]:
+        """Steps on or beside which a path constraint binds. There the costate is saw-toothed."""
+        arcs = [np.zeros(leg.steps, dtype=bool) for leg in self.plan.legs]
+        for key, masses in self.plan.multipliers.items():
+            if key.along_path and self.coarse.stages[key.phase].duration > 0:
+                binds = masses > 0
+                arcs[key.phase] |= binds[:-1:2] | binds[1::2] | binds[2::2]
+        return np.concatenate(arcs)
+
+    def by_step(self, at_fine_nodes: Array) -> Array:
+        halves = (at_fine_nodes[:-1] + at_fine_nodes[1:]) / 2
+        halves[0] += at_fine_nodes[0] / 2
+        halves[-1] += at_fine_nodes[-1] / 2
+        return halves.reshape(-1, self.split).sum(axis=1)
+
+    def _hamiltonian_gaps(self) -> Array:
+        """The integral of H - min H over each step, relative to the cost."""
+        box = ControlBox(self.fine)
+        savings, gaps = box.hamiltonian_minimisation()[1], []
+        for stage in self.fine.stages:
+            at_nodes = box.part(savings, stage).sum(axis=1)
+            if stage.duration > 0 and may_have_other_minima(stage):
+                lowered = global_minimum(self.fine, stage, stage.rows[1:], stage.costates[1:])[1]
+                at_nodes = np.maximum(at_nodes, lowered * stage.weights() * stage.duration)
+            gaps.append(self.by_step(at_nodes))
+        return np.where(self.on_arc, 0.0, np.concatenate(gaps) / self.scale)
+
+    def _compare_grids(self) -> None:
+        coarse_cost = self.coarse.cost + self.descent.constraints.priced_excess()[0]
+        self.cost_difference = abs(self.cost - coarse_cost) / self.scale
+        self.state_difference, length = 0.0, run_length(self.fine)
+        for coarse, fine in zip(self.coarse.stages, self.fine.stages, strict=True):
+            apart = np.abs(fine.states[:: self.split] - coarse.states) / state_sizes(fine)
+            self.state_difference = max(
+                self.state_difference, float(apart.max()), abs(fine.finish - coarse.finish) / length
+            )
+        # RK4 would gain the split to the fourth power; these allow for kinks in the dynamics.
+        self.integration_error = max(
+            self.cost_difference / (self.split**2 - 1), self.state_difference / (self.split**3 - 1)
+        )
+
+    def _check_constraints(self) -> None:
+        self.guard_violation = self.constraint_violation = self.constraint_difference = 0.0
+        self.excursions = np.zeros(self.plan.steps)
+        first_steps = np.cumsum([0, *(leg.steps for leg in self.plan.legs)])
+        for coarse, fine in zip(self.descent.constraints.all, self.constraints.all, strict=True):
+            violations = self.constraints.violations(fine, self.peaks(fine))
+            worst = max(float(violations.max()), 0.0)
+            if fine.key.kind in ("path", "run"):
+                self.constraint_violation = max(self.constraint_violation, worst)
+            else:
+                self.guard_violation = max(self.guard_violation, worst)
+            if not worst and fine.key not in self.plan.multipliers:
+                continue
+            shared = self.fine.excess[fine.places][:: self.split]
+            apart = np.abs(shared - self.coarse.excess[coarse.places]) * coarse.strictness / coarse.scale
+            near = self.descent.constraints.violations(coarse) > -2 * apart - 1e-5
+            self.constraint_difference = max(self.constraint_difference, float(apart[near].max(initial=0.0)))
+            if fine.key.along_path:
+                own = self.excursions[first_steps[fine.key.phase] : first_steps[fine.key.phase + 1]]
+                np.maximum(
+                    own,
+                    np.maximum(violations[:-1], violations[1:]).reshape(len(own), -1).max(axis=1),
+                    out=own,
+                )
+        self.constraint_violation = max(
+            self.constraint_violation, abs(self.constraints.priced_excess()[0]) / self.scale
+        )
+
+    def peaks(self, constraint: Constraint) -> Array:
+        """The excess, with each step's middle value raised to the top of the parabola through its three."""
+        excess = self.fine.excess[constraint.places].copy()
+        if constraint.key.along_path:
+            left, middle, right = excess[:-1:2], excess[1::2], excess[2::2]
+            slope, bend = (right - left) / 2, 2 * middle - left - right
+            inside = np.abs(slope) < bend
+            middle[inside] += slope[inside] ** 2 / (2 * bend[inside])
+        return excess
+
+    def _check_continuity(self) -> None:
+        """H itself, on both sides of each free switch, against the gradient that the loops drove to zero."""
+        coarse, rate = self.coarse, self.scale / run_length(self.coarse)
+        if coarse.schedule.movable:
+            self.unexplained_jump = (
+                float(np.abs(coarse.schedule.unexplained(coarse.times, coarse.jumps)).max()) / rate
+            )
+        for stage, nodes in zip(self.fine.stages, self.nodes, strict=True):
+            if stage.mode not in (Mode.CROSSED, *MOVABLE):
+                continue
+            # Legs that take no time are passed over: the switch moves them with it.
+            last = stage.index
+            while last + 1 < len(self.nodes) and self.fine.stages[last + 1].mode in TIMELESS:
+                last += 1
+            following = self.nodes[last + 1 : last + 2]
+            error = nodes.error_at(-1) - sum(each.error_at(0) for each in following)
+            error += sum(self.fine.jumps[stage.index + 1 : last + 2]) - sum(
+                coarse.jumps[stage.index + 1 : last + 2]
+            )
+            size = max(rate, nodes.size_at(-1), *(each.size_at(0) for each in following))
+            self.jump_error = max(self.jump_error, abs(error) / size)
+
+
+class _Nodes:
+    """A fine leg's Hamiltonian and costates. Where a multiplier has a mass, these are the inner limits."""
+
+    def __init__(self, sweep: Sweep, stage: Stage, masses: Array) -> None:
+        context, layout, rows = sweep.context, stage.layout, stage.rows[1:]
+        constants = context.constant_rows(len(rows))
+        self.costates = stage.costates[1:].copy()
+        if masses[1:].any():
+            inputs = (rows[1:], self.costates[1:], masses[1:], constants[1:])
+            self.costates[1:] = evaluate(stage.phase.kernels.costate_before_mass, *inputs)[0]
+        hamiltonian, running, terminal, *_ = evaluate(
+            context.kernel(stage.index, "node"), rows, self.costates, constants
+        )
+        self.hamiltonian, self._running, self.terminal_cost = (
+            hamiltonian[:, 0],
+            running[:, 0],
+            float(terminal[-1, 0]),
+        )
+        # H plus the costate of time is constant along an optimal leg, and equals d cost / d duration.
+        self.drift = self.hamiltonian + self.costates[:, layout.time] - stage.costates[0, layout.duration]
+        if stage.duration == 0:
+            self.drift[:] = 0
+
+    def error_at(self, index: int) -> float:
+        return float(self.drift[index])
+
+    def size_at(self, index: int) -> float:
+        return float(abs(self._running[index]) + abs(self.hamiltonian[index] - self._running[index]))
+
+
+def _with_masses_in_place(fine: Plan, coarse: Plan, split: int) -> Plan:
+    multipliers = dict(coarse.multipliers)
+    for key, masses in coarse.multipliers.items():
+        if key.along_path:
+            multipliers[key] = np.zeros(2 * fine.legs[key.phase].steps + 1)
+            multipliers[key][::split] = masses
+    return replace(fine, multipliers=multipliers)

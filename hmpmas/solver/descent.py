@@ -1,0 +1,129 @@
+"""The optimum of one course on one grid: the outer loop, repeated while the multipliers change."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from hmpmas.solver.constraints import Constraint, Constraints
+from hmpmas.solver.context import Context
+from hmpmas.solver.inner import InnerLoop
+from hmpmas.solver.outer import OuterLoop
+from hmpmas.solver.plan import Key, Mode, Plan
+from hmpmas.solver.scales import cost_scale
+from hmpmas.solver.status import Obstacle, Stop
+from hmpmas.solver.sweep import Stage, Sweep
+
+_MOST_ROUNDS = 60
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Relative targets. The audit checks `tolerance`; the loops aim lower, since times move as its square root."""
+
+    tolerance: float
+    feasibility: float
+    precision: float
+    final: bool
+
+    @classmethod
+    def for_answer(cls, tolerance: float) -> Accuracy:
+        return cls(tolerance, 0.3 * tolerance, max(1e-5 * tolerance, 1e-14), final=True)
+
+    @classmethod
+    def for_ranking(cls) -> Accuracy:
+        return cls(1e-2, 3e-4, 1e-6, final=False)
+
+
+class Remodel(Exception):
+    """A touched guard is better met in another way."""
+
+    def __init__(self, phase: int, mode: Mode) -> None:
+        super().__init__(phase, mode)
+        self.phase, self.mode = phase, mode
+
+
+class Descent:
+    def __init__(self, context: Context, plan: Plan, watch: Callable[[Sweep], None] | None = None) -> None:
+        self.sweep = sweep = Sweep(context, plan)
+        if obstacle := sweep.forward():
+            raise obstacle
+        self.constraints = Constraints(sweep)
+        if self.constraints.impose() and (obstacle := sweep.forward()):
+            raise obstacle
+        for stage in sweep.stages:
+            if stage.mode is Mode.CROSSED and stage.tangents[-1, stage.layout.roughness] <= stage.least_slope:
+                raise Obstacle(stage.index, at_guard=True)
+        sweep.backward()
+        self.inner = InnerLoop(sweep)
+        self.inner.cost_scale = cost_scale(sweep)
+        self.outer = OuterLoop(sweep, self.inner, watch)
+        # The constraint that could not be met, if the descent stopped for that.
+        self.culprit: Constraint | None = None
+        self.precision = math.inf
+
+    def plan(self) -> Plan:
+        return replace(
+            self.constraints.saved_in(self.sweep.snapshot()),
+            time_hessian=self.outer.hessian,
+            needs_riccati=self.inner.needs_riccati,
+            history=tuple(self.outer.history),
+        )
+
+    def solve(
+        self, accuracy: Accuracy, precision: float, cutoff: float, may_cross: Callable[[int], bool]
+    ) -> None:
+        """Raises `Stop` if the course is infeasible, or sure to cost more than `cutoff`."""
+        sweep, constraints, inner = self.sweep, self.constraints, self.inner
+        feasible, self.precision = False, precision
+        for _ in range(_MOST_ROUNDS):
+            scale, estimates = inner.cost_scale, constraints.estimates()
+            binds = bool(estimates.any())
+            # While the multipliers still move, solving precisely for them is wasted.
+            wanted = (
+                max(precision, min(1e-4 * constraints.unrest() / scale, 1e-6))
+                if binds and not feasible
+                else precision
+            )
+            inner.path_binds = binds and any(
+                c.key.along_path and estimates[c.places].any() for c in constraints.all
+            )
+            sweep.event_precision = math.sqrt(wanted) * (1e-3 if binds else 0.1)
+            self.outer.solve(wanted)
+            inner.cost_scale = cost_scale(sweep)
+            violation, worst = constraints.worst()
+            feasible = violation <= accuracy.feasibility
+            settled = feasible and constraints.priced_excess()[1] <= accuracy.feasibility * inner.cost_scale
+            if settled and wanted == precision and inner.cost_scale > 0.3 * scale:
+                return
+            if not feasible and constraints.lower_bound() > cutoff:
+                self.culprit = worst
+                raise Stop("dominated")
+            sweep.context.check_budget()
+            for stage in sweep.stages:
+                if stage.mode is Mode.TOUCHED and (mode := self._better_mode(stage, may_cross)):
+                    raise Remodel(stage.index, mode)
+            self.culprit = constraints.update(accuracy.feasibility)
+            if self.culprit:
+                raise Stop("infeasible")
+            sweep.event_precision = 1e-8
+            sweep.run()
+            inner.restart()
+        raise Stop("stalled")
+
+    def _better_mode(self, stage: Stage, may_cross: Callable[[int], bool]) -> Mode | None:
+        if stage.duration == 0:
+            return Mode.INSTANT if stage.index else None
+        miss, rate = -self.sweep.excess[stage.first_exit : stage.first_exit + 2]
+        room = min(stage.duration, stage.window.latest - stage.finish, stage.finish - stage.window.earliest)
+        clean = rate > 100 * stage.least_slope and abs(miss) < 0.2 * rate * room
+        return Mode.CROSSED if clean and may_cross(stage.index) else None
+
+    def guard_multiplier(self, index: int) -> float:
+        """The p in the costate jump at a leg's exit, for a guard that is met where it is at least 0."""
+        stage = self.sweep.stages[index]
+        if stage.mode is Mode.CROSSED:
+            return float(stage.multiplier[0])
+        met = [each for each in self.constraints.all if each.key == Key("met", index)]
+        return -float(self.constraints.estimates()[met[0].places][0]) if met else 0.0

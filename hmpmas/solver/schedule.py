@@ -1,0 +1,145 @@
+"""What a course demands of its switching times: ordering, durations, fixed times and the horizon."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hmpmas.model.buffers import Array
+from hmpmas.problem.definition import Controlled, Fixed
+from hmpmas.problem.expression import Expression
+from hmpmas.solver.context import Context
+from hmpmas.solver.plan import MOVABLE, TIMELESS, Mode
+from hmpmas.solver.quadratic_program import multipliers
+
+
+class Window(NamedTuple):
+    """Bounds on one leg's duration and on its end, the demands of later legs included."""
+
+    shortest: float
+    longest: float
+    earliest: float
+    latest: float
+
+
+class Limit(NamedTuple):
+    """sign * (time[index] - time[index - 1] if relative else time[index]) <= sign * value."""
+
+    index: int
+    relative: bool
+    sign: int
+    value: float
+    source: Expression | None
+
+
+class Schedule:
+    """Times are numbered from the start of the run, 0, so that time k + 1 is the end of leg k."""
+
+    def __init__(self, context: Context, modes: Sequence[Mode]) -> None:
+        self._context, self._modes = context, modes
+        self.movable = [index for index, mode in enumerate(modes) if mode in MOVABLE]
+        self.windows: list[Window] = []
+        self.possible = True
+        earliest, latest, cut_short = -math.inf, context.end, False
+        for mode, phase in reversed(list(zip(modes, context.phases, strict=False))):
+            shortest, longest = 0.0, 0.0 if mode in TIMELESS else math.inf
+            if mode is Mode.CHOSEN:
+                # Before a phase that the horizon cuts short there is no time to spare.
+                shortest, longest = phase.shortest, phase.shortest if cut_short else phase.longest
+            else:
+                cut_short = mode is Mode.HORIZON and phase.controlled
+                longest = phase.shortest - 1e3 * context.instant if cut_short else longest
+            if mode is Mode.HORIZON:
+                earliest = context.end
+            elif phase.fixed_time is not None:
+                earliest = max(earliest, phase.fixed_time)
+                latest = min(latest, phase.fixed_time) if mode is Mode.FIXED else latest
+            self.possible &= earliest <= latest + context.instant and shortest <= longest
+            self.windows.insert(0, Window(shortest, longest, earliest, latest))
+            earliest, latest = earliest - longest, latest - shortest
+        self.possible &= earliest - context.instant <= context.start <= latest + context.instant
+
+    @cached_property
+    def limits(self) -> list[Limit]:
+        problem = self._context.problem
+        limits = [Limit(0, False, sign, problem.start.value, problem.start) for sign in (1, -1)]
+        for index, (mode, window, phase) in enumerate(
+            zip(self._modes, self.windows, problem.phases, strict=False), 1
+        ):
+            until = phase.until
+            shortest = longest = None
+            if mode is Mode.CHOSEN and isinstance(until, Controlled):
+                shortest, longest = until.duration.lower_expression, until.duration.upper_expression
+            if mode is not Mode.CROSSED:
+                limits.append(Limit(index, True, -1, window.shortest, shortest))
+            if math.isfinite(window.longest):
+                limits.append(Limit(index, True, 1, window.longest, longest))
+            if mode is Mode.HORIZON:
+                limits.append(Limit(index, False, -1, problem.end.value, problem.end))
+            elif isinstance(until, Fixed):
+                signs = (1, -1) if mode is Mode.FIXED else (-1,)
+                limits += [Limit(index, False, sign, until.time.value, until.time) for sign in signs]
+        return [*limits, Limit(len(self._modes), False, 1, problem.end.value, problem.end)]
+
+    @cached_property
+    def _matrix(self) -> tuple[Array, Array]:
+        matrix = np.zeros((len(self.limits), len(self._modes) + 1))
+        for row, limit in zip(matrix, self.limits, strict=True):
+            row[limit.index] = limit.sign
+            if limit.relative:
+                row[limit.index - 1] = -limit.sign
+        return matrix, np.array([limit.sign * limit.value for limit in self.limits])
+
+    @cached_property
+    def moves(self) -> Array:
+        """How each time moves with each movable one: a leg that takes no time follows the leg before it."""
+        moves = np.zeros((len(self._modes) + 1, len(self.movable)))
+        for index, mode in enumerate(self._modes):
+            if mode in MOVABLE:
+                moves[index + 1, self.movable.index(index)] = 1
+            elif mode in TIMELESS:
+                moves[index + 1] = moves[index]
+        return moves
+
+    @cached_property
+    def _on_steps(self) -> tuple[Array, NDArray[np.bool_]]:
+        matrix = self._matrix[0] @ self.moves
+        relevant = matrix.any(axis=1)
+        return matrix[relevant], relevant
+
+    def _slack(self, times: Sequence[float]) -> Array:
+        matrix, bounds = self._matrix
+        slack = bounds - matrix @ times
+        slack[slack < self._context.instant] = 0.0
+        return slack
+
+    def room(self, times: Sequence[float]) -> tuple[Array, Array]:
+        """A matrix and a slack: a step in the movable times is allowed where matrix @ step <= slack."""
+        matrix, relevant = self._on_steps
+        return matrix, self._slack(times)[relevant]
+
+    def unexplained(self, times: Sequence[float], jumps: Sequence[float] | Array) -> Array:
+        """The part of the Hamiltonian's jumps at the movable times that no bound accounts for."""
+        gradient = np.asarray(jumps) @ self.moves
+        matrix, slack = self.room(times)
+        if slack.all():
+            return gradient
+        binding = matrix[slack == 0]
+        return gradient + multipliers(binding @ binding.T, binding @ gradient) @ binding
+
+    def slopes(self, times: Sequence[float], jumps: Sequence[float]) -> list[tuple[Expression, float]]:
+        """d cost / d (each constant that holds a time in place)."""
+        binding = np.flatnonzero(self._slack(times) == 0)
+        matrix = self._matrix[0][binding]
+        prices = multipliers(matrix @ matrix.T, matrix @ jumps)
+        limits = [self.limits[index] for index in binding]
+        return [
+            (limit.source, -limit.sign * float(price))
+            for limit, price in zip(limits, prices, strict=True)
+            if limit.source is not None
+        ]

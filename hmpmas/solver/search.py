@@ -1,0 +1,212 @@
+"""The search over courses and local optima: many rough local solves, then precise ones of the promising."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from hmpmas.result.types import CONVERGED, Ending, Result
+from hmpmas.solver.context import Context
+from hmpmas.solver.descent import Accuracy
+from hmpmas.solver.local import LocalSolve, Outcome
+from hmpmas.solver.neighbours import neighbours
+from hmpmas.solver.plan import Mode, Plan
+from hmpmas.solver.simulation import Simulator
+from hmpmas.solver.starts import Starts
+from hmpmas.solver.status import Stop
+from hmpmas.solver.sweep import Sweep
+
+# The part of the time limit that exploring may take.
+_EXPLORING_SHARE = 0.5
+_ROUGH_SWEEPS = 1500
+# An infeasible start is dropped once it is sure to cost this much more than the best.
+_HOPELESS = 0.15
+# Every neighbouring course is tried for this many of the best optima; for the rest, those they press against.
+_FULLY_EXPANDED = 3
+_MOST_REFINED = 8
+# Optima of one course whose times agree to this part of the horizon are the same.
+_SAME_TIMES = 0.01
+
+
+class Search:
+    """With `search: false` this is one start, followed across the borders that it presses against."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._simulator = Simulator(context)
+        self._starts = Starts(context, self._simulator)
+        self._precise = Accuracy.for_answer(context.settings.tolerance)
+        self._outcomes: list[Outcome] = []
+        self._expanded: set[Outcome] = set()
+        # Runs that a cheaper one lies right next to, or that have been solved again precisely.
+        self._superseded: set[Outcome] = set()
+        self._tried: Counter[tuple[Ending, ...]] = Counter()
+        self._met: Outcome | None = None
+        self.cut_short = False
+
+    def run(self, start: Result | None) -> Outcome | None:
+        """The best outcome, or None if no run is finite."""
+        context = self._context
+        plans = self._starts.from_result(start) if start else []
+        if context.settings.search:
+            spare = (1 - _EXPLORING_SHARE) * context.settings.time_limit
+            context.deadline -= spare
+            self._explore([*plans, *self._starts.many()])
+            context.deadline += spare
+        else:
+            for plan in plans or self._starts.single():
+                if self._solve(plan, self._precise):
+                    break
+        self._refine()
+        return self._best()
+
+    def others(self, best: Outcome) -> list[Outcome]:
+        """The other local optima, cheapest first."""
+        found = [best]
+        for outcome in sorted(self._standing(), key=lambda outcome: outcome.cost):
+            if outcome.status == CONVERGED and not any(self._alike(outcome, other) for other in found):
+                found.append(outcome)
+        return found[1:]
+
+    def _standing(self) -> list[Outcome]:
+        return [outcome for outcome in self._outcomes if outcome.feasible and outcome not in self._superseded]
+
+    def _explore(self, plans: list[Plan]) -> None:
+        for plan in plans:
+            self._solve(plan, Accuracy.for_ranking())
+        self._expand()
+        hops = 5 * len(self._starts.free) if len(self._starts.free) > 2 else 0
+        for _ in range(hops):
+            best = min(self._standing(), key=lambda outcome: outcome.cost, default=None)
+            if best and not self.cut_short and (plan := self._starts.hop(best.plan)):
+                self._solve(plan, Accuracy.for_ranking())
+        self._expand()
+
+    def _expand(self) -> None:
+        """Try the neighbours of each optimum, the cheapest first."""
+        budget = self._context.local_solves + 10 + 8 * len(self._context.phases)
+        while waiting := [outcome for outcome in self._outcomes if outcome not in self._expanded]:
+            outcome = min(waiting, key=lambda each: (not each.feasible, each.cost))
+            self._expanded.add(outcome)
+            if self._context.local_solves >= budget or self._context.out_of_time():
+                self._superseded |= {
+                    each for each in waiting if each is not outcome and each.plan.multipliers
+                }
+                return
+            rank = sum(other.cost < outcome.cost for other in self._standing())
+            widely = self._context.settings.search and (
+                outcome.feasible and rank < _FULLY_EXPANDED or not self._standing()
+            )
+            for neighbour in neighbours(outcome, self._simulator, only_pressed=not widely):
+                tries = self._tried[neighbour.plan.course]
+                if neighbour.pressed and outcome.feasible:
+                    across = self._solve(neighbour.plan, Accuracy.for_ranking())
+                    if (
+                        across
+                        and across.feasible
+                        and across.cost < outcome.cost - 2 * max(across.uncertainty, outcome.uncertainty)
+                    ):
+                        self._superseded.add(outcome)
+                elif tries < 1 + (neighbour.plan.course == outcome.plan.course) + 2 * (not self._standing()):
+                    self._solve(neighbour.plan, Accuracy.for_ranking())
+
+    def _refine(self) -> None:
+        """Solve precisely each optimum that could still turn out the cheapest."""
+        for _ in range(_MOST_REFINED):
+            self._expand()
+            standing = self._standing()
+            proven = min(
+                (each.cost for each in standing if each.final and each.status == CONVERGED), default=math.inf
+            )
+            promising = [
+                each for each in standing if not each.final and each.cost - each.uncertainty < proven
+            ]
+            if not promising:
+                return
+            outcome = min(promising, key=lambda each: each.cost)
+            self._superseded |= {each for each in promising if self._alike(each, outcome)}
+            precise = self._solve(outcome.plan, self._precise)
+            if (
+                precise
+                and precise.plan.multipliers.keys() <= outcome.plan.multipliers.keys()
+                and precise.feasible
+            ):
+                self._expanded.add(precise)
+            if self._context.out_of_time():
+                return
+
+    def _solve(self, plan: Plan, accuracy: Accuracy) -> Outcome | None:
+        """A local solve, kept unless it runs into an optimum that is known."""
+        context = self._context
+        if not accuracy.final and self._outcomes and context.out_of_time():
+            self.cut_short = True
+            return None
+        self._tried[plan.course] += 1
+        most = context.settings.max_sweeps
+        context.sweep_limit = context.sweeps + (most if accuracy.final else min(most, _ROUGH_SWEEPS))
+        cutoff = min((each.cost + _HOPELESS * each.scale for each in self._standing()), default=math.inf)
+        self._met = None
+        solve = (
+            LocalSolve(context, accuracy)
+            if accuracy.final
+            else LocalSolve(context, accuracy, cutoff, self._watch)
+        )
+        outcome = solve.run(plan)
+        if outcome is None or outcome.status == "known":
+            return self._met
+        if not accuracy.final and outcome.feasible:
+            for other in self._outcomes:
+                if (
+                    other.feasible
+                    and self._alike(outcome, other)
+                    and other.cost <= outcome.cost + other.uncertainty
+                ):
+                    return other
+        self._outcomes.append(outcome)
+        return outcome
+
+    def _watch(self, sweep: Sweep) -> None:
+        """Stop a descent that has come close to a known optimum from above."""
+        course, times = sweep.plan.course, sweep.times[1:]
+        for other in self._outcomes:
+            if other.status == CONVERGED and other.plan.course == course and sweep.cost >= other.cost:
+                apart = max(abs(mine - theirs) for mine, theirs in zip(times, other.plan.ends, strict=True))
+                if apart < 2 * _SAME_TIMES * self._context.horizon:
+                    self._met = other
+                    raise Stop("known")
+
+    def _alike(self, first: Outcome, second: Outcome) -> bool:
+        """The same policy: equal costs, and each phase as long in both. Near a border the courses may differ."""
+        if abs(first.cost - second.cost) > first.uncertainty + second.uncertainty + 1e-5 * first.scale:
+            return False
+        if len(first.plan.legs) != len(second.plan.legs):
+            return False
+        same_side = first.plan.course == second.plan.course or first.final or second.final
+        return (
+            same_side
+            and np.abs(np.subtract(first.plan.ends, second.plan.ends)).max()
+            < _SAME_TIMES * self._context.horizon
+        )
+
+    def _best(self) -> Outcome | None:
+        """The cheapest run. One that did not converge wins if it is clearly cheaper, since that is the truth."""
+        standing = [each for each in self._standing() if each.final] or self._standing()
+        if not standing:
+            return min(self._outcomes, key=_nearness_to_feasible, default=None)
+        tolerance = self._context.settings.tolerance
+
+        def handicapped(outcome: Outcome) -> float:
+            grazes = any(leg.mode is Mode.TOUCHED for leg in outcome.plan.legs)
+            doubt = (
+                grazes * tolerance if outcome.status == CONVERGED else 10 * tolerance + 10 * outcome.violation
+            )
+            return outcome.cost + doubt * outcome.scale
+
+        return min(standing, key=handicapped)
+
+
+def _nearness_to_feasible(outcome: Outcome) -> tuple[bool, float]:
+    """A run that breaks only the user's constraints is a real run, and says more than one that breaks a guard."""
+    return outcome.culprit is None or outcome.culprit.key.kind not in ("path", "run"), outcome.violation

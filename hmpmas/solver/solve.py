@@ -1,0 +1,121 @@
+"""The HMP method's entry point."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from hmpmas.model.compiled import lock
+from hmpmas.problem.definition import Problem
+from hmpmas.result.types import CONVERGED, Ending, PhaseResult, Result
+from hmpmas.solver import report
+from hmpmas.solver.audit import Audit
+from hmpmas.solver.context import Context
+from hmpmas.solver.descent import Accuracy
+from hmpmas.solver.local import Outcome
+from hmpmas.solver.search import Search
+from hmpmas.solver.sensitivities import sensitivities
+from hmpmas.solver.status import MESSAGES, Obstacle
+
+
+def solve_hmp(problem: Problem, start: Result | None, progress: Callable[[str], None] | None) -> Result:
+    # Trial steps may overflow; they are then rejected.
+    with lock, np.errstate(all="ignore"):
+        context = Context(problem, progress)
+        search = Search(context)
+        outcome = search.run(start)
+        audit = outcome and _final_audit(outcome)
+        if outcome is None or audit is None:
+            return _no_run(context, outcome.status if outcome else "not_finite")
+        phases = [report.phase_result(audit, stage) for stage in audit.fine.stages]
+        warnings = list(report.warnings(audit, phases))
+        if search.cut_short:
+            warnings.append(
+                "The search ran out of time, so a cheaper run may exist. Raise solver.time_limit."
+            )
+        status, message = _verdict(outcome)
+        return Result(
+            problem=problem,
+            method="hmp",
+            status=status,
+            message=message,
+            cost=audit.fine.cost,
+            terminal_cost=audit.nodes[-1].terminal_cost,
+            phases={phase.name: phase for phase in phases},
+            switches=tuple(report.switches(audit, phases)),
+            residuals=audit.residuals(),
+            # Away from an optimum the costates do not give them.
+            sensitivities=sensitivities(audit) if status == CONVERGED else {},
+            constraints=report.constraint_results(audit),
+            alternatives=tuple(map(report.local_optimum, search.others(outcome))),
+            history=outcome.plan.history,
+            warnings=tuple(warnings),
+            effort=_effort(context),
+        )
+
+
+def _final_audit(outcome: Outcome) -> Audit | None:
+    if outcome.audit and outcome.final:
+        return outcome.audit
+    try:
+        return Audit(outcome.descent, Accuracy.for_answer(outcome.descent.sweep.context.settings.tolerance))
+    except Obstacle:
+        return None
+
+
+def _verdict(outcome: Outcome) -> tuple[str, str]:
+    status, culprit = outcome.status, outcome.culprit
+    if status == CONVERGED and not outcome.final:
+        # Only a limit keeps a rough optimum from being refined.
+        status = "time_limit"
+    if status in ("infeasible", "dominated"):
+        if culprit and culprit.key.kind in ("path", "run"):
+            label = report.constraint_label(outcome.descent.sweep.context.problem, culprit.key)
+            return "infeasible", MESSAGES["infeasible"].format(culprit=f"the constraint '{label}'")
+        status = "stalled"
+    return status, MESSAGES[status]
+
+
+def _effort(context: Context) -> dict[str, float]:
+    return {
+        "sweeps": context.sweeps,
+        "local_solves": context.local_solves,
+        "seconds": time.monotonic() - context.began,
+        "native": int(context.native),
+    }
+
+
+def _no_run(context: Context, status: str) -> Result:
+    """A result that holds the initial state alone."""
+    problem, unknown = context.problem, np.full(2, math.nan)
+    first = problem.phases[0]
+    status = status if status in ("unbounded", "time_limit", "sweep_limit", "grid_limit") else "not_finite"
+    phase = PhaseResult(
+        name=first.name,
+        ending=Ending.HORIZON,
+        t=np.full(2, context.start),
+        states={name: np.full(2, parameter.value) for name, parameter in problem.initial.items()},
+        controls=dict.fromkeys(first.controls, unknown),
+        costates=dict.fromkeys(first.states, unknown),
+        hamiltonian=unknown,
+        cost=np.zeros(2),
+    )
+    return Result(
+        problem=problem,
+        method="hmp",
+        status=status,
+        message=MESSAGES[status],
+        cost=math.nan,
+        terminal_cost=math.nan,
+        phases={first.name: phase},
+        switches=(),
+        residuals={},
+        sensitivities={},
+        constraints={},
+        alternatives=(),
+        history=(),
+        effort=_effort(context),
+    )
