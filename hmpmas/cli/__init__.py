@@ -15,8 +15,9 @@ from typing import Any
 
 import click
 
-from hmpmas.cli.common import BAD_INPUT, FAILURE, INTERRUPTED, print_error, suggestion
+from hmpmas.cli.common import BAD_INPUT, FAILURE, INTERRUPTED, print_error
 from hmpmas.errors import HmpmasError, InputError
+from hmpmas.problem.mistakes import suggestion
 from hmpmas.version import __version__
 
 # Described here so that `hmpmas --help` imports none of them.
@@ -42,7 +43,7 @@ class LazyGroup(click.Group):
         if cmd_name in COMMANDS:
             return importlib.import_module(f"hmpmas.cli.{cmd_name}").command
         if not ctx.resilient_parsing:
-            ctx.fail(f"No such command {cmd_name!r}.{suggestion(cmd_name, COMMANDS)}")
+            ctx.fail(f"No such command {cmd_name!r}; {suggestion(cmd_name, COMMANDS, 'see the help.')}")
         return None
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import difflib
 import json
 import re
 import sys
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -94,11 +92,6 @@ def print_file(content: bytes) -> None:
     """Write a file's bytes to standard output as they are, whatever the terminal's encoding."""
     sys.stdout.flush()
     sys.stdout.buffer.write(content)
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    nearest = difflib.get_close_matches(word, list(known), n=1)
-    return f" Did you mean {nearest[0]!r}?" if nearest else ""
 
 
 def default_output(name: str, suffix: str = ".h5") -> Path:

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import click
 
-from hmpmas.cli.common import print_file, suggestion
+from hmpmas.cli.common import print_file
 from hmpmas.errors import InputError
+from hmpmas.problem.mistakes import quote, suggestion
 
 
 @click.command("example")
@@ -30,10 +31,8 @@ def command(name: str | None) -> None:
         return
     stem = name.removesuffix(".yaml")
     if stem not in examples:
-        raise InputError(
-            f"there is no example called {name!r}.{suggestion(stem, examples)} "
-            f"The examples are {', '.join(examples)}."
-        )
+        fix = suggestion(stem, examples, f"the examples are {', '.join(examples)}")
+        raise InputError(f"there is no example called {quote(name)}; {fix}")
     print_file(examples[stem].read_bytes())
 
 

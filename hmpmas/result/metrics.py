@@ -5,13 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from hmpmas.problem import expression as ex
 from hmpmas.problem.definition import Fixed, Phase, Problem
+from hmpmas.problem.evaluate import evaluate
 from hmpmas.result.types import Array, PhaseResult, Result
 
 
@@ -131,34 +129,8 @@ def _peaks(t: Array, x: Array, cubics: Array) -> list[tuple[float, float]]:
     return [(float(values[i, j]), float(times[i, j])) for i, j in enumerate(values.argmax(axis=1))]
 
 
-_UFUNCS: dict[str, np.ufunc] = {
-    "+": np.add,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.float_power,
-    "neg": np.negative,
-    "min": np.minimum,
-    "max": np.maximum,
-} | {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")}
-
-
 def _rates(phase: Phase, run: PhaseResult) -> Array:
-    def visit(node: ex.Expression, operands: list[Any]) -> Any:
-        match node:
-            case ex.Operation():
-                function = _UFUNCS[node.operator]
-                return function(operands[0]) if function.nin == 1 else reduce(function, operands)
-            case ex.Number() | ex.Parameter():
-                return node.value
-            case ex.State():
-                return run.states[node.name]
-            case ex.Control():
-                return run.controls[node.name]
-            case ex.Time():
-                return run.t
-        return operands[0]
-
     rates = np.empty((len(phase.states), len(run.t)))
-    for row, rate in zip(rates, ex.fold(list(phase.rates.values()), visit), strict=True):
+    for row, rate in zip(rates, evaluate(phase.rates.values(), run.t, run.states, run.controls), strict=True):
         row[:] = rate
     return rates

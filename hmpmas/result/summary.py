@@ -2,52 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-
 from rich.console import Console, RenderableType
-from rich.padding import Padding
-from rich.table import Table
 from rich.text import Text
 
 from hmpmas.problem.definition import Phase, Problem
 from hmpmas.result import metrics, words
-from hmpmas.result.text import number, plain
+from hmpmas.result.terminal import Blocks, heading, indented, print_blocks, table, text
+from hmpmas.result.text import number
 from hmpmas.result.types import PhaseResult, Result
 
-_WIDEST = 100
 _COST_DIGITS = 7
 _MOST_CONTROLS_IN_WORDS = 6
 _MOST_ALTERNATIVES = 8
 _MOST_ELASTICITIES = 6
 _SMALLEST_ELASTICITY = 1e-6
 
-Blocks = Iterator[RenderableType]
-
 
 def print_summary(result: Result, console: Console) -> None:
-    options = console.options.update_width(min(console.width, _WIDEST))
-    lines = []
-    for section in (_verdict, _policy, _constraints, _alternatives, _elasticities, _residuals):
-        for block in section(result):
-            for segments in console.render_lines(block, options, pad=False):
-                line = Text.assemble(*((segment.text, segment.style or "") for segment in segments))
-                line.rstrip()
-                lines.append(line)
-    console.print(Text("\n").join(lines), soft_wrap=True)
+    sections = _verdict, _policy, _constraints, _alternatives, _elasticities, _residuals
+    print_blocks((block for section in sections for block in section(result)), console)
 
 
 def _verdict(result: Result) -> Blocks:
     method = " by direct collocation" if result.method == "direct" else ""
     status = result.status if result.converged else f"not converged ({result.status})"
     yield Text.assemble(
-        _text(f"{result.problem.name}: ", "bold"),
-        _text(status, "bold green" if result.converged else "bold red"),
+        text(f"{result.problem.name}: ", "bold"),
+        text(status, "bold green" if result.converged else "bold red"),
         f"{method}, cost ",
-        _text(number(result.cost, _COST_DIGITS), "bold"),
+        text(number(result.cost, _COST_DIGITS), "bold"),
     )
     if not result.converged:
-        yield _text(result.message)
-        yield _text("Below is the best run found so far. Do not take it for the optimum.")
+        yield text(result.message)
+        yield text("Below is the best run found so far. Do not take it for the optimum.")
 
 
 def _policy(result: Result) -> Blocks:
@@ -58,19 +45,19 @@ def _policy(result: Result) -> Blocks:
     for position, phase in enumerate(result.problem.phases, 1):
         title = f"{position}. {phase.name}"
         if phase.name in not_reached:
-            yield _heading(title)
-            yield _indented(_text(not_reached[phase.name]))
+            yield heading(title)
+            yield indented(text(not_reached[phase.name]))
             continue
         run = result.phases[phase.name]
         took_time = run.end > run.start
         dates = calendar.at(run.start, run.end) if took_time else f"no time, at {calendar.at(run.start)}"
-        yield _heading(title, f"{dates}, cost {_cost_and_share(costs[phase.name], total)}")
-        yield _indented(_text(words.why_it_ended(result, phase)))
+        yield heading(title, f"{dates}, cost {_cost_and_share(costs[phase.name], total)}")
+        yield indented(text(words.why_it_ended(result, phase)))
         if took_time and phase.controls:
             few = len(phase.controls) <= _MOST_CONTROLS_IN_WORDS
             yield _controls_in_words(phase, run, calendar) if few else _controls_in_figures(phase, run)
     if result.terminal_cost:
-        yield _heading("Terminal cost", _cost_and_share(result.terminal_cost, total))
+        yield heading("Terminal cost", _cost_and_share(result.terminal_cost, total))
 
 
 def _cost_and_share(cost: float, total: float) -> str:
@@ -82,7 +69,7 @@ def _controls_in_words(phase: Phase, run: PhaseResult, calendar: words.Calendar)
         (name, words.what_control_did(run.t, run.controls[name], bounds, calendar))
         for name, bounds in phase.controls.items()
     ]
-    return _table((), "<<", rows)
+    return table((), "<<", rows)
 
 
 def _controls_in_figures(phase: Phase, run: PhaseResult) -> RenderableType:
@@ -93,17 +80,17 @@ def _controls_in_figures(phase: Phase, run: PhaseResult) -> RenderableType:
         levels = [number(level, 3) for level in (u[0], words.mean(run.t, u), u.max(), u[-1])]
         shares = [f"{words.share_of_time(run.t, sides == side):.0%}" for side in (-1, 1)]
         rows.append((name, *levels, *shares))
-    return _table(("control", "start", "mean", "highest", "end", "at lower", "at upper"), "<>>>>>>", rows)
+    return table(("control", "start", "mean", "highest", "end", "at lower", "at upper"), "<>>>>>>", rows)
 
 
 def _constraints(result: Result) -> Blocks:
     if result.constraints:
-        yield _heading("Constraints", "a shadow price is the cost saved per unit of relaxation")
+        yield heading("Constraints", "a shadow price is the cost saved per unit of relaxation")
         rows = [
             (label, _constraint_text(result.problem, label), number(row.slack), number(row.shadow_price))
             for label, row in result.constraints.items()
         ]
-        yield _table(("label", "condition", "slack", "shadow price"), "<<>>", rows)
+        yield table(("label", "condition", "slack", "shadow price"), "<<>>", rows)
 
 
 def _constraint_text(problem: Problem, label: str) -> str:
@@ -117,7 +104,7 @@ def _alternatives(result: Result) -> Blocks:
     if not result.alternatives:
         return
     shown, calendar = result.alternatives[:_MOST_ALTERNATIVES], words.Calendar.of(result)
-    yield _heading("Other local optima", "" if all(row.refined for row in shown) else "~ marks an estimate")
+    yield heading("Other local optima", "" if all(row.refined for row in shown) else "~ marks an estimate")
     rows = [
         (
             number(row.cost, _COST_DIGITS) if row.refined else "~" + number(row.cost, 5),
@@ -126,9 +113,9 @@ def _alternatives(result: Result) -> Blocks:
         )
         for row in shown
     ]
-    yield _table(("cost", "switching times", "course"), "><<", rows)
+    yield table(("cost", "switching times", "course"), "><<", rows)
     if hidden := len(result.alternatives) - len(shown):
-        yield _indented(_text(f"and {hidden} more, which --json lists"))
+        yield indented(text(f"and {hidden} more, which --json lists"))
 
 
 def _elasticities(result: Result) -> Blocks:
@@ -139,8 +126,8 @@ def _elasticities(result: Result) -> Blocks:
         if abs(elasticity) >= _SMALLEST_ELASTICITY
     ]
     if rows:
-        yield _heading("Largest elasticities", "the % change in cost for a 1% change in a value")
-        yield _table(("key", "value", "d cost / d value", "elasticity"), "<>>>", rows[:_MOST_ELASTICITIES])
+        yield heading("Largest elasticities", "the % change in cost for a 1% change in a value")
+        yield table(("key", "value", "d cost / d value", "elasticity"), "<>>>", rows[:_MOST_ELASTICITIES])
 
 
 def _residuals(result: Result) -> Blocks:
@@ -150,26 +137,5 @@ def _residuals(result: Result) -> Blocks:
         for name, value in result.residuals.items()
     ]
     if rows:
-        yield _heading("Residuals", f"relative, tolerance {tolerance:g}")
-        yield _table((), "<><", rows)
-
-
-def _text(text: str, style: str = "") -> Text:
-    return Text(plain(text), style)
-
-
-def _heading(title: str, remark: str = "") -> Text:
-    return Text.assemble("\n", _text(title, "bold"), _text(f": {remark}" if remark else ""))
-
-
-def _indented(block: RenderableType) -> RenderableType:
-    return Padding(block, (0, 0, 0, 3), expand=False)
-
-
-def _table(headers: Sequence[str], alignments: str, rows: Sequence[Sequence[str]]) -> RenderableType:
-    table = Table(box=None, pad_edge=False, show_header=bool(headers), header_style="dim")
-    for header, alignment in zip(headers or [""] * len(alignments), alignments, strict=True):
-        table.add_column(header, justify="right" if alignment == ">" else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*map(_text, row))
-    return _indented(table)
+        yield heading("Residuals", f"relative, tolerance {tolerance:g}")
+        yield table((), "<><", rows)

@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-# Control characters, line separators, changes of writing direction and lone surrogates.
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+from hmpmas.problem.mistakes import printable as plain
 
-
-def plain(text: str) -> str:
-    """`text` on one line, with whatever a terminal would obey shown as an escape."""
-    return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+__all__ = ["number", "plain", "strict"]
 
 
 def strict(data: Any) -> Any:
