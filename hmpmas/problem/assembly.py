@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hmpmas.problem.conditions import Constraints
 from hmpmas.problem.definition import Controlled, Phase, Problem
+from hmpmas.problem.doubts import check_leftovers, warn_of_doubts
 from hmpmas.problem.expression import Parameter
 from hmpmas.problem.mistakes import Report, quote
 from hmpmas.problem.names import FileNames
 from hmpmas.problem.phases import PhaseBuilder, keyed_constant
 from hmpmas.problem.scope import BROKEN, Entry, Ledger
 from hmpmas.problem.solver_section import SETTING_NAMES, read_settings
+from hmpmas.problem.soundness import check_finite_start, check_open_controls
 from hmpmas.problem.syntax import plain_signs
 
 
@@ -26,9 +29,12 @@ def build_problem(document: Mapping[str, Any], report: Report) -> Problem:
     phases = tuple(PhaseBuilder(names, index).build(constraints) for index, names in enumerate(file.phases))
     _check_keys(file)
     settings = read_settings(document.get("solver") or {}, chosen_switches(phases), report)
-    # CHECKS
+    check_leftovers(file)
+    check_finite_start(file.phases[0], phases[0], start.value, initial)
+    for names, phase in zip(file.phases, phases, strict=True):
+        check_open_controls(names, phase)
     report.raise_mistakes()
-    return Problem(
+    problem = Problem(
         name=document["name"],
         start=start,
         end=end,
@@ -39,9 +45,10 @@ def build_problem(document: Mapping[str, Any], report: Report) -> Problem:
         parameters=_parameter_values(file),
         settings=settings,
         document=document,
-        warnings=report.warnings,
         origin=report.origin,
     )
+    warn_of_doubts(file, problem)
+    return dataclasses.replace(problem, warnings=report.warnings)
 
 
 def chosen_switches(phases: Sequence[Phase]) -> list[str]:

@@ -7,6 +7,7 @@ CHARACTERS = 2 * FILE_BYTES
 NESTING = 20
 # Brackets, function calls and powers inside one another.
 EXPRESSION_DEPTH = 100
+EXPRESSION_LENGTH = 250_000
 NAME_LENGTH = 200
 STATES = 10_000
 PHASES = 500

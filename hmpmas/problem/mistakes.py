@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import heapq
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -58,10 +59,6 @@ class Report:
         # Each message with its line. What several phases inherit is thus told once.
         self._mistakes: dict[str, int] = {}
         self._warnings: dict[str, int] = {}
-
-    @property
-    def has_mistakes(self) -> bool:
-        return bool(self._mistakes)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -127,7 +124,11 @@ def listing(names: Iterable[str], most: int = 16) -> str:
 def nearest(word: str, choices: Iterable[str]) -> str | None:
     """The choice that `word` is most likely a misspelling of."""
     folded = {choice.casefold(): choice for choice in choices}
-    matches = difflib.get_close_matches(word[: limits.NAME_LENGTH].casefold(), folded, n=1)
+    word = word[: limits.NAME_LENGTH].casefold()
+    # difflib is slow on thousands of names, so a rough measure goes first.
+    letters = set(word)
+    alike = heapq.nsmallest(200, folded, key=lambda x: len(letters ^ set(x)) + abs(len(x) - len(word)))
+    matches = difflib.get_close_matches(word, alike, n=1)
     return folded[matches[0]] if matches else None
 
 

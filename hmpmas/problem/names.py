@@ -11,7 +11,7 @@ from typing import Any
 
 from hmpmas.problem.expression import Control, Expression, Number, State, Time
 from hmpmas.problem.mistakes import KeyPath, listing, nearest, quote
-from hmpmas.problem.scope import BROKEN, ZERO, Entry, Ledger, Scope, Use, inherited
+from hmpmas.problem.scope import ABSENT, BROKEN, ZERO, Entry, Ledger, Scope, Use, inherited
 from hmpmas.problem.syntax import names_in
 
 _PI = Number(math.pi)
@@ -112,6 +112,7 @@ class FileNames:
         return self.lacking(name, use, f"which is a {kind}" if kind else "the time", "a constant", fix)
 
 
+@functools.lru_cache(maxsize=1 << 15)
 def _spelled(name: str) -> str:
     """`β_s`, `Beta_s` and `betas` alike as `betas`."""
     letters = (unicodedata.name(c, "").split()[-1:] if "Α" <= c <= "ω" else [c] for c in name if c != "_")
@@ -223,6 +224,7 @@ class PhaseNames:
         """For the terminal cost and final()."""
         return self._scope(self._zero_at_the_end, with_controls=False)
 
+    @cached_property
     def loose(self) -> Scope:
         """For what no phase uses, in which only a name that is defined nowhere is a mistake."""
         return self._scope(lambda x, use: _TIME if x in self.file.kinds else self.file.unknown(x, use), True)
@@ -274,6 +276,7 @@ class PhaseNames:
 
     def _zero_at_the_end(self, name: str, use: Use) -> Expression:
         if name not in self.file.phases[-1].controls:
-            return self._zero(name, use, expected=())
+            zero = self._zero(name, use, expected=())
+            return ABSENT if zero is ZERO and self is not self.file.phases[-1] else zero
         fix = "put what a control costs in `cost`, and limit it with integral()"
         return self.file.lacking(name, use, "which is a control", "only states at the end of the run", fix)

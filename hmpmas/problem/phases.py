@@ -114,7 +114,7 @@ class PhaseBuilder:
                 )
                 self.has_state(end, path, what, fix)
             # The rate of a flow whose state is lacking would only repeat the mistake.
-            rate = (self.names.loose() if lacking else self.names.running).resolve(path, value)
+            rate = (self.names.loose if lacking else self.names.running).resolve(path, value)
             if not lacking:
                 flows.append(Flow(source, target, rate))
         return tuple(flows)

@@ -93,8 +93,9 @@ def expression_value(value: Any) -> str | float:
     value = plain_value(value)
     if isinstance(value, bool):
         raise Mistake(describe(value), "a number or an expression", "write 1 or 0")
-    if isinstance(value, str) and len(value) > limits.FILE_BYTES:
-        raise Mistake("too long an expression", f"at most the limit of {limits.FILE_BYTES:,} characters")
+    if isinstance(value, str) and len(value) > limits.EXPRESSION_LENGTH:
+        expected = f"at most the limit of {limits.EXPRESSION_LENGTH:,} characters"
+        raise Mistake("too long an expression", expected, "name its parts under `definitions`")
     return value
 
 
@@ -149,7 +150,8 @@ def _label(value: Any) -> str:
 
 
 def _as_list(value: Any) -> list[Any] | None:
-    if isinstance(value, str | bytes) or not (isinstance(value, Sequence) or getattr(value, "ndim", 0)):
+    is_array = bool(getattr(value, "ndim", None))
+    if isinstance(value, str | bytes) or not (is_array or isinstance(value, Sequence)):
         return None
     if len(value) > limits.VALUES:
         raise Mistake("too long a list", f"at most the limit of {limits.VALUES:,} values")

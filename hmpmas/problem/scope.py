@@ -15,6 +15,8 @@ from hmpmas.problem.syntax import Formula, names_in, parse_formula
 # Stands for an expression whose mistake is already reported, so that what uses it adds no second one.
 BROKEN = Number(math.nan)
 ZERO = Number(0.0)
+# A 0 for a place that the run may never reach. It is not taken for a constant, so one may divide by it.
+ABSENT = Number(0.0)
 
 
 class Entry(NamedTuple):
@@ -33,6 +35,12 @@ class Use(NamedTuple):
     text: str
 
 
+class Resolved(NamedTuple):
+    path: KeyPath
+    formula: Formula
+    node: Expression
+
+
 @dataclass
 class Ledger:
     """What all the scopes of one problem share."""
@@ -45,7 +53,7 @@ class Ledger:
 
     def constant(self, node: Expression) -> float | None:
         if type(node) is Number or type(node) is Parameter:
-            return node.value
+            return None if node is ABSENT else node.value
         return self.constants.get(node)
 
 
@@ -73,9 +81,12 @@ class Scope:
         self.pending = pending
         self.missing = missing
         self.allows_infinity = allows_infinity
+        self.resolved: list[Resolved] = []
+        self.has_failed = False
 
     def resolve(self, path: KeyPath, value: Any) -> Expression:
         formula = self._parse(path, value)
+        self.has_failed |= formula is None
         return BROKEN if formula is None else self.resolve_formula(path, formula)
 
     def resolve_formula(self, path: KeyPath, formula: Formula) -> Expression:
@@ -87,7 +98,11 @@ class Scope:
         if value is not None and math.isinf(value) and not self.allows_infinity:
             found = f"{quote(formula.text)}, which is infinite"
             self.ledger.report.add(path, found, "a finite value", "use a large number in its place")
-            return BROKEN
+            node = BROKEN
+        if node is BROKEN:
+            self.has_failed = True
+        else:
+            self.resolved.append(Resolved(path, formula, node))
         return node
 
     def define(self, name: str, root: KeyPath) -> Expression:

@@ -71,7 +71,7 @@ _ADVICE = {
 
 @dataclass(frozen=True)
 class Formula:
-    """An expression whose names are not yet resolved. `over` is the integral() or final() around all of it."""
+    """An expression with its names unresolved. `over` is the integral() or final() around all of it."""
 
     text: str
     steps: tuple[Step, ...]

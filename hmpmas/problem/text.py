@@ -27,7 +27,7 @@ _SAVE_AS_TEXT = "Fix: check the path, or save the file as plain text in UTF-8."
 
 
 def read_text(path: str | os.PathLike[str], limit: int) -> str:
-    """The text of a file of at most `limit` bytes, with no byte-order mark and with `\\n` ending its lines."""
+    """The text of a file of at most `limit` bytes, with no byte-order mark and with Unix line ends."""
     shown = printable(os.fsdecode(path))
     try:
         with Path(path).open("rb") as file:

@@ -75,7 +75,7 @@ def _tidy(text: str, report: Report) -> str:
 
 def _explain(error: yaml.MarkedYAMLError, lines: list[str], report: Report) -> None:
     context, problem = error.context or "", error.problem or ""
-    mark = error.problem_mark
+    mark: Any = error.problem_mark
     if error.context_mark and re.search("flow|quoted|simple key", context):
         mark = error.context_mark
     index = min(mark.line if mark else 0, len(lines) - 1)
@@ -83,7 +83,7 @@ def _explain(error: yaml.MarkedYAMLError, lines: list[str], report: Report) -> N
         index -= 1
     if "mapping values" in problem and index and re.match(r"[ -]*\w+(:\S| *=)", lines[index - 1]):
         index -= 1
-    text = lines[index].strip()
+    text = lines[index].strip()[:500]
     if re.match(r"(- )?[\w >-]+=", text):
         fix = "write `name: value`, with a colon in place of ="
     elif re.match(r"(- )?[\w >-]+:[^\s]", text):
