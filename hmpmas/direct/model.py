@@ -1,0 +1,136 @@
+"""A problem's quantities and their derivatives, evaluated at many points at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from hmpmas.model.buffers import evaluate
+from hmpmas.model.symbolic import SymbolicPhase, input_parameters, symbolic_phases
+from hmpmas.problem.definition import Autonomous, Phase, Problem
+from hmpmas.result.types import Array
+
+
+def _zero() -> Array:
+    return np.zeros(())
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Instants of one phase, a row each. What is left out is zero, and a single row holds for all."""
+
+    t: Array
+    x: Array
+    u: Array = field(default_factory=_zero)
+    costate: Array = field(default_factory=_zero)
+    # A multiplier for each limit.
+    masses: Array = field(default_factory=_zero)
+    # A multiplier for each of the problem's integral constraints, and then for each final one.
+    prices: Array = field(default_factory=_zero)
+    # The next phase's costate.
+    after: Array = field(default_factory=_zero)
+
+    def __getitem__(self, rows: Any) -> Points:
+        taken = {
+            name: value[rows]
+            for name in ("x", "u", "costate", "masses")
+            if (value := getattr(self, name)).ndim == 2
+        }
+        return replace(self, t=self.t[rows], **taken)
+
+
+class PhaseModel:
+    """One phase. Its *limits* are the excess of each path constraint, and then the guard if it has one."""
+
+    def __init__(self, definition: Phase, symbols: SymbolicPhase, parameters: Array) -> None:
+        self.definition, self.symbols, self.parameters = definition, symbols, parameters
+        self.has_guard = isinstance(definition.until, Autonomous)
+        self.limits = ca.vertcat(symbols.path, symbols.guard) if self.has_guard else symbols.path
+        self.lower = np.array([bounds.lower for bounds in definition.controls.values()], dtype=float)
+        self.upper = np.array([bounds.upper for bounds in definition.controls.values()], dtype=float)
+        self.limits_controls = bool(symbols.u.numel() and ca.depends_on(symbols.path, symbols.u))
+        self.guard_watches_states = bool(ca.depends_on(symbols.guard, symbols.x))
+        self.costate = ca.SX.sym("costate", symbols.x.numel())
+        self.masses = ca.SX.sym("masses", self.limits.numel())
+        self.prices = ca.SX.sym("prices", symbols.integrands.numel() + symbols.finals.numel())
+        self.after = ca.SX.sym("after", symbols.next_state.numel())
+        self._inputs = [symbols.t, symbols.x, symbols.u, self.costate, self.masses, self.prices, self.after]
+        self._widths = [symbol.numel() for symbol in (*self._inputs, symbols.p)]
+        self._functions: dict[tuple[str, str], ca.Function] = {}
+
+    def at(self, points: Points, quantity: str, by: str = "") -> Array:
+        """A row for each point: `quantity`, differentiated by each letter of `by` (t, x or u)."""
+        count = len(points.t)
+        given = [points.t[:, None], *(getattr(points, part.name) for part in fields(Points)[1:])]
+        arrays = [np.empty((count, width)) for width in self._widths]
+        for array, value in zip(arrays, [*given, self.parameters], strict=True):
+            array[:] = value
+        return evaluate(self.function(quantity, by), *arrays)[0]
+
+    def function(self, quantity: str, by: str = "") -> ca.Function:
+        """Of each field of `Points`, and the parameters."""
+        if (quantity, by) not in self._functions:
+            value = _QUANTITIES[quantity](self) if quantity in _QUANTITIES else getattr(self.symbols, quantity)
+            for letter in by:
+                value = ca.vec(ca.jacobian(value, getattr(self.symbols, letter)).T)
+            inputs = [*self._inputs, self.symbols.p]
+            self._functions[quantity, by] = ca.Function(quantity, inputs, [ca.densify(value)])
+        return self._functions[quantity, by]
+
+
+def _priced(phase: PhaseModel, integrands: ca.SX, finals: ca.SX) -> ca.SX:
+    return ca.dot(phase.prices, ca.vertcat(integrands, finals))
+
+
+def _hamiltonian(phase: PhaseModel) -> ca.SX:
+    s = phase.symbols
+    return s.cost + ca.dot(phase.costate, s.rates) + _priced(phase, s.integrands, 0 * s.finals)
+
+
+def _final_value(phase: PhaseModel) -> ca.SX:
+    s = phase.symbols
+    return s.terminal_cost + _priced(phase, 0 * s.integrands, s.finals)
+
+
+# Besides these, each field of a `SymbolicPhase` is a quantity.
+_QUANTITIES: dict[str, Callable[[PhaseModel], ca.SX]] = {
+    "hamiltonian": _hamiltonian,
+    "final_value": _final_value,
+    "switch_value": lambda m: m.symbols.next_entry_cost + ca.dot(m.after, m.symbols.next_state),
+    "limits": lambda m: m.limits,
+    "pressure": lambda m: ca.dot(m.masses, m.limits),
+    "motion": lambda m: ca.vertcat(m.symbols.rates, m.symbols.cost, m.symbols.integrands),
+    "own_rates": lambda m: ca.diag(ca.jacobian(m.symbols.rates, m.symbols.x)),
+}
+
+
+class Model:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.inputs = input_parameters(problem)
+        self.parameters = np.array([parameter.value for parameter in self.inputs], dtype=float)
+        self.phases = [
+            PhaseModel(phase, symbols, self.parameters)
+            for phase, symbols in zip(problem.phases, symbolic_phases(problem), strict=True)
+        ]
+        self.start, self.end = float(problem.start.value), float(problem.end.value)
+        self.horizon = self.end - self.start
+        self.initial = np.array([parameter.value for parameter in problem.initial.values()], dtype=float)
+        # In the order of `Points.prices`.
+        self.run_constraints = dict(
+            sorted(problem.run_constraints.items(), key=lambda item: item[1].kind == "final")
+        )
+        self.integrals = self.phases[0].symbols.integrands.numel()
+
+
+def instant(t: float, x: Array, **more: Any) -> Points:
+    return Points(np.array([t]), x[None, :], **more)
+
+
+def interpolate(times: Array, t: Array, values: Array) -> Array:
+    """Each column of `values`, linear between the points of `t` and held beyond them."""
+    return np.array([np.interp(times, t, column) for column in values.T]).reshape(-1, len(times)).T

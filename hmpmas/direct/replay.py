@@ -1,0 +1,173 @@
+"""A solution's controls run again by SciPy, and how far that run is from the solution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import expm
+
+from hmpmas.direct.model import Model, instant, interpolate
+from hmpmas.direct.simulate import Plan, Run, SimulationError, Simulator, Stretch
+from hmpmas.direct.sizes import Sizes
+from hmpmas.direct.track import Track
+from hmpmas.problem.definition import Controlled, RunConstraint
+from hmpmas.result.types import Array
+
+# Where errors have grown by this factor, a replay that has drifted may start afresh from the stored states.
+RESTART_GROWTH = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    model: Model
+    tracks: Sequence[Track]
+    sizes: Sizes
+    run: Run
+
+    @property
+    def pairs(self) -> list[tuple[Track, Stretch]]:
+        return list(zip(self.tracks, self.run.stretches, strict=False))
+
+    @property
+    def same_phases(self) -> bool:
+        return len(self.tracks) == len(self.run.stretches)
+
+    @property
+    def restarts(self) -> int:
+        return sum(len(stretch.abandoned) for stretch in self.run.stretches)
+
+    def cost_error(self, cost: float) -> float:
+        """What each restart skipped counts too, at the price that the costates put on it."""
+        skipped = 0.0
+        for track, stretch in self.pairs:
+            for t, reached in stretch.abandoned:
+                node = np.searchsorted(track.nodes.t, t)
+                skipped += abs(track.nodes.costate[node] @ (reached - track.nodes.x[node]))
+        return (abs(self.run.cost - cost) + skipped) / self.sizes.cost
+
+    @cached_property
+    def delays(self) -> Array:
+        """For each phase, the most by which the two runs have differed in a switching time so far."""
+        return np.maximum.accumulate([abs(track.nodes.t[-1] - stretch.end) for track, stretch in self.pairs])
+
+    @cached_property
+    def state_errors(self) -> list[Array]:
+        """For each phase and state, the largest difference that a switch's small delay does not explain."""
+        errors, explained = [], 0.0
+        for k, (track, stretch) in enumerate(self.pairs):
+            nodes, sizes = track.nodes, self.sizes.states[k]
+            found = stretch.points(np.clip(nodes.t, stretch.start, stretch.end)).x
+            for t, reached in stretch.abandoned:
+                found[np.searchsorted(nodes.t, t)] = reached
+            ends = np.abs(track.phase.at(nodes[[0, -1]], "rates")) / sizes
+            explained = max(explained, 2 * self.delays[k] * np.nan_to_num(ends, posinf=0).max())
+            errors.append(np.maximum(np.abs(found - nodes.x).max(axis=0) / sizes - explained, 0))
+        return errors
+
+    @property
+    def state_error(self) -> float:
+        return float(np.concatenate(self.state_errors).max())
+
+    @cached_property
+    def switch_errors(self) -> list[float]:
+        """For each phase, how far its end is from the replay's, as a share of the horizon.
+
+        A guard crossed at a shallow slope fixes its time poorly. There the guard's value between the two times
+        counts instead, if that is the smaller.
+        """
+        errors, inherited = [], 0.0
+        for k, (track, stretch) in enumerate(self.pairs):
+            nodes, end = track.nodes, track.nodes.t[-1]
+            error = max(abs(end - stretch.end) - inherited, 0) / self.model.horizon
+            if track.phase.has_guard and error > 0:
+                t = np.linspace(end, stretch.end, 33)
+                between = stretch.points(t)
+                if end > stretch.end:
+                    between.x[:] = interpolate(t, nodes.t, nodes.x)
+                values = np.abs(track.phase.at(between, "guard")).max()
+                error = min(error, values / self.sizes.limits[k][-1])
+            errors.append(float(error))
+            inherited = abs(end - stretch.end)
+        return errors
+
+    @cached_property
+    def slacks(self) -> dict[str, tuple[float, float]]:
+        """By label: how far the run stays within each constraint that applies to it, and the constraint's size."""
+        found: dict[str, tuple[float, float]] = {}
+        for stretch, sizes in zip(self.run.stretches, self.sizes.limits, strict=False):
+            labels = stretch.phase.definition.path_constraints
+            t = stretch.samples() if labels else np.zeros(1)
+            excess = stretch.phase.at(stretch.points(t), "path")
+            for column, label in enumerate(labels):
+                worst = int(np.argmax(excess[:, column]))
+                slack = -float(np.max([excess[worst, column], stretch.peak(t, worst, column)[1]]))
+                if label not in found or not slack >= found[label][0]:
+                    found[label] = slack, sizes[column]
+        limits = zip(self.model.run_constraints.items(), self.run.totals, self.sizes.run_constraints, strict=True)
+        for (label, limit), total, size in limits:
+            found[label] = slack_of(limit, total), size
+        return found
+
+    @property
+    def breaches(self) -> dict[str, float]:
+        return {label: float(np.maximum(-slack / size, 0)) for label, (slack, size) in self.slacks.items()}
+
+
+def slack_of(limit: RunConstraint, total: float) -> float:
+    room = float(limit.bound - total)
+    return {"<=": room, ">=": -room, "==": -abs(room)}[limit.relation]
+
+
+def replay(model: Model, tracks: Sequence[Track], sizes: Sizes, accuracy: float, drift: float) -> Replay:
+    """Of the times in `tracks`, only the controlled ones are used. Raises `SimulationError`.
+
+    No integrator can follow a strongly unstable mode without feedback. So if the states drift by more than
+    `drift`, the replay is done again in windows over which errors grow by `RESTART_GROWTH` at most.
+    """
+    simulator = Simulator(model, accuracy, sizes)
+
+    def attempt(restarts: Sequence[dict[float, Array]]) -> Replay:
+        return Replay(model, tracks, sizes, simulator.run(plans_of(model, tracks, restarts)))
+
+    try:
+        whole = attempt([{} for _ in tracks])
+        if whole.state_error <= drift:
+            return whole
+    except SimulationError:
+        if not any(restarts := _restarts(tracks, sizes)):
+            raise
+        return attempt(restarts)
+    return attempt(restarts) if any(restarts := _restarts(tracks, sizes)) else whole
+
+
+def plans_of(model: Model, tracks: Sequence[Track], restarts: Sequence[dict[float, Array]]) -> list[Plan]:
+    plans = []
+    for track, fresh in zip(tracks, restarts, strict=True):
+        nodes = track.nodes
+        end = float(nodes.t[-1]) if isinstance(track.phase.definition.until, Controlled) else None
+        plans.append(Plan(nodes.t, nodes.u, end, restarts=fresh))
+    unreached = model.phases[len(tracks) :]
+    return plans + [Plan(np.zeros(1), np.clip(0, phase.lower, phase.upper)[None]) for phase in unreached]
+
+
+def _restarts(tracks: Sequence[Track], sizes: Sizes) -> list[dict[float, Array]]:
+    """Follow a small error through the linearised dynamics, and start afresh whenever it has grown enough."""
+    restarts: list[dict[float, Array]] = []
+    growth = 1.0
+    for track, size in zip(tracks, sizes.states, strict=False):
+        restarts.append({})
+        nodes = track.nodes
+        error = np.random.default_rng(0).normal(size=len(size))
+        error /= np.linalg.norm(error)
+        for node, step in enumerate(track.steps):
+            t, x = nodes.t[node], nodes.x[node]
+            if growth > RESTART_GROWTH and node:
+                restarts[-1][float(t)], growth = x, 1.0
+            jacobian = track.phase.at(instant(t, x, u=nodes.u[node]), "rates", "x").reshape(len(x), -1)
+            moved = expm(np.nan_to_num(step * jacobian * size / size[:, None], posinf=0, neginf=0)) @ error
+            if 0 < (length := float(np.linalg.norm(moved))) < np.inf:
+                error, growth = moved / length, max(growth * length, 1.0)
+    return restarts

@@ -1,0 +1,294 @@
+"""One run of a policy, integrated by SciPy, with guards looked for between the integrator's steps."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.integrate import DOP853, LSODA, DenseOutput, OdeSolution
+from scipy.optimize import brentq, minimize_scalar
+
+from hmpmas.direct.course import ROUNDING, allowed_end
+from hmpmas.direct.model import Model, PhaseModel, Points, instant, interpolate
+from hmpmas.direct.sizes import Sizes
+from hmpmas.model.buffers import bind
+from hmpmas.problem.definition import Controlled, Fixed
+from hmpmas.result.types import Array, Ending
+
+# An explicit method that needs more steps than this between two kinks of the controls has met stiffness.
+_EXPLICIT_STEPS = 40
+_MOST_STEPS = 50_000
+_SAMPLES_PER_STEP = 8
+_SAMPLES_PER_PHASE = 1000
+
+
+class SimulationError(ArithmeticError):
+    """The states left the range of numbers, or of an expression's domain."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What a policy says for one phase. The controls are linear between the points of `t`, and held beyond."""
+
+    t: Array
+    u: Array
+    # A controlled switch comes at `end`, or without one, this share of the way through the times allowed.
+    end: float | None = None
+    share: float = 0.5
+    # To start collocation on another course: end the phase this way, whatever the rules say.
+    forced: Ending | None = None
+    # Times at which the integration starts afresh from the given states.
+    restarts: Mapping[float, Array] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class Stretch:
+    """One simulated phase. Its path holds the states, the phase's running cost and its integrals."""
+
+    phase: PhaseModel
+    plan: Plan
+    start: float
+    entry: Array
+    end: float
+    ending: Ending = Ending.HORIZON
+    steps: list[float] = field(default_factory=list)
+    pieces: list[DenseOutput] = field(default_factory=list)
+    # At each restart: its time, and the states that had been reached.
+    abandoned: list[tuple[float, Array]] = field(default_factory=list)
+
+    @cached_property
+    def _solution(self) -> OdeSolution:
+        return OdeSolution([self.start, *self.steps], self.pieces)
+
+    def path(self, t: Array) -> Array:
+        if not self.steps:
+            return np.tile(self.entry, (len(t), 1))
+        return self._solution(np.clip(t, self.start, self.steps[-1])).T
+
+    def points(self, t: Array) -> Points:
+        states = self.path(t)[:, : len(self.phase.definition.states)]
+        return Points(t, states, interpolate(t, self.plan.t, self.plan.u))
+
+    def samples(self) -> Array:
+        """Times from start to end that resolve whatever the integrator resolved."""
+        edges = np.array([self.start, *(step for step in self.steps if step < self.end), self.end])
+        within = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(_SAMPLES_PER_STEP) / _SAMPLES_PER_STEP
+        return np.union1d(within, np.linspace(self.start, self.end, _SAMPLES_PER_PHASE))
+
+    def limit(self, t: float, column: int) -> float:
+        return float(self.phase.at(self.points(np.array([t])), "limits")[0, column])
+
+    def peak(self, t: Array, index: int, column: int) -> tuple[float, float]:
+        """The time and value of a limit's maximum around sample `index`."""
+        low, high = t[max(index - 1, 0)], t[min(index + 1, len(t) - 1)]
+        found = minimize_scalar(lambda s: -self.limit(low + s * (high - low), column), bounds=(0, 1))
+        return low + found.x * (high - low), -found.fun
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    stretches: list[Stretch]
+    # The cost so far on entering each phase, its entry cost included.
+    entry_costs: list[float]
+    terminal_cost: float
+    cost: float
+    # The value of each integral and final constraint.
+    totals: Array
+
+
+@dataclass(frozen=True)
+class Simulator:
+    model: Model
+    tolerance: float = 1e-6
+    sizes: Sizes | None = None
+    # For a first guess on unstable modes: states that have grown by this factor in a phase stay where they are.
+    ceiling: float = np.inf
+
+    def run(self, plans: Sequence[Plan], first: int = 0, entry: Points | None = None) -> Run:
+        """From the start of the problem, or from the `entry` of phase `first`. `plans` covers every phase."""
+        model = self.model
+        entry = entry or instant(model.start, model.initial)
+        t, x = float(entry.t[0]), entry.x[0]
+        stretches, entry_costs, sums = [], [], np.zeros(1 + model.integrals)
+        for k in range(first, len(model.phases)):
+            phase = model.phases[k]
+            entry_costs.append(float(sums[0]))
+            stretch = self._phase(k, plans[k], t, x)
+            stretches.append(stretch)
+            t, reached = stretch.end, stretch.path(np.array([stretch.end]))[0]
+            sums += reached[len(x) :]
+            exit_point = instant(t, reached[: len(x)])
+            if stretch.ending is Ending.HORIZON or phase is model.phases[-1]:
+                break
+            sums[0] += phase.at(exit_point, "next_entry_cost")[0, 0]
+            x = phase.at(exit_point, "next_state")[0]
+        terminal = float(phase.at(exit_point, "terminal_cost")[0, 0])
+        totals = np.concatenate([sums[1:], phase.at(exit_point, "finals")[0]])
+        if not np.isfinite(sums[0] + terminal):
+            raise SimulationError(f"the cost is not finite at t = {t:g}")
+        return Run(stretches, entry_costs, terminal, float(sums[0]) + terminal, totals)
+
+    def _phase(self, k: int, plan: Plan, start: float, x: Array) -> Stretch:
+        phase = self.model.phases[k]
+        if not np.isfinite(x).all():
+            raise SimulationError(f"the states are not finite on entering {phase.definition.name}")
+        entry = np.concatenate([x, np.zeros(1 + self.model.integrals)])
+        stretch = Stretch(phase, plan, start, entry, *self._scheduled_end(k, plan, start))
+        watched = phase.has_guard and plan.forced in (None, Ending.GUARD)
+        if watched and _met_on_entry(phase, start, x):
+            if plan.forced is None:
+                stretch.end, stretch.ending = start, Ending.GUARD_ON_ENTRY
+                return stretch
+            stretch.end, stretch.ending, watched = start + 0.02 * (stretch.end - start), Ending.GUARD, False
+        complete = self._integrate(k, stretch, watched)
+        if watched:
+            _end_at_guard(stretch)
+        if not complete and stretch.end > max(stretch.steps, default=start):
+            name, t = phase.definition.name, max(stretch.steps, default=start)
+            raise SimulationError(f"the states of {name} cannot be integrated beyond t = {t:g}")
+        return stretch
+
+    def _scheduled_end(self, k: int, plan: Plan, start: float) -> tuple[float, Ending]:
+        until, end = self.model.problem.phases[k].until, self.model.end
+        if plan.forced in (Ending.GUARD_ON_ENTRY, Ending.FIXED_PASSED):
+            return start, plan.forced
+        if plan.forced is Ending.HORIZON:
+            return end, Ending.HORIZON
+        if isinstance(until, Fixed) and until.time.value <= end:
+            if until.time.value >= start:
+                return until.time.value, Ending.FIXED
+            if plan.forced is None:
+                return start, Ending.FIXED_PASSED
+            return start + 0.02 * self.model.horizon, Ending.FIXED
+        if isinstance(until, Controlled):
+            allowed = allowed_end(self.model.problem, k, start)
+            if allowed is None:
+                return end, plan.forced or Ending.HORIZON
+            earliest, latest = allowed
+            wish = earliest + plan.share * (latest - earliest) if plan.end is None else plan.end
+            return min(max(wish, earliest), latest), Ending.OPTIMAL
+        return end, Ending.HORIZON
+
+    def _integrate(self, k: int, stretch: Stretch, watched: bool) -> bool:
+        """Step to the stretch's end, or to a step where the guard holds. False if the integrator gave up."""
+        plan, y, size = stretch.plan, stretch.entry, len(stretch.phase.definition.states)
+        motion = _Motion(stretch.phase)
+        ceiling = self.ceiling * max(np.abs(y).max(), 1)
+        options = {"rtol": self.tolerance, "atol": self._absolute_tolerance(k, y[:size])}
+        breaks = [t for t in np.union1d(_kinks(plan), list(plan.restarts)) if stretch.start < t < stretch.end]
+        edges = np.array([stretch.start, *breaks, stretch.end])
+        stiff = False
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            for (t, until), u in zip(pairwise(edges), pairwise(interpolate(edges, plan.t, plan.u)), strict=True):
+                if t in plan.restarts:
+                    stretch.abandoned.append((t, y[:size]))
+                    y = np.concatenate([plan.restarts[t], y[size:]])
+                if until == t:
+                    continue
+                motion.steer(t, until, *u)
+                stiff = stiff and until - t > 1e3 * ROUNDING * max(abs(t), abs(until))
+                first_step = None if stiff else until - t
+                solver = (LSODA if stiff else DOP853)(motion, t, y, until, first_step=first_step, **options)
+                for count in range(_MOST_STEPS):
+                    if count == _EXPLICIT_STEPS and not stiff:
+                        stiff, solver = True, LSODA(motion, solver.t, y, until, **options)
+                    solver.step()
+                    if solver.status == "failed" or not np.isfinite(solver.y).all() or solver.t <= t:
+                        return False
+                    t, y = solver.t, solver.y.copy()
+                    stretch.steps.append(t)
+                    stretch.pieces.append(solver.dense_output())
+                    if (watched and motion.guard(t, y) > 0) or np.abs(y[:size]).max() > ceiling:
+                        return True
+                    if solver.status == "finished":
+                        break
+                else:
+                    return False
+        return True
+
+    def _absolute_tolerance(self, k: int, x: Array) -> Array:
+        """Small enough that a state far below its size, which may grow again, keeps its relative accuracy."""
+        if self.sizes is None or k >= len(self.sizes.states):
+            states = np.full(len(x), np.abs(x).max() or 1.0)
+        else:
+            states = self.sizes.states[k]
+        sums = np.full(1 + self.model.integrals, 1e100)
+        if self.sizes is not None:
+            sums = 1e-2 * np.append(self.sizes.cost, self.sizes.run_constraints[: self.model.integrals])
+        floor = 1e-4 * np.where(x == 0, states, np.clip(np.abs(x), 1e-4 * states, states))
+        return self.tolerance * np.concatenate([floor, sums])
+
+
+class _Motion:
+    """The right-hand side for SciPy, between two kinks of the controls."""
+
+    def __init__(self, phase: PhaseModel) -> None:
+        rates = phase.function("motion")
+        inputs = [np.zeros(rates.nnz_in(index)) for index in range(rates.n_in() - 1)]
+        self._t, self._x, self._u = inputs[:3]
+        self._rates, self._guard = np.zeros(rates.nnz_out(0)), np.zeros(1)
+        self._find_rates = bind(rates, [*inputs, phase.parameters], [self._rates])
+        self._find_guard = bind(phase.function("guard"), [*inputs, phase.parameters], [self._guard])
+
+    def steer(self, start: float, end: float, first: Array, last: Array) -> None:
+        self._start, self._first, self._slope = start, first, (last - first) / (end - start)
+
+    def __call__(self, t: float, y: Array) -> Array:
+        self._t[0], self._x[:] = t, y[: len(self._x)]
+        self._u[:] = self._first + (t - self._start) * self._slope
+        self._find_rates()
+        return self._rates.copy()
+
+    def guard(self, t: float, y: Array) -> float:
+        self._t[0], self._x[:] = t, y[: len(self._x)]
+        self._find_guard()
+        return self._guard[0]
+
+
+def _kinks(plan: Plan) -> Array:
+    changes = (np.diff(plan.u, axis=0) != 0).any(axis=1)
+    return plan.t[np.append(changes, False) | np.append(False, changes)]
+
+
+def guard_is_exact(phase: PhaseModel, t: float, x: Array) -> bool:
+    """Whether the guard's sides are equal but for rounding, as when the phase before had the same threshold."""
+    point = instant(t, x)
+    terms = np.abs(phase.at(point, "guard", "x")[0] * x).sum() + abs(phase.at(point, "guard", "t")[0, 0] * t)
+    return bool(abs(phase.at(point, "guard")[0, 0]) <= ROUNDING * np.nan_to_num(terms, posinf=0))
+
+
+def _met_on_entry(phase: PhaseModel, t: float, x: Array) -> bool:
+    return bool(phase.at(instant(t, x), "guard")[0, 0] >= 0) or guard_is_exact(phase, t, x)
+
+
+def _end_at_guard(stretch: Stretch) -> None:
+    """At the first instant when the guard holds; for a forced ending, at its closest approach otherwise."""
+    t = stretch.samples()
+    guard = stretch.phase.at(stretch.points(t), "guard")[:, 0]
+    met = np.flatnonzero(guard >= 0)
+    first = met[0] if len(met) else len(t)
+    bracket = (t[first - 1], t[first]) if len(met) else None
+    # Between samples the guard may rise above zero and fall again.
+    padded = np.concatenate([guard[1:2], guard, guard[-2:-1]]) if len(t) > 1 else np.repeat(guard, 3)
+    lowest, highest = np.minimum(padded[:-2], padded[2:]), np.maximum(padded[:-2], padded[2:])
+    widths = np.diff(t, prepend=t[0], append=t[-1])
+    uneven = np.maximum(widths[:-1], widths[1:]) / np.maximum(np.minimum(widths[:-1], widths[1:]), 1e-300)
+    could_reach = guard + np.clip(uneven, 1, 1e3) * (guard - lowest) >= 0
+    for index in np.flatnonzero(((guard >= highest) & could_reach)[:first]):
+        top, value = stretch.peak(t, index, -1)
+        if value >= 0:
+            bracket = (t[max(index - 1, 0)], top)
+            break
+    if bracket is not None:
+        precision = 1e-16 * (stretch.end - stretch.start)
+        stretch.end = brentq(stretch.limit, *bracket, args=(-1,), xtol=precision, disp=False)
+        stretch.ending = Ending.GUARD
+    elif stretch.plan.forced is Ending.GUARD:
+        share = (t[np.argmax(guard)] - stretch.start) / ((stretch.end - stretch.start) or 1)
+        stretch.end = stretch.start + np.clip(share, 0.05, 0.95) * (stretch.end - stretch.start)
+        stretch.ending = Ending.GUARD
