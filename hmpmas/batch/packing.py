@@ -1,0 +1,80 @@
+"""A result as bytes, for the way from a worker to the journal and the sweep file.
+
+Not pickle: a journal may come from someone else's disk, and reading one must run no code.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from hmpmas.problem.definition import Problem
+from hmpmas.result import types
+
+_RECORDS = {
+    record.__name__: record
+    for record in (
+        types.Result,
+        types.PhaseResult,
+        types.Switch,
+        types.ConstraintResult,
+        types.LocalOptimum,
+        types.Iteration,
+    )
+}
+_FLOAT = np.dtype("<f8")
+
+
+def pack(result: types.Result, problem_text: str) -> bytes:
+    """A line of JSON, then the arrays' numbers. Of the problem, only its text is kept."""
+    numbers = bytearray()
+
+    def packed(value: Any) -> Any:
+        match value:
+            case np.ndarray():
+                offset = len(numbers)
+                numbers.extend(value.astype(_FLOAT, copy=False).tobytes())
+                return ["array", [value.size, offset]]
+            case np.generic():
+                return value.item()
+            case types.Ending():
+                return ["ending", value.value]
+            case Problem():
+                return ["problem", None]
+            case Mapping():
+                return ["mapping", {key: packed(item) for key, item in value.items()}]
+            case tuple() | list():
+                return ["tuple", [packed(item) for item in value]]
+            case str() | int() | float() | None:
+                return value
+        return [type(value).__name__, {f.name: packed(getattr(value, f.name)) for f in fields(value)}]
+
+    return json.dumps([packed(result), problem_text]).encode() + b"\n" + numbers
+
+
+def unpack(content: bytes, problem: Problem) -> tuple[types.Result, str]:
+    """The result, with `problem` standing in for its own, and the text of its own."""
+    line, _, numbers = content.partition(b"\n")
+
+    def unpacked(value: Any) -> Any:
+        if not isinstance(value, list):
+            return value
+        match value:
+            case ["array", [size, offset]]:
+                return np.frombuffer(numbers, _FLOAT, size, offset)
+            case ["ending", name]:
+                return types.Ending(name)
+            case ["problem", _]:
+                return problem
+            case ["tuple", items]:
+                return tuple(map(unpacked, items))
+        tag, members = value
+        members = {key: unpacked(item) for key, item in members.items()}
+        return members if tag == "mapping" else _RECORDS[tag](**members)
+
+    result, problem_text = json.loads(line)
+    return unpacked(result), problem_text

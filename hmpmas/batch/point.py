@@ -1,0 +1,61 @@
+"""Solving one point. This is what runs in a worker."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from hmpmas import api
+from hmpmas.batch.packing import pack
+from hmpmas.batch.table import ERROR, INVALID, Row, failed_row, result_row
+from hmpmas.errors import InputError
+from hmpmas.problem.definition import Problem
+from hmpmas.problem.loader import load_text, problem_text, with_overrides
+from hmpmas.problem.mistakes import Origin
+from hmpmas.result.types import Result
+
+Solver = Callable[[Problem], Result]
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all points of a sweep share. The problem travels as text, so a worker needs no file of ours."""
+
+    problem_text: str
+    count: int
+    trajectories: bool
+    timeout: float
+    solver: Solver = api.solve
+
+
+class Outcome(NamedTuple):
+    row: Row
+    # The whole result; empty if there is none, or trajectories are left out.
+    packed: bytes = b""
+
+
+def prepare(job: Job) -> None:
+    """Compile the kernels if that pays. The other workers on this machine then find them in the cache."""
+    from hmpmas.model import native
+
+    native.prepare(_base(job.problem_text), job.count)
+
+
+def solve_point(job: Job, overrides: Mapping[str, Any]) -> Outcome:
+    """With no warm start, so that the answer is the single solve's whatever was solved before."""
+    try:
+        result = job.solver(with_overrides(_base(job.problem_text), overrides))
+        packed = pack(result, problem_text(result.problem)) if job.trajectories else b""
+        return Outcome(result_row(result, overrides), packed)
+    except InputError as error:
+        return Outcome(failed_row(INVALID, str(error)))
+    except Exception as error:
+        return Outcome(failed_row(ERROR, f"{type(error).__name__}: {error}"))
+
+
+@lru_cache(maxsize=2)
+def _base(text: str) -> Problem:
+    """With no origin, since the lines of this text are not those of the user's file."""
+    return replace(load_text(text, "problem"), origin=Origin())

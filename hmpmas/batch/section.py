@@ -1,0 +1,110 @@
+"""The `sweep` section of a problem file, and the options that stand in for it or change it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from hmpmas.batch.plan import FORMS, SAMPLERS, Request, Varied, make_plan
+from hmpmas.batch.values import mistakes_at
+from hmpmas.problem.definition import Problem
+from hmpmas.problem.mistakes import Mistake, Report, describe, listing, quote, suggestion
+
+_LARGEST_SEED = 2**32 - 1
+
+_KEYS = [field.name for field in fields(Request)]
+
+
+def check_section(problem: Problem, folder: Path) -> None:
+    """Raises `InputError` if the sweep in the problem file could not start."""
+    request = make_request(problem, folder, {})
+    if request.vary or request.table:
+        make_plan(problem, request)
+
+
+def make_request(problem: Problem, folder: Path, options: Mapping[str, Any]) -> Request:
+    """Options win over the file. With `vary` or `table` among them, none of the file's points are used.
+
+    `folder` is where the file's table is looked for.
+    """
+    request = _read_section(problem, folder)
+    given = {name: value for name, value in options.items() if value not in (None, (), [])}
+    if "vary" in given or "table" in given:
+        request = Request(trajectories=request.trajectories)
+    for name, value in given.items():
+        with mistakes_at(f"--{name}"):
+            _check_setting(name, value)
+    vary = [_varied(key, text, f"--vary {key}={text}") for key, text in given.pop("vary", ())]
+    return replace(request, vary=vary or request.vary, **given)
+
+
+def without_section(problem: Problem) -> Problem:
+    """What each point solves. The points are recorded apart, since options may have replaced the file's."""
+    return replace(problem, document={key: item for key, item in problem.document.items() if key != "sweep"})
+
+
+def _read_section(problem: Problem, folder: Path) -> Request:
+    section, report = problem.document.get("sweep"), Report(problem.origin)
+    if not isinstance(section, Mapping | None):
+        report.stop(("sweep",), describe(section), f"a mapping with some of {listing(_KEYS)}")
+    settings: dict[str, Any] = {}
+    for name, value in (section or {}).items():
+        try:
+            if name == "vary":
+                settings[name] = _read_vary(value, report)
+            else:
+                settings[name] = _read_setting(name, value, folder)
+        except Mistake as mistake:
+            report.add(("sweep", name), *mistake.args)
+    report.raise_mistakes()
+    return Request(**settings)
+
+
+def _read_vary(entries: Any, report: Report) -> list[Varied]:
+    if not isinstance(entries, Mapping):
+        raise Mistake(
+            describe(entries), "a mapping of keys to values", "write a line such as `beta: 0.2:0.4:5`"
+        )
+    varied = []
+    for key, values in entries.items():
+        path, items = ("sweep", "vary", key), values if isinstance(values, list) else [values]
+        if not items or any(isinstance(item, Mapping | list | None) for item in items):
+            report.add(path, describe(values), f"a list of values, or {FORMS}")
+        else:
+            texts = [str(item).lower() if isinstance(item, bool) else str(item) for item in items]
+            place = report.origin.place(path)
+            varied.append(Varied(key, texts, place) if items is values else _varied(key, texts[0], place))
+    return varied
+
+
+def _varied(key: str, text: str, place: str) -> Varied:
+    return Varied(key, text if ":" in text else text.strip("[] ").removesuffix(",").split(","), place)
+
+
+def _read_setting(name: str, value: Any, folder: Path) -> Any:
+    if name not in _KEYS:
+        fix = suggestion(name, _KEYS, "put the keys to vary under `vary`")
+        raise Mistake(f"the unknown key {quote(name)}", f"one of {listing(_KEYS)}", fix)
+    if name == "table":
+        if not isinstance(value, str):
+            raise Mistake(describe(value), "the path of a CSV file")
+        return folder / value
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if name == "trajectories" and isinstance(value, str):
+        value = {"yes": True, "on": True, "no": False, "off": False}.get(value.lower(), value)
+    _check_setting(name, value)
+    return value
+
+
+def _check_setting(name: str, value: Any) -> None:
+    if name == "samples" and not (type(value) is int and value >= 1):
+        raise Mistake(describe(value), "a whole number, 1 or more")
+    if name == "seed" and not (type(value) is int and 0 <= value <= _LARGEST_SEED):
+        raise Mistake(describe(value), f"a whole number from 0 to {_LARGEST_SEED}")
+    if name == "sampler" and value not in SAMPLERS:
+        raise Mistake(describe(value), "`lhs` or `sobol`", suggestion(str(value), SAMPLERS))
+    if name == "trajectories" and not isinstance(value, bool):
+        raise Mistake(describe(value), "`true` or `false`")

@@ -1,0 +1,170 @@
+"""Keeping a sweep's points safe: starting or resuming its file, and never replacing one by accident.
+
+A sweep file is always whole. It is written first with every row pending, and replaced when the run ends or
+is interrupted. In between, finished points go to the journal.
+"""
+
+from __future__ import annotations
+
+import difflib
+import hashlib
+import io
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Literal
+
+import h5py
+import numpy as np
+
+from hmpmas.batch.draft import Draft
+from hmpmas.batch.journal import Journal
+from hmpmas.batch.plan import Plan
+from hmpmas.batch.point import Outcome
+from hmpmas.batch.sweep_file import Sweep, read_stored, write_frame
+from hmpmas.batch.table import PENDING, Table
+from hmpmas.errors import HmpmasError, InputError, SystemFailure
+from hmpmas.problem.definition import Problem
+from hmpmas.problem.loader import problem_text
+from hmpmas.result.files import write_whole
+from hmpmas.result.hdf5 import LIBVER
+from hmpmas.version import __version__
+
+IfExists = Literal["refuse", "resume", "overwrite"]
+
+
+class Store:
+    """An open sweep. Leaving its `with` block, normally or by Ctrl-C, brings the sweep file up to date."""
+
+    def __init__(
+        self, path: Path, problem: Problem, plan: Plan, trajectories: bool, if_exists: IfExists
+    ) -> None:
+        self.path, self.table = path, Table(problem, plan.points)
+        self.problem_text = problem_text(problem)
+        fingerprint = _fingerprint(self.problem_text, plan, trajectories)
+        self.sweep = Sweep(problem, plan, self.table.columns, trajectories, fingerprint, __version__)
+        self._draft: Draft | None = None
+        self._is_new = False
+        with ExitStack() as self._cleanup, self._failure_explained():
+            self._journal = Journal(path, fingerprint)
+            self._cleanup.callback(self._journal.close)
+            self._start(if_exists)
+            for index, outcome in self._journal.replay():
+                if not self.table.is_settled(index):
+                    with _interrupts_deferred():
+                        self._enter(index, outcome)
+            self._cleanup = self._cleanup.pop_all()
+
+    def add(self, index: int, outcome: Outcome) -> None:
+        with _interrupts_deferred(), self._failure_explained():
+            self._journal.append(index, outcome)
+            self._enter(index, outcome)
+
+    def sync_if_due(self) -> None:
+        with self._failure_explained():
+            self._journal.sync_if_due()
+
+    def __enter__(self) -> Store:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with _interrupts_deferred(), self._cleanup, self._failure_explained():
+            if kind in (None, KeyboardInterrupt):
+                if self._draft:
+                    self._draft.publish(self.table.columns)
+                self._journal.clear()
+            elif self._is_new and self._journal.is_empty():
+                # A run that failed to start leaves nothing in the way of the next.
+                self.path.resolve().unlink()
+
+    def _start(self, if_exists: IfExists) -> None:
+        if self.path.exists() and self.path.stat().st_size > 0 and if_exists != "overwrite":
+            if if_exists == "refuse":
+                raise InputError(_already_there(self.path))
+            stored = read_stored(self.path)
+            if stored.fingerprint != self.sweep.fingerprint:
+                raise InputError(
+                    f"cannot resume {self.path}: {_difference(stored, self.sweep)}\n"
+                    "Restore that, or start a new sweep with -o or --overwrite."
+                )
+            self.table.set_columns(stored.table)
+            return
+        if if_exists != "resume":
+            self._journal.clear()
+        image = io.BytesIO()
+        with _interrupts_deferred():
+            with h5py.File(image, "w", libver=LIBVER) as file:
+                write_frame(file, self.sweep, self.problem_text)
+            write_whole(self.path, image.getvalue())
+        self._is_new = True
+
+    def _enter(self, index: int, outcome: Outcome) -> None:
+        if self._draft is None:
+            self._draft = Draft(self.path, self.sweep.problem)
+            self._cleanup.callback(self._draft.close)
+        if outcome.packed:
+            self._draft.add_point(index, outcome.packed)
+        self.table.set_row(index, outcome.row)
+
+    @contextmanager
+    def _failure_explained(self) -> Iterator[None]:
+        try:
+            yield
+        except HmpmasError:
+            raise
+        except OSError as error:
+            raise SystemFailure(f"cannot write {self.path}: {error.strerror or error}") from error
+
+
+def _fingerprint(text: str, plan: Plan, trajectories: bool) -> str:
+    digest = hashlib.sha256(repr((__version__, text, trajectories, list(plan.points))).encode())
+    for values in plan.points.values():
+        digest.update(repr(values.tolist()).encode() if values.dtype == object else values.tobytes())
+    return digest.hexdigest()
+
+
+def _already_there(path: Path) -> str:
+    try:
+        unfinished = PENDING in read_stored(path).table["status"]
+    except InputError:
+        return f"{path} exists and is not a sweep; choose another output with -o, or give --overwrite"
+    if unfinished:
+        return f"{path} holds an unfinished sweep; give --resume to go on, or --overwrite to start again"
+    return f"{path} holds a finished sweep; choose another output with -o, or give --overwrite to replace it"
+
+
+def _difference(old: Sweep, new: Sweep) -> str:
+    if list(old.plan.points) != list(new.plan.points):
+        return f"it varies {', '.join(old.plan.points)}, and this run varies {', '.join(new.plan.points)}."
+    if old.plan.count != new.plan.count:
+        return f"the points have changed: it has {old.plan.count}, and this run has {new.plan.count}."
+    for key, values in old.plan.points.items():
+        for index in np.flatnonzero(values.astype(str) != new.plan.points[key].astype(str))[:1]:
+            now = new.plan.points[key][index]
+            return f"the points have changed: {key} at point {index} was {values[index]}, and is now {now}."
+    if old.trajectories != new.trajectories:
+        return f"it was started {'without' if old.trajectories else 'with'} --no-trajectories."
+    if old.hmpmas_version != new.hmpmas_version:
+        return f"it was started by hmpmas {old.hmpmas_version}, and this is {new.hmpmas_version}."
+    before, after = (problem_text(sweep.problem).splitlines() for sweep in (old, new))
+    changes = [line for line in difflib.unified_diff(before, after, n=0) if line[0] in "+-"][2:]
+    lines = [f"  {'was' if line[0] == '-' else 'now'}: {line[1:].strip()}" for line in changes[:6]]
+    return "\n".join(["the problem has changed.", *lines])
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """Ctrl-C takes effect after the block, and so never leaves half a point in the file."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+    previous = signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    if received:
+        signal.raise_signal(signal.SIGINT)

@@ -1,0 +1,125 @@
+"""Where a sweep's plan and table stand in its HDF5 file, and reading them back. See docs/sweeps.md."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from urllib.parse import unquote
+
+import h5py
+import numpy as np
+
+from hmpmas.batch.journal import read_journal
+from hmpmas.batch.plan import Plan
+from hmpmas.batch.table import PENDING, Columns, Table, key_column, switch_columns
+from hmpmas.problem.definition import Problem
+from hmpmas.result.datasets import (
+    create_dataset,
+    create_group,
+    link_name,
+    set_attributes,
+    text_array,
+    write_columns,
+)
+from hmpmas.result.hdf5 import open_file, read_problem, write_header
+from hmpmas.result.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    problem: Problem
+    plan: Plan
+    table: Columns
+    trajectories: bool
+    # Of the problem, the points and the program: a journal belongs to the sweep with the same one.
+    fingerprint: str
+    hmpmas_version: str
+
+    @property
+    def switching_times(self) -> dict[str, Array]:
+        """When each switch happened, also where its key was varied."""
+        columns = switch_columns(self.problem, self.plan.points)
+        return {switch: self.table[column] for switch, column in columns.items()}
+
+
+def write_frame(file: h5py.File, sweep: Sweep, problem_text: str) -> None:
+    """All that is known before the first point is solved."""
+    plan = sweep.plan
+    write_header(file, "sweep")
+    set_attributes(file.id, {"name": sweep.problem.name, "fingerprint": sweep.fingerprint})
+    create_dataset(file.id, "problem", text_array(problem_text))
+    group = create_group(file.id, "plan")
+    set_attributes(group, {"seed": plan.seed})
+    columns = {
+        "key": text_array(plan.points),
+        "kind": text_array(plan.kinds.values()),
+        "logarithmic": np.array([key in plan.logarithmic for key in plan.points], dtype=np.int8),
+        "axis": np.array(list(plan.axes.values()), dtype=np.int64),
+        "length": np.array([plan.shape[axis] for axis in plan.axes.values()], dtype=np.int64),
+    }
+    write_columns(group, columns)
+    if sweep.trajectories:
+        file.create_group("points")
+    write_table(file, sweep.table)
+
+
+def write_table(file: h5py.File, table: Columns) -> None:
+    if "table" in file:
+        del file["table"]
+    stored = {link_name(name): text_array(v) if v.dtype == object else v for name, v in table.items()}
+    write_columns(create_group(file.id, "table"), stored)
+    set_attributes(file.id, {"status": "unfinished" if PENDING in table["status"] else "finished"})
+
+
+def read_stored(path: str | PathLike[str]) -> Sweep:
+    """The file alone, without what its journal adds."""
+    with open_file(path, "sweep") as file:
+        return _read(file)
+
+
+def read_with_journal(path: str | PathLike[str]) -> Sweep:
+    with open_file(path, "sweep") as file:
+        sweep = _read(file)
+        table = Table(sweep.problem, sweep.plan.points)
+        table.set_columns(sweep.table)
+        for index, outcome in read_journal(Path(path), sweep.fingerprint):
+            table.set_row(index, outcome.row)
+    return replace(sweep, table=table.columns)
+
+
+def _read(file: h5py.File) -> Sweep:
+    table = _read_columns(file["table"])
+    sweep = Sweep(
+        problem=read_problem(file),
+        plan=_read_plan(file["plan"], table),
+        table=table,
+        trajectories="points" in file,
+        fingerprint=str(file.attrs["fingerprint"]),
+        hmpmas_version=str(file.attrs["hmpmas_version"]),
+    )
+    for name in ("status", "cost", "course", *table):
+        if table[name].shape != (sweep.plan.count,):
+            raise ValueError(f"/table/{name} has shape {table[name].shape}, expected {sweep.plan.count} rows")
+    return sweep
+
+
+def _read_plan(group: h5py.Group, table: Mapping[str, Array]) -> Plan:
+    columns = {name: values.tolist() for name, values in _read_columns(group).items()}
+    keys = columns["key"]
+    return Plan(
+        points={key: table[key_column(key)] for key in keys},
+        kinds=dict(zip(keys, columns["kind"], strict=True)),
+        logarithmic=frozenset(key for key, on in zip(keys, columns["logarithmic"], strict=True) if on),
+        axes=dict(zip(keys, columns["axis"], strict=True)),
+        shape=tuple(dict(zip(columns["axis"], columns["length"], strict=True)).values()),
+        seed=int(group.attrs["seed"]),
+    )
+
+
+def _read_columns(group: h5py.Group) -> Columns:
+    return {
+        unquote(name): (dataset.asstr() if dataset.dtype == object else dataset)[()]
+        for name, dataset in group.items()
+    }

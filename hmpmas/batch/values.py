@@ -1,0 +1,82 @@
+"""The keys and values of a sweep, read the same way from the command line, the problem file and a table."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hmpmas.errors import InputError
+from hmpmas.problem.definition import Problem
+from hmpmas.problem.loader import with_overrides
+from hmpmas.problem.mistakes import Mistake, Origin, Report, describe
+from hmpmas.problem.overrides import known_keys, targets
+from hmpmas.problem.syntax import NAME, NUMBER, plain_signs
+
+MAX_POINTS = 1_000_000
+
+# No other arithmetic, which would take the range 0.2-0.4 or the date 1/2/2030 for a number.
+_NUMBER = re.compile(rf"([-+]?(?:{NUMBER.pattern}|inf|nan))(?: ?/ ?({NUMBER.pattern}))?", re.IGNORECASE)
+
+
+@contextmanager
+def mistakes_at(place: str) -> Iterator[None]:
+    """Turn a `Mistake` into an `InputError` that is worded like those of a problem file."""
+    try:
+        yield
+    except Mistake as mistake:
+        Report(Origin(place)).stop(0, *mistake.args)
+
+
+def read_number(text: str) -> float:
+    match = _NUMBER.fullmatch(plain_signs(text).replace(".inf", "inf"))
+    if not match or float(match[2] or 1) == 0:
+        raise Mistake(describe(text.strip()), "a number", "write it with a decimal point and no unit")
+    return float(match[1]) / float(match[2] or 1)
+
+
+def column_of(values: Sequence[float | str]) -> NDArray[Any]:
+    if any(isinstance(value, str) for value in values):
+        return np.array([str(value) for value in values], dtype=object)
+    return np.array(values, dtype=np.float64)
+
+
+class Keys:
+    """The override keys of a problem, and the values that they can be given."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._targets = targets(problem.document)
+        self._accepted: set[tuple[str, str]] = set()
+
+    def __contains__(self, written: str) -> bool:
+        return written in self._targets or plain_signs(written) in self._targets
+
+    def spelled(self, written: str, place: str) -> str:
+        report = Report(Origin(place))
+        known = known_keys([written], self._problem.document, self._targets, report)
+        report.raise_mistakes()
+        return known[written]
+
+    def value(self, key: str, text: str) -> float | str:
+        """Any number: whether it suits the problem is its row's affair. Other text only if it does suit."""
+        try:
+            return read_number(text)
+        except Mistake as mistake:
+            word = text.strip()
+            if (key, word) not in self._accepted and not (NAME.search(word) and self._accepts(key, word)):
+                found, expected, fix = mistake.args
+                raise Mistake(f"{found} for {key}", f"{expected}, or a word that --set takes", fix) from None
+        self._accepted.add((key, word))
+        return word
+
+    def _accepts(self, key: str, word: str) -> bool:
+        try:
+            with_overrides(self._problem, {key: word})
+        except InputError:
+            return False
+        return True
