@@ -75,7 +75,9 @@ def _initial(file: FileNames) -> dict[str, Parameter]:
     for name, entry in entries.items():
         node = scope.define(name, entry.path)
         if isinstance(node, Parameter) and math.isinf(node.value):
-            file.report.add(entry.path, f"{quote(entry.value)}, which is infinite", "a finite value")
+            file.report.add(
+                entry.path, f"{quote(entry.value)}, which is infinite", "a finite value", "use a number"
+            )
             node = BROKEN
         initial[name] = node if isinstance(node, Parameter) else Parameter(name, "", BROKEN, math.nan)
     return initial

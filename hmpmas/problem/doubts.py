@@ -32,9 +32,9 @@ def check_leftovers(file: FileNames) -> None:
         else:
             phase.loose.resolve(path, value)
         if not is_definition:
-            file.report.warn(path, "this is never used, since every phase replaces it")
+            file.report.warn(path, "this is unused, since every phase replaces it")
         elif path[-1] not in file.report.origin.displaced:
-            file.report.warn(path, f"the definition {quote(path[-1])} is never used")
+            file.report.warn(path, f"the definition {quote(path[-1])} is unused")
 
 
 def warn_of_doubts(file: FileNames, problem: Problem) -> None:

@@ -121,14 +121,14 @@ def listing(names: Iterable[str], most: int = 16) -> str:
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
 
 
-def nearest(word: str, choices: Iterable[str]) -> str | None:
+def nearest(word: str, choices: Iterable[str], likeness: float = 0.6) -> str | None:
     """The choice that `word` is most likely a misspelling of."""
     folded = {choice.casefold(): choice for choice in choices}
     word = word[: limits.NAME_LENGTH].casefold()
     # difflib is slow on thousands of names, so a rough measure goes first.
     letters = set(word)
     alike = heapq.nsmallest(200, folded, key=lambda x: len(letters ^ set(x)) + abs(len(x) - len(word)))
-    matches = difflib.get_close_matches(word, alike, n=1)
+    matches = difflib.get_close_matches(word, alike, n=1, cutoff=likeness)
     return folded[matches[0]] if matches else None
 
 

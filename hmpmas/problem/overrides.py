@@ -27,6 +27,7 @@ def targets(document: Mapping[str, Any]) -> dict[str, list[KeyPath]]:
             table.setdefault(name, []).append((*path, "controls", name))
         if "until" in phase or number < len(document["phases"]):
             table.setdefault(f"t_s{number}", [(*path, "until")])
+        if is_optimal(phase.get("until")):
             table[f"solver.guess.t_s{number}"] = [("solver", "guess", f"t_s{number}")]
     table |= {f"initial.{name}": [("initial", name)] for name in document["initial"]}
     table |= {f"time.{name}": [("time", name)] for name in ("start", "end")}
@@ -56,6 +57,9 @@ def known_keys(
 
 def _fix(key: str, document: Mapping[str, Any], table: Mapping[str, object]) -> str:
     name = key.rpartition(".")[2]
+    if key.startswith("solver.guess"):
+        guesses = listing(known for known in table if known.startswith("solver.guess."))
+        return f"only a switch with `until: optimal` takes a guess: {guesses or 'this problem has none'}"
     if re.fullmatch(r"t_s[0-9]+", name):
         switches = [known for known in table if re.fullmatch(r"t_s[0-9]+", known)]
         return f"the switches are {listing(switches)}" if switches else "this problem has no switch"
@@ -64,7 +68,7 @@ def _fix(key: str, document: Mapping[str, Any], table: Mapping[str, object]) -> 
     if (
         name != key
         and name in table
-        and (key.startswith("parameters.") or f"{name}" not in document.get("parameters", ()))
+        and (key.startswith("parameters.") or name not in document.get("parameters", ()))
     ):
         return f"did you mean {quote(name)}?"
     if name == key and (longer := [known for known in table if known.endswith("." + key)]):

@@ -40,6 +40,7 @@ _MEANT = {
     "final_cost": "terminal_cost",
     "switching_cost": "entry_cost",
 }
+_SECTIONS = ("name", "time", "parameters", "controls", "definitions", "flows", "dynamics", "constraints")
 _REQUIRED = {"time": "`time: {end: 100}`", "initial": "`initial: {S: 0.99, I: 0.01}`"}
 
 Check = Callable[[Any, KeyPath], Any]
@@ -113,12 +114,10 @@ def _name(text: str) -> str:
         raise Mistake(found, "a name of your own", f"rename it, to {quote(name + '_')} for instance")
     if NAME.fullmatch(name) and len(name) <= limits.NAME_LENGTH:
         return name
-    fix = "use letters, digits and _ only, and start with a letter"
+    fix = f"use letters, digits and _ only, {limits.NAME_LENGTH} at most, and start with a letter"
     if derivative := re.fullmatch(r"d(\w+) ?/ ?dt|(\w+)['’′]", name):
         fix = f"for a derivative, write only the state's name: {quote(derivative[1] or derivative[2])}"
-    raise Mistake(
-        describe(text), f"a name of at most {limits.NAME_LENGTH} characters", _colon_fix(name) or fix
-    )
+    raise Mistake(describe(text), "a name", _colon_fix(name) or fix)
 
 
 def _colon_fix(text: object) -> str:
@@ -147,6 +146,17 @@ def _label(value: Any) -> str:
     if any(unicodedata.category(c) in ("Cc", "Cs") for c in label):
         raise Mistake(quote(label), "a label with no control character", "remove that character")
     return label
+
+
+def _only_holds_anchors(key: str, data: Any) -> bool:
+    """Such as `defaults: &base {...}`. It is left out of the document, so it must be no misspelt key."""
+    if not isinstance(data, Table) or key not in data.anchored:
+        return False
+    return key.startswith(("x-", "_", ".")) or not nearest(key, (*TOP_KEYS, *PHASE_KEYS, *_MEANT), 0.85)
+
+
+def _without_broken_sections(record: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in record.items() if value is not None or key not in _SECTIONS}
 
 
 def _as_list(value: Any) -> list[Any] | None:
@@ -232,10 +242,10 @@ class _Schema:
         return record
 
     def unknown_key(self, key: str, data: Any, path: KeyPath, keys: tuple[str, ...]) -> str | None:
-        meant = _MEANT[key] if _MEANT.get(key) in keys else nearest(key, keys)
+        if not path and _only_holds_anchors(key, data):
+            return None
+        meant = _MEANT[key] if _MEANT.get(key) in keys else nearest(key, keys, likeness=0.7)
         is_free = meant is not None and meant not in data
-        if not path and not is_free and isinstance(data, Table) and key in data.anchored - set(PHASE_KEYS):
-            return None  # It only holds anchors for the rest of the file.
         fix = f"did you mean {quote(meant)}?" if meant else "check its indentation; a note goes after a #"
         if key in TOP_KEYS and path:
             fix, is_free = "move it to the top level of the file, with no indentation", False
@@ -258,11 +268,7 @@ class _Schema:
         if not document.get("initial") or document.get("phases", []) is None:
             # With no states or phases to go by, every name would seem unknown.
             self.report.raise_mistakes()
-        return {
-            key: value for key, value in document.items() if value is not None or key not in self.MAPPINGS
-        }
-
-    MAPPINGS = ("name", "time", "parameters", "controls", "definitions", "flows", "dynamics", "constraints")
+        return _without_broken_sections(document)
 
     def time(self, data: Any, path: KeyPath) -> dict[str, Any]:
         if not isinstance(data, Mapping):
@@ -288,10 +294,7 @@ class _Schema:
             if isinstance(entry, Table):
                 self.report.origin.lines[(*path, name)] = entry.line
             phase = self.record(entry, (*path, name), PHASE_KEYS)
-            kept = {
-                key: value for key, value in phase.items() if value is not None or key not in self.MAPPINGS
-            }
-            phases[name] = {"name": name} | kept | {"name": name}
+            phases[name] = {"name": name} | _without_broken_sections(phase) | {"name": name}
         return list(phases.values())
 
     def phase_name(self, entry: Mapping[str, Any], number: int, taken: Mapping[str, Any]) -> str:

@@ -62,7 +62,7 @@ def _setting(name: str, value: Any) -> Any:
     lowest, highest = _RANGES[name]
     is_count = isinstance(getattr(_DEFAULTS, name), int)
     if not lowest <= number <= highest or (is_count and number != int(number)):
-        expected = f"a {'whole ' * is_count}number from {lowest:g} to the limit of {highest:,}"
+        expected = f"a {'whole ' * is_count}number within the limits of {lowest:g} and {highest:,}"
         fix = f"the default is {getattr(_DEFAULTS, name):g}"
         raise Mistake(describe(value), expected if highest < math.inf else "a positive number", fix)
     return int(number) if is_count else number

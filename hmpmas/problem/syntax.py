@@ -37,6 +37,7 @@ NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")
 _TOKEN = re.compile(rf"(?P<number>{NUMBER.pattern})|(?P<name>{NAME.pattern})|\.inf\b|\*\*|[<>=!]=|\S")
 
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_FRACTION = re.compile("[¼-¾⅐-⅟↉]")
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–—‐‑‒", "-")
     | dict.fromkeys("×·⋅∙∗•\u2062", "*")
@@ -45,7 +46,7 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("≥⩾≧", ">=")
     | dict.fromkeys("→⟶➔➝⇒", "->")
     | dict.fromkeys("\u200b\u200c\u200d\u2060\u2061\ufeff\xad", "")
-    | {"∞": ".inf", "√": " sqrt ", "ˆ": "^", "½": "(1/2)", "⅓": "(1/3)", "¼": "(1/4)", "¾": "(3/4)"}
+    | {"∞": ".inf", "√": " sqrt ", "ˆ": "^"}
 )
 _EITHER = "join conditions with min or max: `max(a - 1, b - 2) >= 0` holds when either does, min when both do"
 _ADVICE = {
@@ -91,6 +92,7 @@ def plain_signs(text: str) -> str:
     """What was pasted from a paper, as it would be typed: x² is x^2, R₀ is R0, and − is a minus."""
     if not text.isascii():
         text = _SUPERSCRIPT.sub(lambda match: f"^({unicodedata.normalize('NFKC', match[0])})", text)
+        text = _FRACTION.sub(r"(\g<0>)", text)
         text = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY)).translate(_TYPOGRAPHY)
     return " ".join(text.split())
 
@@ -133,7 +135,26 @@ def names_in(value: object) -> tuple[str, ...]:
 
 @functools.lru_cache(maxsize=1 << 15)
 def _parse_text(text: str) -> Formula | Comparison:
+    _refuse_lookalikes(text.strip())
     return _Parser(plain_signs(text)).line()
+
+
+def _refuse_lookalikes(text: str) -> None:
+    """What would pass for arithmetic, but was more likely meant as something else."""
+    if re.fullmatch(
+        r"[0-9]{4}([-/])[01]?[0-9]\1[0-3]?[0-9]|[0-3]?[0-9]([-/])[0-3]?[0-9]\2(19|20)[0-9]{2}", text
+    ):
+        raise Mistake(
+            f"the date {quote(text)}", "a number", "count time from the start, such as day 0 to day 120"
+        )
+    if re.fullmatch(r"[0-9.]+[–—][0-9.]+", text):
+        raise Mistake(f"the range {quote(text)}", "one value", "choose one, or put spaces round a minus sign")
+    # Some medical journals raise the decimal point.
+    if re.search(r"(?<![\w.^])[0-9]+·(?!10(\^|\*\*|[⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹]))[0-9]", text):
+        found = f"a raised dot between digits in {quote(text)}"
+        raise Mistake(
+            found, "a decimal point or a product", "write . for a decimal point, or * for a product"
+        )
 
 
 class _Parser:
@@ -306,15 +327,17 @@ class _Parser:
             fix = f"for a product, write {quote(product)}"
             if follows_number and self.kind == "number":
                 fix = f"write a number with no spaces or separators; {fix}"
-            elif follows_number and self.kind == "name" and not rest:
-                fix += "; a number takes no unit"
+            elif follows_number and len(token) > 2 and token.isalpha() and not rest:
+                fix += "; if that is a unit, leave it out"
         advice = _ADVICE.get(token) if token != "x" or re.match(r" ?[\w(]", rest) else None
         return self.mistake(found, expected, advice or fix)
 
     def mistake(self, found: str, expected: str, fix: str) -> Mistake:
         start, end = max(self.position - 40, 0), self.position + 30
         excerpt = "..." * (start > 0) + self.text[start:end] + "..." * (end < len(self.text))
-        return Mistake(f"{found} in {quote(excerpt)}" if excerpt else "nothing", expected, fix)
+        if found != quote(excerpt):
+            found = f"{found} in {quote(excerpt)}" if excerpt else "nothing"
+        return Mistake(found, expected, fix)
 
 
 def decimal_comma(whole: str, fraction: str) -> Mistake:

@@ -83,6 +83,8 @@ def _explain(error: yaml.MarkedYAMLError, lines: list[str], report: Report) -> N
         index -= 1
     if "mapping values" in problem and index and re.match(r"[ -]*\w+(:\S| *=)", lines[index - 1]):
         index -= 1
+    if "nesting depth" in problem:
+        _too_deep(index + 1, report)
     text = lines[index].strip()[:500]
     if re.match(r"(- )?[\w >-]+=", text):
         fix = "write `name: value`, with a colon in place of ="
@@ -101,6 +103,10 @@ def _explain(error: yaml.MarkedYAMLError, lines: list[str], report: Report) -> N
             "indent the line like its neighbours, write one `name: value` a line, and quote a value with `: `"
         )
     report.stop(index + 1, quote(text), f"valid YAML ({problem})", fix)
+
+
+def _too_deep(line: int, report: Report) -> None:
+    report.stop(line, "data nested too deeply", f"a depth within the limit of {limits.NESTING}")
 
 
 def _scalar(text: str) -> Any:
@@ -144,7 +150,7 @@ class _Reader:
         if event.tag not in _TAGS:
             self.report.stop(line, f"the YAML tag {quote(event.tag)}", "plain data", "remove the tag")
         if depth > limits.NESTING:
-            self.report.stop(line, "data nested too deeply", f"a depth within the limit of {limits.NESTING}")
+            _too_deep(line, self.report)
         values, characters = self.values, self.characters
         if isinstance(event, yaml.ScalarEvent):
             value = event.value if as_text or event.style else _scalar(event.value)
