@@ -91,7 +91,10 @@ def print_json(data: Any) -> None:
 def print_file(content: bytes) -> None:
     """Write a file's bytes to standard output as they are, whatever the terminal's encoding."""
     sys.stdout.flush()
-    sys.stdout.buffer.write(content)
+    rest = memoryview(content)
+    # Unbuffered, the stream may take only a part, and it reports a full disk on the next write.
+    while rest:
+        rest = rest[sys.stdout.buffer.write(rest) :]
 
 
 def default_output(name: str, suffix: str = ".h5") -> Path:

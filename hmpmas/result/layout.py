@@ -45,7 +45,7 @@ def store(group: h5py.Group, result: Result, problem_text: str) -> None:
     for name, phase in result.phases.items():
         phase_group = create_group(phases, link_name(name))
         set_attributes(phase_group, {"name": name, "ending": phase.ending.value})
-        write_columns(phase_group, _series(phase) | _multipliers(phase))
+        write_columns(phase_group, series_columns(phase) | _multipliers(phase))
     for name, columns in _tables(result).items():
         write_columns(create_group(group.id, name), columns)
 
@@ -64,7 +64,7 @@ def _attributes(result: Result) -> dict[str, str | float]:
     }
 
 
-def _series(run: PhaseResult | Timeline) -> dict[str, Any]:
+def series_columns(run: PhaseResult | Timeline) -> dict[str, Any]:
     return {
         "t": _floats(run.t),
         "states": _named(run.states),
@@ -87,7 +87,7 @@ def _multipliers(phase: PhaseResult) -> dict[str, Any]:
 def _tables(result: Result) -> dict[str, dict[str, Any]]:
     history, others, constraints = result.history, result.alternatives, result.constraints.values()
     tables = {
-        "timeline": _series(timeline(result)),
+        "timeline": series_columns(timeline(result)),
         "switches": {"switch": _counted(result.switches)}
         | {name: _floats([getattr(s, name) for s in result.switches]) for name in _SWITCH_FIELDS},
         "history": {

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
-from hmpmas.result import metrics, words
+from hmpmas.result import metrics
 from hmpmas.result.types import Result
 
 
@@ -22,7 +22,7 @@ def result_record(result: Result) -> dict[str, Any]:
         "time_unit": result.problem.time_unit,
         "course": result.course,
         "phases": _phases(result),
-        "not_reached": list(words.phases_not_reached(result)),
+        "not_reached": [phase.name for phase in result.problem.phases[len(result.phases) :]],
         "switches": [asdict(switch) for switch in result.switches],
         "states": {name: asdict(figures) for name, figures in metrics.state_figures(result).items()},
         "constraints": {label: asdict(row) for label, row in result.constraints.items()},
@@ -30,7 +30,7 @@ def result_record(result: Result) -> dict[str, Any]:
         "sensitivities": result.sensitivities,
         "elasticities": metrics.elasticities(result),
         "residuals": result.residuals,
-        "warnings": [*result.problem.warnings, *result.warnings],
+        "warnings": result.warnings,
         # Without the seconds, the same solve prints the same text.
         "effort": {key: float(value) for key, value in result.effort.items() if key != "seconds"},
     }

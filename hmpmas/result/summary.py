@@ -38,15 +38,14 @@ def _verdict(result: Result) -> Blocks:
 
 
 def _policy(result: Result) -> Blocks:
-    calendar, not_reached = words.Calendar.of(result), words.phases_not_reached(result)
+    calendar, phases = words.Calendar.of(result), result.problem.phases
     costs = metrics.phase_costs(result)
     # With costs of both signs, a share of the total would mislead.
     total = result.cost if min(*costs.values(), result.terminal_cost) >= 0 else 0
-    for position, phase in enumerate(result.problem.phases, 1):
+    for position, phase in enumerate(phases, 1):
         title = f"{position}. {phase.name}"
-        if phase.name in not_reached:
-            yield heading(title)
-            yield indented(text(not_reached[phase.name]))
+        if phase.name not in result.phases:
+            yield heading(title, words.why_not_reached(phases[len(result.phases) - 1]))
             continue
         run = result.phases[phase.name]
         took_time = run.end > run.start

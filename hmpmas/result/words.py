@@ -38,7 +38,7 @@ class Calendar:
         return cls(problem.time_unit, length if 0 < length < math.inf else 1.0)
 
     def number(self, time: float, digits: int = 5) -> str:
-        decimals = max(digits - 1 - math.floor(math.log10(self.length)), 0)
+        decimals = max(digits - 1 - math.floor(math.log10(self.length / 2)), 0)
         return np.format_float_positional(round(time, decimals) + 0.0, trim="-")
 
     def at(self, *times: float, digits: int = 5) -> str:
@@ -63,6 +63,8 @@ def why_it_ended(result: Result, phase: Phase) -> str:
             return f"Ended when {condition_text(guard)}."
         case Autonomous(guard), Ending.GUARD_ON_ENTRY:
             return f"Skipped: {condition_text(guard)} already held on entry."
+        case _, Ending.HORIZON if run.end == run.start:
+            return "Entered at the end of the horizon."
         case Autonomous(guard), _:
             held_short = run.guard_multipliers is not None and np.any(run.guard_multipliers)
             why = "the policy keeps just short of {}" if held_short else "{} was never met"
@@ -77,7 +79,7 @@ def why_it_ended(result: Result, phase: Phase) -> str:
             return f"Skipped: its fixed end, {calendar.at(time.value)}, had passed on entry."
         case Fixed(time), _:
             return f"Ran to the end of the horizon, before its fixed end, {calendar.at(time.value)}."
-    return "Ran to the end of the horizon." if run.end > run.start else "Entered at the end of the horizon."
+    return "Ran to the end of the horizon."
 
 
 def _why_chosen(result: Result, run: PhaseResult, duration: Range) -> str:
@@ -100,14 +102,10 @@ def _why_chosen(result: Result, run: PhaseResult, duration: Range) -> str:
     return "Ended at the time that costs least."
 
 
-def phases_not_reached(result: Result) -> dict[str, str]:
-    """Why, by name."""
-    problem = result.problem
-    last = problem.phases[len(result.phases) - 1]
-    why = f"the horizon came before the end of {last.name}"
-    if isinstance(last.until, Autonomous):
-        why = f"{last.name} never ended, since {last.until.guard.text} was not met"
-    return {phase.name: f"Not reached: {why}." for phase in problem.phases[len(result.phases) :]}
+def why_not_reached(last_reached: Phase) -> str:
+    if isinstance(last_reached.until, Autonomous):
+        return f"not reached, since {last_reached.name} never met {last_reached.until.guard.text}"
+    return f"not reached, since the horizon came before the end of {last_reached.name}"
 
 
 def bound_sides(u: Array, bounds: Range) -> NDArray[np.int_]:

@@ -71,7 +71,7 @@ def test_the_summary_tells_the_policy():
         "3. pause: no time, at day 4, cost 0 (0.0%)",
         "Skipped: x <= level (1) already held on entry.",
         "Ran to the end of the horizon: y >= 2 was never met.",
-        "Not reached: rest never ended, since y >= 2 was not met.",
+        "5. never: not reached, since rest never met y >= 2",
         "Terminal cost: 8 (40.0%)",
         "stock integral(x) <= 5 3.55 0.25",
         "21.5 1, 10 fill > drain > pause (no time)",
