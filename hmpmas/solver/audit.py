@@ -29,12 +29,15 @@ class Audit:
 
     def __init__(self, descent: Descent, accuracy: Accuracy) -> None:
         self.descent, self.coarse, self.plan = descent, descent.sweep, descent.plan()
-        self.split = 4 if accuracy.final and self.plan.steps <= _SMALL_GRID else 2
+        self._final_split = 4 if self.plan.steps <= _SMALL_GRID else 2
+        self.split = self._final_split if accuracy.final else 2
         self.scale = descent.inner.cost_scale
         self._run_finer()
         self.cost = self.fine.cost + self.constraints.priced_excess()[0]
         self.on_arc = self._arcs()
-        self.gaps = self._hamiltonian_gaps()
+        self.box = ControlBox(self.fine)
+        self._sampled_gaps = [self._sampled_gap(stage) for stage in self.fine.stages]
+        self.gaps = self.hamiltonian_gaps(self.fine.gradient)
         self.gap = float(self.gaps.sum()) + descent.inner.gap / self.scale * bool(self.on_arc.any())
         self._compare_grids()
         self._check_constraints()
@@ -84,23 +87,21 @@ class Audit:
                 arcs[key.phase] |= binds[:-1:2] | binds[1::2] | binds[2::2]
         return np.concatenate(arcs)
 
-    def by_step(self, at_fine_nodes: Array) -> Array:
-        halves = (at_fine_nodes[:-1] + at_fine_nodes[1:]) / 2
-        halves[0] += at_fine_nodes[0] / 2
-        halves[-1] += at_fine_nodes[-1] / 2
-        return halves.reshape(-1, self.split).sum(axis=1)
+    def _sampled_gap(self, stage: Stage) -> Array | float:
+        if stage.duration > 0 and may_have_other_minima(stage):
+            lowered = global_minimum(self.fine, stage, stage.rows[1:], stage.costates[1:])[1]
+            return lowered * stage.weights() * stage.duration
+        return 0.0
 
-    def _hamiltonian_gaps(self) -> Array:
+    def hamiltonian_gaps(self, gradient: Array) -> Array:
         """The integral of H - min H over each step, relative to the cost."""
-        box = ControlBox(self.fine)
-        savings, gaps = box.hamiltonian_minimisation()[1], []
-        for stage in self.fine.stages:
-            at_nodes = box.part(savings, stage).sum(axis=1)
-            if stage.duration > 0 and may_have_other_minima(stage):
-                lowered = global_minimum(self.fine, stage, stage.rows[1:], stage.costates[1:])[1]
-                at_nodes = np.maximum(at_nodes, lowered * stage.weights() * stage.duration)
-            gaps.append(self.by_step(at_nodes))
-        return np.where(self.on_arc, 0.0, np.concatenate(gaps) / self.scale)
+        savings, gaps = self.box.hamiltonian_minimisation(gradient)[1], []
+        for stage, sampled in zip(self.fine.stages, self._sampled_gaps, strict=True):
+            at_nodes = np.maximum(self.box.part(savings, stage).sum(axis=1), sampled)
+            at_nodes[1:-1] /= 2
+            gaps.append(at_nodes[:-1] + at_nodes[1:])
+        by_step = np.concatenate(gaps).reshape(-1, self.split).sum(axis=1)
+        return np.where(self.on_arc, 0.0, by_step / self.scale)
 
     def _compare_grids(self) -> None:
         coarse_cost = self.coarse.cost + self.descent.constraints.priced_excess()[0]
@@ -112,8 +113,9 @@ class Audit:
                 self.state_difference, float(apart.max()), abs(fine.finish - coarse.finish) / length
             )
         # RK4 would gain the split to the fourth power; these allow for kinks in the dynamics.
+        split = self._final_split
         self.integration_error = max(
-            self.cost_difference / (self.split**2 - 1), self.state_difference / (self.split**3 - 1)
+            self.cost_difference / (split**2 - 1), self.state_difference / (split**3 - 1)
         )
 
     def _check_constraints(self) -> None:

@@ -16,10 +16,11 @@ from hmpmas.solver.sweep import Stage, Sweep
 
 GUARD_TIE = 1e-10
 # Penalties start this many times stiffer than the cost, both taken on their own scales.
-_FIRST_STIFFNESS = 300.0
+_FIRST_STIFFNESS = 100.0
 _MOST_STIFFNESS = 1e13
 # Near a graze a small error in the guard is a large error in the time.
 _GRAZE_STRICTNESS = 30.0
+_SHALLOW = 0.05
 
 
 @dataclass
@@ -92,7 +93,9 @@ class Constraints:
             margins, strictness = margin * fading, 1 / np.maximum(fading, 1 / _GRAZE_STRICTNESS)
             margins[-1] = -1e6 * scale
             yield Constraint(Key("clear", stage.index), inside, scale, margin=margins, strictness=strictness)
-            stage.least_slope = least_rate / 2
+            # Where controls act, a shallow crossing is better held by a constraint than located.
+            steered = stage.first_control + stage.controls.size > 0
+            stage.least_slope = _SHALLOW * scale / length if steered else least_rate / 2
         if stage.mode is Mode.TOUCHED:
             yield Constraint(Key("met", stage.index), met, scale, equality=True, strictness=_GRAZE_STRICTNESS)
             rate = slice(met.stop, met.stop + 1)
@@ -212,7 +215,7 @@ class Constraints:
                 elif constraint.rounds_stuck >= 3 and pull > 1e4:
                     hopeless = hopeless or constraint
                 elif constraint.stiffness * constraint.scale**2 < _MOST_STIFFNESS * self._natural:
-                    constraint.stiffness *= 10
+                    constraint.stiffness *= 100 if constraint.rounds_stuck > 1 else 10
             constraint.last_violation = error
         self.multipliers = estimates
         self._write()

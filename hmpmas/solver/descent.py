@@ -33,7 +33,7 @@ class Accuracy:
 
     @classmethod
     def for_ranking(cls) -> Accuracy:
-        return cls(1e-2, 3e-4, 1e-6, final=False)
+        return cls(1e-2, 3e-3, 1e-6, final=False)
 
 
 class Remodel(Exception):
@@ -45,7 +45,15 @@ class Remodel(Exception):
 
 
 class Descent:
-    def __init__(self, context: Context, plan: Plan, watch: Callable[[Sweep], None] | None = None) -> None:
+    def __init__(
+        self,
+        context: Context,
+        plan: Plan,
+        may_cross: Callable[[int], bool],
+        watch: Callable[[Sweep], None] | None,
+    ) -> None:
+        """`watch` sees each outer iterate, and may raise `Stop`."""
+        self._may_cross, self._watch = may_cross, watch
         self.sweep = sweep = Sweep(context, plan)
         if obstacle := sweep.forward():
             raise obstacle
@@ -58,10 +66,9 @@ class Descent:
         sweep.backward()
         self.inner = InnerLoop(sweep)
         self.inner.cost_scale = cost_scale(sweep)
-        self.outer = OuterLoop(sweep, self.inner, watch)
+        self.outer = OuterLoop(sweep, self.inner, self._inspect)
         # The constraint that could not be met, if the descent stopped for that.
         self.culprit: Constraint | None = None
-        self.precision = math.inf
 
     def plan(self) -> Plan:
         return replace(
@@ -71,12 +78,10 @@ class Descent:
             history=tuple(self.outer.history),
         )
 
-    def solve(
-        self, accuracy: Accuracy, precision: float, cutoff: float, may_cross: Callable[[int], bool]
-    ) -> None:
+    def solve(self, accuracy: Accuracy, cutoff: float) -> None:
         """Raises `Stop` if the course is infeasible, or sure to cost more than `cutoff`."""
         sweep, constraints, inner = self.sweep, self.constraints, self.inner
-        feasible, self.precision = False, precision
+        feasible, precision = False, accuracy.precision
         for _ in range(_MOST_ROUNDS):
             scale, estimates = inner.cost_scale, constraints.estimates()
             binds = bool(estimates.any())
@@ -101,9 +106,7 @@ class Descent:
                 self.culprit = worst
                 raise Stop("dominated")
             sweep.context.check_budget()
-            for stage in sweep.stages:
-                if stage.mode is Mode.TOUCHED and (mode := self._better_mode(stage, may_cross)):
-                    raise Remodel(stage.index, mode)
+            self._remodel_touches()
             self.culprit = constraints.update(accuracy.feasibility)
             if self.culprit:
                 raise Stop("infeasible")
@@ -112,18 +115,24 @@ class Descent:
             inner.restart()
         raise Stop("stalled")
 
-    def _better_mode(self, stage: Stage, may_cross: Callable[[int], bool]) -> Mode | None:
-        if stage.duration == 0:
-            return Mode.INSTANT if stage.index else None
-        miss, rate = -self.sweep.excess[stage.first_exit : stage.first_exit + 2]
-        room = min(stage.duration, stage.window.latest - stage.finish, stage.finish - stage.window.earliest)
-        clean = rate > 100 * stage.least_slope and abs(miss) < 0.2 * rate * room
-        return Mode.CROSSED if clean and may_cross(stage.index) else None
+    def _inspect(self) -> None:
+        if self._watch:
+            self._watch(self.sweep)
+        self._remodel_touches()
 
-    def guard_multiplier(self, index: int) -> float:
-        """The p in the costate jump at a leg's exit, for a guard that is met where it is at least 0."""
-        stage = self.sweep.stages[index]
-        if stage.mode is Mode.CROSSED:
-            return float(stage.multiplier[0])
-        met = [each for each in self.constraints.all if each.key == Key("met", index)]
-        return -float(self.constraints.estimates()[met[0].places][0]) if met else 0.0
+    def _remodel_touches(self) -> None:
+        for stage in self.sweep.stages:
+            if stage.mode is not Mode.TOUCHED:
+                continue
+            if stage.duration == 0 and stage.index:
+                raise Remodel(stage.index, Mode.INSTANT)
+            miss, rate = -self.sweep.excess[stage.first_exit : stage.first_exit + 2]
+            room = min(
+                stage.duration, stage.window.latest - stage.finish, stage.finish - stage.window.earliest
+            )
+            if (
+                rate > 3 * stage.least_slope
+                and abs(miss) < 0.3 * rate * room
+                and self._may_cross(stage.index)
+            ):
+                raise Remodel(stage.index, Mode.CROSSED)

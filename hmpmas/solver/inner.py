@@ -40,7 +40,7 @@ class InnerLoop:
         self.path_binds = False
         size = max(stage.layout.n_costates + stage.layout.n_controls for stage in sweep.stages)
         # About the number of ordinary sweeps that a few Riccati passes cost.
-        self._patience = 30 + size * size // 8 if size <= _LARGEST_RICCATI_MATRIX else math.inf
+        self._patience = 40 + size * size // 4 if size <= _LARGEST_RICCATI_MATRIX else math.inf
         self._has_linear = bool(self.box.linear.any())
 
     def restart(self) -> None:
@@ -59,10 +59,10 @@ class InnerLoop:
 
     def _descend(self, tolerance: float) -> None:
         sweep = self._sweep
-        patience = self._patience / 5 if self._has_linear or self.path_binds else self._patience
+        patience = self._patience / 3 if self._has_linear or self.path_binds else self._patience
         merits: list[float] = []
         while True:
-            move, savings, curvature = self.box.hamiltonian_minimisation()
+            move, savings, curvature = self.box.hamiltonian_minimisation(sweep.gradient)
             self.gap = float(savings.sum())
             if not math.isfinite(self.gap):
                 raise Stop("not_finite")
@@ -162,7 +162,7 @@ class InnerLoop:
             return float(savings[moved].sum())
 
         before = sweep.merit
-        if not Safeguard(sweep, raises=False).search(propose, sweep.forward, trials=6):
+        if not self._safeguard.search(propose, sweep.forward, trials=6):
             return False
         sweep.backward()
         self._quasi_newton.forget()

@@ -13,14 +13,15 @@ from hmpmas.solver.audit import Audit
 from hmpmas.solver.context import Context
 from hmpmas.solver.descent import Accuracy, Descent, Remodel
 from hmpmas.solver.plan import Mode, Plan
-from hmpmas.solver.refinement import GAP_SHARE, refined
+from hmpmas.solver.refinement import Aims, cut, refined
 from hmpmas.solver.status import Obstacle, Stop
 from hmpmas.solver.sweep import Sweep
 
 _MOST_GRIDS = 60
 _MOST_SETBACKS = 4
-# The first grid is seldom the last, so it is not worth the full precision.
-_FIRST_PRECISION = 1e-7
+_CHEAP_GRID = 400
+# A crossing this near the start of its phase, as a part of the horizon, is about to vanish.
+_VANISHING = 0.02
 
 
 @dataclass(eq=False)
@@ -29,7 +30,7 @@ class Outcome:
     descent: Descent
     # Missing where the solve stopped before it was worth making.
     audit: Audit | None
-    final: bool
+    accuracy: Accuracy
 
     def __post_init__(self) -> None:
         self.plan = self.descent.plan()
@@ -43,18 +44,22 @@ class Outcome:
         )
 
     @property
+    def final(self) -> bool:
+        return self.accuracy.final
+
+    @property
     def feasible(self) -> bool:
-        return self.status not in ("infeasible", "dominated", "not_finite") and self.violation <= 1e-3
+        return self.status not in ("infeasible", "dominated", "not_finite") and self.violation <= 5e-3
 
     @property
     def uncertainty(self) -> float:
         """How much lower the cost may turn out on a fine grid."""
         if self.audit is None or self.status != CONVERGED:
             return 0.05 * self.scale
-        arcs = 2e-3 * bool(self.audit.on_arc.any())
-        return self.scale * (
-            4 * self.audit.gap + 2 * self.audit.cost_difference + arcs + 30 * self.descent.precision
-        )
+        audit = self.audit
+        relative = 4 * audit.gap + 2 * audit.cost_difference + 30 * self.accuracy.precision
+        priced = self.descent.constraints.priced_excess()[1]
+        return self.scale * (relative + 2e-3 * bool(audit.on_arc.any())) + priced
 
 
 class LocalSolve:
@@ -66,9 +71,8 @@ class LocalSolve:
         watch: Callable[[Sweep], None] | None = None,
     ) -> None:
         self._context, self._accuracy, self._cutoff, self._watch = context, accuracy, cutoff, watch
-        self._precision = max(accuracy.precision, _FIRST_PRECISION)
         self._guard_troubles: Counter[int] = Counter()
-        self._setbacks = 0
+        self._setbacks, self._polished = 0, False
         # The cost before the steps on which a path constraint binds were last halved.
         self._cost_before_halving = math.nan
         self._descent: Descent | None = None
@@ -90,27 +94,17 @@ class LocalSolve:
             return self._outcome(stop.status)
 
     def _outcome(self, status: str) -> Outcome | None:
-        return self._descent and Outcome(status, self._descent, self._audit, self._accuracy.final)
+        return self._descent and Outcome(status, self._descent, self._audit, self._accuracy)
 
     def _attempt(self, plan: Plan) -> Plan | None:
         """Solve on one grid. Returns the plan to try next, or None if this one is good."""
         descent = None
         try:
-            descent = Descent(self._context, plan, self._watch)
+            descent = Descent(self._context, plan, lambda index: self._guard_troubles[index] < 2, self._watch)
             self._descent, self._audit = descent, None
-            while True:
-                descent.solve(
-                    self._accuracy, self._precision, self._cutoff, lambda k: self._guard_troubles[k] < 3
-                )
-                precise, self._precision = (
-                    self._precision == self._accuracy.precision,
-                    self._accuracy.precision,
-                )
-                self._audit = Audit(descent, self._accuracy)
-                following = self._judge(self._audit, precise)
-                if following or precise:
-                    return following
-                self._audit = None
+            descent.solve(self._accuracy, self._cutoff)
+            self._audit = Audit(descent, self._accuracy)
+            return self._judge(self._audit) if self._accuracy.final else self._judge_roughly(self._audit)
         except Obstacle as obstacle:
             return self._around(obstacle, descent.plan() if descent else plan, descent)
         except Remodel as remodel:
@@ -121,50 +115,54 @@ class LocalSolve:
         index = obstacle.phase
         if obstacle.at_guard:
             self._guard_troubles[index] += 1
-            # Near a graze the multiplier from Hamiltonian continuity is wild, so the constraint starts afresh.
-            return plan.with_mode(index, Mode.TOUCHED)
+            duration = plan.ends[index] - plan.ends[index - 1]
+            vanishes = descent and index and duration < _VANISHING * self._context.horizon
+            first_time = self._guard_troubles[index] == 1 and not self._accuracy.final
+            return plan.with_mode(index, Mode.INSTANT if vanishes and first_time else Mode.TOUCHED)
         if descent:
             self._context.widen_scales(index, descent.sweep.stages[index].states)
         return plan.split([2 if own == index else 1 for own in range(len(plan.legs))])
 
-    def _judge(self, audit: Audit, precise: bool) -> Plan | None:
+    def _judge_roughly(self, audit: Audit) -> Plan | None:
         tolerance = self._accuracy.tolerance
-        if not self._accuracy.final:
-            coarse = (
-                audit.gap > tolerance
-                or audit.state_difference > tolerance
-                or audit.excursions.max() > tolerance
-            )
-            return self._finer(audit, tolerance / 10) if coarse else None
-        residuals = audit.residuals()
-        if not all(map(math.isfinite, residuals.values())):
+        if audit.state_difference > tolerance or audit.excursions.max() > tolerance:
+            return _finer(audit, Aims.needed(tolerance / 10))
+        return _finer(audit, Aims(tolerance, tolerance, math.inf)) if audit.gap > tolerance else None
+
+    def _judge(self, audit: Audit) -> Plan | None:
+        tolerance = self._accuracy.tolerance
+        needed, wanted = Aims.needed(tolerance), Aims.wanted(tolerance, audit)
+        if not all(map(math.isfinite, audit.residuals().values())):
             raise Stop("not_finite")
-        if (
-            precise
-            and max(audit.descent.inner.gap / audit.scale / (GAP_SHARE / 2), audit.unexplained_jump**2)
-            > tolerance
-        ):
+        if audit.descent.inner.gap > needed.gap / 2 * audit.scale or audit.unexplained_jump > needed.jump:
             # The loops gave up. Kinks in the dynamics do that, and a finer grid makes them smaller.
             self._setbacks += 1
             if self._setbacks > _MOST_SETBACKS:
                 raise Stop("stalled")
-            return replace(refined(audit, math.inf, 2), time_hessian=None)
-        if audit.gap > GAP_SHARE * tolerance or max(residuals.values()) > tolerance:
+            return replace(cut(audit, 2), time_hessian=None)
+        if not needed.met_by(audit):
             self._cost_before_halving = math.nan
-            return (
-                self._finer(audit, tolerance)
-                if precise or not audit.unexplained_jump**2 > tolerance
-                else None
-            )
+            return _finer(audit, wanted)
+        if not self._polished and not wanted.met_by(audit) and audit.plan.steps < _CHEAP_GRID:
+            self._polished = True
+            return _finer(audit, wanted)
         if audit.on_arc.any():
             # The gap cannot be measured on such steps, so halving them must leave the cost alone.
             change = abs(audit.cost - self._cost_before_halving) / audit.scale
             if not change <= tolerance:
                 self._cost_before_halving = audit.cost
-                return refined(audit, math.inf, 1 + audit.on_arc)
+                return cut(audit, 1 + audit.on_arc)
             audit.gap = max(audit.gap, change)
         return None
 
-    def _finer(self, audit: Audit, tolerance: float) -> Plan:
-        plan = refined(audit, tolerance)
-        return plan if plan.steps > audit.plan.steps else refined(audit, math.inf, 2)
+
+def _finer(audit: Audit, aims: Aims) -> Plan:
+    plan = refined(audit, aims)
+    return plan if plan.steps > audit.plan.steps else cut(audit, 2)
+
+
+def first_precise_plan(rough: Outcome, tolerance: float) -> Plan:
+    """A rough optimum on the grid that its audit asks for."""
+    if rough.audit is None or rough.status != CONVERGED:
+        return rough.plan
+    return refined(rough.audit, Aims.wanted(tolerance, rough.audit))

@@ -50,14 +50,13 @@ class ControlBox:
     def clip(self, controls: Array) -> Array:
         return np.minimum(np.maximum(controls, self.lower), self.upper)
 
-    def hamiltonian_minimisation(self) -> tuple[Array, Array, Array]:
+    def hamiltonian_minimisation(self, gradient: Array) -> tuple[Array, Array, Array]:
         """The move of each control to the least H, the cost that it promises to save, and the curvature used.
 
         H is averaged around each node and taken as a parabola, which it is for a quadratic cost. Where it is
         flat or concave the move goes to a bound.
         """
-        sweep = self._sweep
-        gradient, steepness = sweep.gradient, np.abs(sweep.gradient)
+        sweep, steepness = self._sweep, np.abs(gradient)
         curvature = np.fmax(sweep.curvature * self.spans, steepness * self._per_range)
         if self._unbounded:
             curvature = np.where(curvature > 0, curvature, steepness / self.reach)

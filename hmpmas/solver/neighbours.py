@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hmpmas.solver.local import Outcome
 from hmpmas.solver.plan import TIMELESS, Key, Leg, Mode, Plan
@@ -18,25 +20,41 @@ from hmpmas.solver.sweep import Stage
 _MOST_PEAKS = 3
 
 
+class Border(Enum):
+    """How a solved run stands to a neighbouring course."""
+
+    APART = "apart"
+    # It presses against a border across which the cost is continuous, and so may go on falling.
+    PRESSED = "pressed"
+    # It is held off a guard, or only just meets one. The cost jumps across that border.
+    GRAZED = "grazed"
+
+
 class Change(NamedTuple):
     mode: Mode
     end: float
-    # The solved run presses against the border with this course, so the cost may go on falling across it.
-    pressed: bool
+    border: Border
 
 
 @dataclass(frozen=True)
 class Neighbour:
     plan: Plan
-    pressed: bool
+    border: Border
 
 
-def neighbours(outcome: Outcome, simulator: Simulator, only_pressed: bool) -> Iterator[Neighbour]:
+def neighbours(outcome: Outcome, simulator: Simulator, widely: bool) -> Iterator[Neighbour]:
+    """Those whose border the run touches, and if `widely` the others too."""
     for stage in outcome.descent.sweep.stages:
         changes = _of_guard(outcome, stage) if stage.layout.has_guard else _of_schedule(outcome, stage)
         for change in changes:
-            if (change.pressed or not only_pressed) and (plan := _changed(outcome, stage, change, simulator)):
-                yield Neighbour(plan, change.pressed)
+            if (widely or change.border is not Border.APART) and (
+                plan := _changed(outcome, stage, change, simulator)
+            ):
+                yield Neighbour(plan, change.border)
+
+
+def _border(pressed: bool, grazed: bool = False) -> Border:
+    return Border.PRESSED if pressed else Border.GRAZED if grazed else Border.APART
 
 
 def _of_guard(outcome: Outcome, stage: Stage) -> Iterator[Change]:
@@ -44,44 +62,48 @@ def _of_guard(outcome: Outcome, stage: Stage) -> Iterator[Change]:
     room = context.end - stage.start
     if stage.mode is Mode.INSTANT:
         if stage.index:
-            pressed = Key("met", stage.index) in multipliers
-            rising = outcome.descent.sweep.excess[stage.first_exit + 1] < 0
+            binds = Key("met", stage.index) in multipliers
+            # If the guard is on its way to being met, missing it on entry only makes the phase short.
+            soon = bool(outcome.descent.sweep.excess[stage.first_exit + 1] < 0) and room > 0
             if room > 0:
                 yield Change(
-                    Mode.TOUCHED, stage.start + (0.005 if pressed and rising else 0.3) * room, pressed
+                    Mode.TOUCHED,
+                    stage.start + (0.01 if binds and soon else 0.3) * room,
+                    _border(binds and soon, binds),
                 )
-            yield Change(Mode.HORIZON, context.end, pressed and not (rising and room > 0))
+            yield Change(Mode.HORIZON, context.end, _border(False, binds and not soon))
         return
-    guard, leg = stage.watched[:, -1], outcome.plan.legs[stage.index]
-    times = stage.start + stage.duration * leg.points()
     held = np.flatnonzero(multipliers.get(Key("clear", stage.index), np.zeros(1)))
     if stage.index:
-        yield Change(Mode.INSTANT, stage.start, bool(held.size and held[0] == 0) or stage.duration == 0)
+        yield Change(Mode.INSTANT, stage.start, _border(stage.duration == 0 and held.size > 0, 0 in held))
     if stage.mode is not Mode.HORIZON:
-        at_limit = stage.mode is Mode.TOUCHED and stage.finish == context.end
-        grazes = Key("rate", stage.index) in multipliers or (
-            stage.mode is Mode.TOUCHED and not outcome.feasible
+        strained = stage.mode is Mode.TOUCHED and (stage.finish == context.end or not outcome.feasible)
+        yield Change(
+            Mode.HORIZON, context.end, _border(False, strained or Key("rate", stage.index) in multipliers)
         )
-        yield Change(Mode.HORIZON, context.end, at_limit or grazes)
-    if stage.duration == 0:
-        return
-    broken = np.flatnonzero(guard[1:-1] > 1e-3 * np.abs(guard).max()) + 1
-    if broken.size:
-        yield Change(Mode.CROSSED, float(times[broken[0]]), pressed=True)
-    elif held.size and held[-1] > 0:
-        # Where the run is held off the guard, it might as well give in: at the first touch or the last.
-        for place in {held[held > 0][0], held[-1]}:
-            if stage.mode is Mode.HORIZON or times[place] < stage.finish - 0.02 * stage.duration:
-                yield Change(Mode.TOUCHED, float(times[place]), pressed=True)
+    if stage.duration > 0:
+        yield from _earlier_crossings(outcome, stage, held[held > 0])
+
+
+def _earlier_crossings(outcome: Outcome, stage: Stage, held: NDArray[np.intp]) -> Iterator[Change]:
+    guard, never = stage.watched[:, -1], stage.mode is Mode.HORIZON
+    times = stage.start + stage.duration * outcome.plan.legs[stage.index].points()
+    broken = np.flatnonzero(guard[1 : None if never else -1] > 0) + 1
+    if broken.size and not outcome.feasible:
+        yield Change(Mode.CROSSED, float(times[broken[0]]), Border.GRAZED)
+    elif held.size:
+        # Where the run is held off the guard, it might as well give in: at the last touch or the first.
+        first, last = times[held[0]], times[held[-1]]
+        for time in (last, first) if last - first > 0.1 * stage.duration else (first,):
+            if never or time < stage.finish - 0.02 * stage.duration:
+                yield Change(Mode.TOUCHED, float(time), Border.GRAZED)
     else:
-        padded = np.append(guard, -np.inf if stage.mode is Mode.HORIZON else np.inf)
+        padded = np.append(guard, -np.inf if never else np.inf)
         peaks = np.flatnonzero((padded[1:-1] > padded[:-2]) & (padded[1:-1] >= padded[2:])) + 1
         for place in sorted(peaks, key=lambda place: -guard[place])[:_MOST_PEAKS]:
-            yield Change(
-                Mode.TOUCHED, float(times[place] - 0.1 * (times[place] - stage.start)), pressed=False
-            )
-        if stage.mode is Mode.HORIZON and not peaks.size:
-            yield Change(Mode.TOUCHED, stage.start + stage.duration / 2, pressed=False)
+            yield Change(Mode.TOUCHED, float(0.9 * times[place] + 0.1 * stage.start), Border.APART)
+        if never and not peaks.size:
+            yield Change(Mode.TOUCHED, stage.start + stage.duration / 2, Border.APART)
 
 
 def _of_schedule(outcome: Outcome, stage: Stage) -> Iterator[Change]:
@@ -90,12 +112,14 @@ def _of_schedule(outcome: Outcome, stage: Stage) -> Iterator[Change]:
     if phase.fixed_time is not None and stage.mode is not Mode.HORIZON:
         pressed = abs(stage.start - phase.fixed_time) <= near
         if stage.mode is Mode.FIXED:
-            yield Change(Mode.PASSED, phase.fixed_time, pressed)
+            yield Change(Mode.PASSED, phase.fixed_time, _border(pressed))
         else:
-            yield Change(Mode.FIXED, phase.fixed_time, pressed)
+            yield Change(Mode.FIXED, phase.fixed_time, _border(pressed))
     elif phase.controlled and phase.shortest > 0:
         pressed = abs(stage.start + phase.shortest - context.end) <= near
-        yield Change(Mode.HORIZON if stage.mode is Mode.CHOSEN else Mode.CHOSEN, context.end, pressed)
+        yield Change(
+            Mode.HORIZON if stage.mode is Mode.CHOSEN else Mode.CHOSEN, context.end, _border(pressed)
+        )
 
 
 def _changed(outcome: Outcome, stage: Stage, change: Change, simulator: Simulator) -> Plan | None:
@@ -124,4 +148,4 @@ def _changed(outcome: Outcome, stage: Stage, change: Change, simulator: Simulato
         legs += rest.legs
     if not Schedule(context, [leg.mode for leg in legs]).possible:
         return None
-    return replace(Plan(legs), needs_riccati=old.needs_riccati, history=old.history)
+    return Plan(legs, history=old.history)

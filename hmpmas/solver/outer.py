@@ -23,10 +23,10 @@ _FORCING = 3e-3
 
 
 class OuterLoop:
-    def __init__(self, sweep: Sweep, inner: InnerLoop, watch: Callable[[Sweep], None] | None = None) -> None:
-        self._sweep, self._inner, self._watch = sweep, inner, watch
+    def __init__(self, sweep: Sweep, inner: InnerLoop, inspect: Callable[[], None]) -> None:
+        self._sweep, self._inner, self._inspect = sweep, inner, inspect
         self._schedule = sweep.schedule
-        self._safeguard = Safeguard(sweep)
+        self._safeguard = Safeguard(sweep, moves_times=True)
         self.hessian = sweep.plan.time_hessian
         self.history = list(sweep.plan.history)
         self._sweeps_counted = sweep.context.sweeps - 1
@@ -62,8 +62,8 @@ class OuterLoop:
             self.hessian = hessian
             if done:
                 return
-            if self._watch:
-                self._watch(sweep)
+            if last is not None:
+                self._inspect()
             sweep.context.check_budget()
             if len(self.history) + 1 >= sweep.context.settings.max_iterations:
                 raise Stop("iteration_limit")

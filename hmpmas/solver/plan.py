@@ -78,7 +78,7 @@ class Leg:
 
     def points(self) -> Array:
         """Where path constraints are imposed: the nodes and the middles of the steps."""
-        return _split(self.nodes, 2)
+        return subdivide(self.nodes, 2)
 
 
 @dataclass(frozen=True)
@@ -105,24 +105,27 @@ class Plan:
     def steps(self) -> int:
         return sum(leg.steps for leg in self.legs)
 
-    def with_mode(self, index: int, mode: Mode, multiplier: float = 0.0) -> Plan:
-        """The plan with another way to meet one guard, whose costate jump has that multiplier."""
+    def with_mode(self, index: int, mode: Mode) -> Plan:
+        """The plan with another way to meet one guard."""
         legs = list(self.legs)
-        legs[index] = replace(legs[index], mode=mode, tie=None)
-        dropped = ("met", "rate", "clear") if mode is Mode.INSTANT else ("met", "rate")
+        old = legs[index]
+        legs[index] = (
+            level_leg(mode, 1, old.controls[0], old.end)
+            if mode in TIMELESS
+            else replace(old, mode=mode, tie=None)
+        )
+        dropped = ("met", "rate", "clear", "path") if mode in TIMELESS else ("met", "rate")
         multipliers = {
             key: value
             for key, value in self.multipliers.items()
             if key.phase != index or key.kind not in dropped
         }
-        if mode is Mode.TOUCHED:
-            multipliers[Key("met", index)] = np.array([-multiplier])
         return replace(self, legs=tuple(legs), multipliers=multipliers, time_hessian=None)
 
     def split(self, pieces: Sequence[int | NDArray[np.int64]]) -> Plan:
         """The same policy with each leg's steps cut into equal pieces. Multipliers keep their distribution."""
         legs = tuple(
-            replace(leg, nodes=_split(leg.nodes, count), controls=_split(leg.controls, count))
+            replace(leg, nodes=subdivide(leg.nodes, count), controls=subdivide(leg.controls, count))
             for leg, count in zip(self.legs, pieces, strict=True)
         )
         multipliers = {
@@ -145,7 +148,7 @@ def steps_for(duration: float, horizon: float, per_phase: int) -> int:
     return max(per_phase, math.ceil(3 * per_phase * duration / horizon))
 
 
-def _split(values: Array, pieces: int | NDArray[np.int64]) -> Array:
+def subdivide(values: Array, pieces: int | NDArray[np.int64]) -> Array:
     """Linear interpolation between consecutive rows."""
     index = np.repeat(np.arange(len(values) - 1), pieces)
     if isinstance(pieces, int):

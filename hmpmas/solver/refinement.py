@@ -2,43 +2,97 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
 from hmpmas.model.buffers import Array, evaluate
 from hmpmas.solver.audit import Audit
-from hmpmas.solver.plan import Plan
+from hmpmas.solver.plan import Plan, subdivide
 from hmpmas.solver.scales import state_sizes
 
-# A finer grid can save a little more than the Hamiltonian gap says, so the gap must beat the tolerance.
-GAP_SHARE = 0.3
 _MOST_PIECES = 8
 
 
-def refined(audit: Audit, tolerance: float, least_pieces: NDArray[np.int64] | int = 1) -> Plan:
-    pieces = np.ones(audit.plan.steps, dtype=np.int64) * least_pieces
+@dataclass(frozen=True)
+class Aims:
+    """How small a grid's errors must be."""
+
+    tolerance: float
+    gap: float
+    jump: float
+
+    @classmethod
+    def needed(cls, tolerance: float) -> Aims:
+        # A finer grid can save a little more than the Hamiltonian gap says, so the gap must beat the tolerance.
+        return cls(tolerance, 0.3 * tolerance, tolerance**0.5)
+
+    @classmethod
+    def wanted(cls, tolerance: float, audit: Audit) -> Aims:
+        """Times and multipliers err as the square root of the cost. Where it is cheap, they get more steps."""
+        if audit.box.linear.any() or audit.on_arc.any() or audit.fine.curvature.min(initial=0.0) < 0:
+            return cls.needed(tolerance)
+        return cls(tolerance, 0.02 * tolerance, 0.02 * tolerance**0.5)
+
+    def met_by(self, audit: Audit) -> bool:
+        return (
+            audit.gap <= self.gap
+            and audit.jump_error <= self.jump
+            and max(audit.residuals().values()) <= self.tolerance
+        )
+
+
+def refined(audit: Audit, aims: Aims) -> Plan:
+    pieces, tolerance = np.ones(audit.plan.steps, dtype=np.int64), aims.tolerance
     shortfall = max(audit.integration_error, 3 * audit.constraint_difference) / tolerance
-    gap_too_large = audit.gap > GAP_SHARE * tolerance
-    jump_too_large = audit.jump_error**2 > tolerance
-    if (gap_too_large or jump_too_large) and audit.state_difference**2 > 0.01 * tolerance:
-        # The finer run has strayed so far that this alone may explain the rest.
-        shortfall = max(shortfall, 4)
+    if audit.gap > aims.gap:
+        gaps = audit.hamiltonian_gaps(_within_steps(audit))
+        # The rest is because the finer run has strayed from the coarse one, as unstable modes make it.
+        strayed = audit.gap - gaps.sum() - 2 * audit.descent.inner.gap / audit.scale
+        if strayed > 0.3 * audit.gap:
+            shortfall = max(
+                shortfall, strayed / aims.gap if audit.box.linear.any() else (strayed / aims.gap) ** 0.5
+            )
+        if gaps.sum() > max(0.5 * aims.gap, 0.1 * strayed):
+            pieces = _allocate(gaps, 3 * gaps.sum() / aims.gap, order=3)
+    elif audit.jump_error > aims.jump:
+        drifts = [np.abs(np.diff(nodes.drift[:: audit.split])) for nodes in audit.nodes]
+        pieces = _allocate(np.concatenate(drifts), 2 * audit.jump_error / aims.jump, order=2)
     if shortfall > 0.7:
         pieces = np.maximum(pieces, _allocate(_local_errors(audit), 3 * shortfall, order=4))
-    if gap_too_large:
-        pieces = np.maximum(pieces, _allocate(audit.gaps, 3 * audit.gap / (GAP_SHARE * tolerance), order=3))
-    if jump_too_large:
-        drifts = [np.abs(np.diff(nodes.drift[:: audit.split])) for nodes in audit.nodes]
-        pieces = np.maximum(
-            pieces, _allocate(np.concatenate(drifts), 2 * audit.jump_error / tolerance**0.5, order=2)
-        )
     if audit.excursions.max() > tolerance:
         needed = np.ceil(np.maximum(audit.excursions / (0.5 * tolerance), 1.0) ** (1 / 2.5))
         pieces = np.maximum(pieces, np.minimum(needed, 4).astype(np.int64))
-    by_leg = np.split(pieces, np.cumsum([leg.steps for leg in audit.plan.legs])[:-1])
-    return audit.plan.split(
-        [own if stage.duration > 0 else 1 for own, stage in zip(by_leg, audit.coarse.stages, strict=True)]
-    )
+    return cut(audit, pieces)
+
+
+def cut(audit: Audit, pieces: NDArray[np.int64] | int) -> Plan:
+    """The audited plan with each step in so many pieces. Legs that take no time stay as they are."""
+    by_step, counts, first = np.broadcast_to(pieces, audit.plan.steps), [], 0
+    for stage, leg in zip(audit.coarse.stages, audit.plan.legs, strict=True):
+        counts.append(
+            by_step[first : first + leg.steps] if stage.duration > 0 else np.ones(leg.steps, np.int64)
+        )
+        first += leg.steps
+    return audit.plan.split(counts)
+
+
+def _within_steps(audit: Audit) -> Array:
+    """The fine gradient less the part that the coarse controls could follow."""
+    gradient, hat = audit.fine.gradient.copy(), np.arange(audit.split) / audit.split
+    for coarse, fine in zip(audit.coarse.stages, audit.fine.stages, strict=True):
+        if not fine.controls.size:
+            continue
+        by_step = fine.gradient[:-1].reshape(-1, audit.split, fine.layout.n_controls)
+        gathered = np.concatenate([(1 - hat) @ by_step, fine.gradient[-1:]])
+        gathered[1:] += hat @ by_step
+        held = np.where(
+            gathered > 0, coarse.controls <= coarse.phase.lower, coarse.controls >= coarse.phase.upper
+        )
+        density = np.where(held, 0.0, gathered) / coarse.weights()[:, None]
+        audit.box.part(gradient, fine)[:] -= subdivide(density, audit.split) * fine.weights()[:, None]
+    return gradient
 
 
 def _allocate(errors: Array, reduction: float, order: int) -> NDArray[np.int64]:

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from hmpmas.solver.status import Obstacle, Stop
-from hmpmas.solver.sweep import Sweep
+from hmpmas.solver.sweep import ROUGHNESS_LIMIT, Sweep
 
 # A phase that shortens this many steps in a row is in the way, not just overshot.
 _TIMES_BLOCKED = 3
 
 
 class Safeguard:
-    def __init__(self, sweep: Sweep, raises: bool = True) -> None:
-        self._sweep, self._raises = sweep, raises
+    def __init__(self, sweep: Sweep, moves_times: bool = False) -> None:
+        self._sweep, self._moves_times = sweep, moves_times
         self._blocked = 0
 
     @property
@@ -58,11 +58,15 @@ class Safeguard:
                 break
         else:
             length = 0.0
-        self._blocked = self._blocked + 1 if obstacle else 0
         if not length:
             sweep.run()
-        if self._raises and obstacle and (self._blocked >= _TIMES_BLOCKED or (not length and failed)):
-            if length:
-                sweep.backward()
+        self._blocked = self._blocked + 1 if obstacle and self._is_real(obstacle) else 0
+        if obstacle and (self._blocked >= _TIMES_BLOCKED or (self._blocked and failed and not length)):
+            sweep.backward()
             raise obstacle
         return length
+
+    def _is_real(self, obstacle: Obstacle) -> bool:
+        """Wild controls are rough on any grid. The grid is to blame only if the accepted run is rough too."""
+        roughness = self._sweep.stages[obstacle.phase].roughness
+        return obstacle.at_guard or self._moves_times or roughness > ROUGHNESS_LIMIT / 8

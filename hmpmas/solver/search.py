@@ -10,8 +10,8 @@ import numpy as np
 from hmpmas.result.types import CONVERGED, Ending, Result
 from hmpmas.solver.context import Context
 from hmpmas.solver.descent import Accuracy
-from hmpmas.solver.local import LocalSolve, Outcome
-from hmpmas.solver.neighbours import neighbours
+from hmpmas.solver.local import LocalSolve, Outcome, first_precise_plan
+from hmpmas.solver.neighbours import Border, Neighbour, neighbours
 from hmpmas.solver.plan import Mode, Plan
 from hmpmas.solver.simulation import Simulator
 from hmpmas.solver.starts import Starts
@@ -25,6 +25,9 @@ _ROUGH_SWEEPS = 1500
 _HOPELESS = 0.15
 # Every neighbouring course is tried for this many of the best optima; for the rest, those they press against.
 _FULLY_EXPANDED = 3
+# An optimum within this part of the best cost earns more starts in its course and across its borders.
+_COMPETITIVE = 0.05
+_STARTS_PER_DEAR_COURSE = 2
 _MOST_REFINED = 8
 # Optima of one course whose times agree to this part of the horizon are the same.
 _SAME_TIMES = 0.01
@@ -40,8 +43,9 @@ class Search:
         self._precise = Accuracy.for_answer(context.settings.tolerance)
         self._outcomes: list[Outcome] = []
         self._expanded: set[Outcome] = set()
-        # Runs that a cheaper one lies right next to, or that have been solved again precisely.
-        self._superseded: set[Outcome] = set()
+        # Rough optima that have been solved again precisely, and those that are no optima after all.
+        self._replaced: set[Outcome] = set()
+        self._unlisted: set[Outcome] = set()
         self._tried: Counter[tuple[Ending, ...]] = Counter()
         self._met: Outcome | None = None
         self.cut_short = False
@@ -57,7 +61,7 @@ class Search:
             context.deadline += spare
         else:
             for plan in plans or self._starts.single():
-                if self._solve(plan, self._precise):
+                if self._solve(plan, Accuracy.for_ranking()):
                     break
         self._refine()
         return self._best()
@@ -66,23 +70,39 @@ class Search:
         """The other local optima, cheapest first."""
         found = [best]
         for outcome in sorted(self._standing(), key=lambda outcome: outcome.cost):
-            if outcome.status == CONVERGED and not any(self._alike(outcome, other) for other in found):
+            listed = (
+                outcome.status == CONVERGED and outcome not in self._unlisted and outcome.cost > best.cost
+            )
+            if listed and not any(self._alike(outcome, other) for other in found):
                 found.append(outcome)
         return found[1:]
 
     def _standing(self) -> list[Outcome]:
-        return [outcome for outcome in self._outcomes if outcome.feasible and outcome not in self._superseded]
+        return [outcome for outcome in self._outcomes if outcome.feasible and outcome not in self._replaced]
 
     def _explore(self, plans: list[Plan]) -> None:
         for plan in plans:
-            self._solve(plan, Accuracy.for_ranking())
+            if self._tried[plan.course] < _STARTS_PER_DEAR_COURSE or self._competitive(
+                self._cheapest(plan.course)
+            ):
+                self._solve(plan, Accuracy.for_ranking())
         self._expand()
         hops = 5 * len(self._starts.free) if len(self._starts.free) > 2 else 0
         for _ in range(hops):
-            best = min(self._standing(), key=lambda outcome: outcome.cost, default=None)
+            best = self._cheapest()
             if best and not self.cut_short and (plan := self._starts.hop(best.plan)):
                 self._solve(plan, Accuracy.for_ranking())
         self._expand()
+
+    def _cheapest(self, course: tuple[Ending, ...] | None = None) -> Outcome | None:
+        known = [each for each in self._standing() if course in (None, each.plan.course)]
+        return min(known, key=lambda each: each.cost, default=None)
+
+    def _competitive(self, outcome: Outcome | None) -> bool:
+        best = self._cheapest()
+        if best is None or outcome is None:
+            return best is None
+        return outcome.feasible and outcome.cost - outcome.uncertainty < best.cost + _COMPETITIVE * best.scale
 
     def _expand(self) -> None:
         """Try the neighbours of each optimum, the cheapest first."""
@@ -91,26 +111,27 @@ class Search:
             outcome = min(waiting, key=lambda each: (not each.feasible, each.cost))
             self._expanded.add(outcome)
             if self._context.local_solves >= budget or self._context.out_of_time():
-                self._superseded |= {
-                    each for each in waiting if each is not outcome and each.plan.multipliers
-                }
-                return
+                self._unlisted.add(outcome)
+                continue
             rank = sum(other.cost < outcome.cost for other in self._standing())
-            widely = self._context.settings.search and (
-                outcome.feasible and rank < _FULLY_EXPANDED or not self._standing()
-            )
-            for neighbour in neighbours(outcome, self._simulator, only_pressed=not widely):
-                tries = self._tried[neighbour.plan.course]
-                if neighbour.pressed and outcome.feasible:
-                    across = self._solve(neighbour.plan, Accuracy.for_ranking())
-                    if (
-                        across
-                        and across.feasible
-                        and across.cost < outcome.cost - 2 * max(across.uncertainty, outcome.uncertainty)
-                    ):
-                        self._superseded.add(outcome)
-                elif tries < 1 + (neighbour.plan.course == outcome.plan.course) + 2 * (not self._standing()):
-                    self._solve(neighbour.plan, Accuracy.for_ranking())
+            leading = (outcome.feasible and rank < _FULLY_EXPANDED) or not self._standing()
+            for neighbour in neighbours(
+                outcome, self._simulator, widely=leading and self._context.settings.search
+            ):
+                self._cross(outcome, neighbour)
+
+    def _cross(self, outcome: Outcome, neighbour: Neighbour) -> None:
+        course = neighbour.plan.course
+        tries = self._tried[course] - (course == outcome.plan.course)
+        if neighbour.border is Border.APART:
+            worthwhile = tries < 1
+        elif outcome.feasible:
+            worthwhile = tries < 1 or self._competitive(outcome)
+        else:
+            worthwhile = tries < 1 or outcome.final or (tries < 4 and not self._standing())
+        across = self._solve(neighbour.plan, Accuracy.for_ranking()) if worthwhile else self._cheapest(course)
+        if neighbour.border is Border.PRESSED and across and across.feasible and across.cost < outcome.cost:
+            self._unlisted.add(outcome)
 
     def _refine(self) -> None:
         """Solve precisely each optimum that could still turn out the cheapest."""
@@ -125,13 +146,13 @@ class Search:
             ]
             if not promising:
                 return
-            outcome = min(promising, key=lambda each: each.cost)
-            self._superseded |= {each for each in promising if self._alike(each, outcome)}
-            precise = self._solve(outcome.plan, self._precise)
+            rough = min(promising, key=lambda each: each.cost)
+            self._replaced |= {each for each in promising if self._alike(each, rough)}
+            precise = self._solve(first_precise_plan(rough, self._precise.tolerance), self._precise)
             if (
                 precise
-                and precise.plan.multipliers.keys() <= outcome.plan.multipliers.keys()
                 and precise.feasible
+                and precise.plan.multipliers.keys() <= rough.plan.multipliers.keys()
             ):
                 self._expanded.add(precise)
             if self._context.out_of_time():

@@ -51,7 +51,7 @@ class Stage:
         # Whether the end moves with the start.
         self.follows = self.mode in TIMELESS
         # Below this d guard / d duration, the crossing is a graze and its time cannot be trusted.
-        self.least_slope = 0.0
+        self.least_slope = self.roughness = 0.0
 
         count = len(leg.nodes)
         self.first_control = sweep.control_store.used
@@ -145,11 +145,15 @@ class Stage:
                 return obstacle
         else:
             self._entry[self.layout.duration] = self.duration
-            self._advance()
-            if not self._exit[self.layout.roughness] < ROUGHNESS_LIMIT:
+            if not self._advance_smoothly():
                 return Obstacle(self.index, at_guard=False)
         self._leave()
         return None
+
+    def _advance_smoothly(self) -> bool:
+        self._advance()
+        self.roughness = self._exit[self.layout.roughness]
+        return self.roughness < ROUGHNESS_LIMIT
 
     def _locate_guard(self, precision: float) -> Obstacle | None:
         """Newton's method on the duration, for the guard to be zero at the last node."""
@@ -157,8 +161,7 @@ class Stage:
         room = self.window.latest - self.start
         for _ in range(_NEWTON_STEPS):
             self._entry[layout.duration] = duration = min(duration, room)
-            self._advance()
-            if not self._exit[layout.roughness] < ROUGHNESS_LIMIT:
+            if not self._advance_smoothly():
                 return Obstacle(self.index, at_guard=False)
             slope = self._exit_tangent[layout.roughness]
             if not slope > self.least_slope:
