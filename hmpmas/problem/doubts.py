@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Flow, Phase, Problem
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.problem.expression import Operation, Parameter, State, walk
-from hmpmas.problem.mistakes import KeyPath, Report, listing, quote
+from hmpmas.problem.mistakes import KeyPath, Report, listing, nearest, quote, section_of
 from hmpmas.problem.names import FileNames, PhaseNames
 from hmpmas.problem.scope import ZERO, Entry
 from hmpmas.problem.soundness import inside
@@ -26,7 +26,7 @@ def check_leftovers(file: FileNames) -> None:
         (phase, x) for phase in file.phases for x in phase.definitions.values() if x.path[0] == "phases"
     ]
     for phase, (path, value, _) in [pair for pair in written if pair[1].path not in file.ledger.visited]:
-        is_definition = path[-2:-1] == ("definitions",)
+        is_definition = section_of(path) == "definitions"
         if is_definition and phase.definitions[path[-1]].path == path:
             phase.loose.define(path[-1], path)
         else:
@@ -58,7 +58,11 @@ def _unused_parameters(file: FileNames) -> None:
             text = f"the parameter {quote(path[-1])} is unused"
             if path[0] == "phases":
                 text += f" in phase {quote(path[1])}"
-            elif any(path[-1] in phase.section.get("parameters", ()) for phase in file.phases):
+                if path[-1] not in file.constants.pending and (
+                    meant := nearest(path[-1], file.constants.pending, 0.8)
+                ):
+                    text += f"; it may be a misspelling of {quote(meant)}"
+            elif path[-1] in file.phase_parameters:
                 text += ", since each phase that needs it has its own value"
             file.report.warn(path, text)
 

@@ -15,6 +15,11 @@ from hmpmas.problem import limits
 KeyPath = tuple[str, ...]
 
 
+def section_of(path: KeyPath) -> str:
+    """The key at the top of the file, or of a phase, under which `path` lies."""
+    return path[2] if path[0] == "phases" else path[0]
+
+
 class Mistake(Exception):
     """Raised by code that does not know where its text came from. The caller adds it to a `Report`."""
 
@@ -122,13 +127,14 @@ def listing(names: Iterable[str], most: int = 16) -> str:
 
 
 def nearest(word: str, choices: Iterable[str], likeness: float = 0.6) -> str | None:
-    """The choice that `word` is most likely a misspelling of."""
+    """The choice that `word` is most likely a misspelling or an abbreviation of."""
     folded = {choice.casefold(): choice for choice in choices}
     word = word[: limits.NAME_LENGTH].casefold()
     # difflib is slow on thousands of names, so a rough measure goes first.
     letters = set(word)
     alike = heapq.nsmallest(200, folded, key=lambda x: len(letters ^ set(x)) + abs(len(x) - len(word)))
     matches = difflib.get_close_matches(word, alike, n=1, cutoff=likeness)
+    matches = matches or [choice for choice in folded if len(word) > 2 and choice.startswith(word)]
     return folded[matches[0]] if matches else None
 
 

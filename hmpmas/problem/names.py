@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from hmpmas.problem.expression import Control, Expression, Number, State, Time
-from hmpmas.problem.mistakes import KeyPath, listing, nearest, quote
+from hmpmas.problem.mistakes import KeyPath, listing, nearest, quote, section_of
 from hmpmas.problem.scope import ABSENT, BROKEN, ZERO, Entry, Ledger, Scope, Use, inherited
 from hmpmas.problem.syntax import names_in
 
@@ -30,6 +30,8 @@ class FileNames:
             x: Entry(("parameters", x), value, x) for x, value in document.get("parameters", {}).items()
         }
         self.constants = self.constant_scope({"pi": _PI}, entries)
+        self.phase_parameters = {x for phase in document["phases"] for x in phase.get("parameters", ())}
+        self._told: set[tuple[KeyPath, str]] = set()
         self.phases: list[PhaseNames] = []
         states = tuple(document["initial"])
         for section in document["phases"]:
@@ -50,7 +52,7 @@ class FileNames:
         return {name: kind for phase in reversed(self.phases) for name, kind in phase.kinds.items()}
 
     @cached_property
-    def _is_unsure(self) -> bool:
+    def has_unread_states(self) -> bool:
         """Whether a list of states could not be read, so that no phase's names can be trusted."""
         return any(phase.section.get("states", ()) is None for phase in self.phases)
 
@@ -59,7 +61,13 @@ class FileNames:
         phases = [phase.name for phase in self.phases if name in phase.kinds]
         return f"a {self.kinds[name]} of phase{'s' * (len(phases) > 1)} {listing(phases, 4)}"
 
-    def unknown(self, name: str, use: Use) -> Expression:
+    def is_news(self, path: KeyPath, name: str) -> bool:
+        """True the first time only. Looking for the nearest name again in each phase would be slow."""
+        is_new = (path, name) not in self._told
+        self._told.add((path, name))
+        return is_new
+
+    def unknown(self, name: str, use: Use, may_be_state: bool = True) -> Expression:
         """For a name that the file defines nowhere."""
         if name == "π":
             if "sin" not in use.text and "cos" not in use.text:
@@ -67,7 +75,7 @@ class FileNames:
             return _PI
         if name.lower() == "nan":
             self.report.add(use.entry, "NaN (not a number)", "a number", "fill in the value")
-        elif not self._is_unsure:
+        elif not (may_be_state and self.has_unread_states) and self.is_news(use.entry, name):
             found = f"the unknown name {quote(name)}" + (f" in {quote(use.text)}" if use.text != name else "")
             expected = "a parameter, state, control or definition"
             self.report.add(use.entry, found, expected, self._likely_fix(name, use))
@@ -75,7 +83,7 @@ class FileNames:
 
     def lacking(self, name: str, use: Use, why: str, expected: str, fix: str) -> Expression:
         """For a name that the file defines, but not for this place."""
-        if not self._is_unsure:
+        if not self.has_unread_states:
             through = f" (through the definition {quote(use.entry[-1])})" if use.entry != use.root else ""
             self.report.add(use.root, f"{quote(name)}{through}, {why}", expected, fix)
         return BROKEN
@@ -95,18 +103,18 @@ class FileNames:
 
     def _not_constant(self, phase: PhaseNames | None, name: str, use: Use) -> Expression:
         if name not in self.kinds and name != "t":
-            return Number(math.inf) if name.lower() in ("inf", "infinity") else self.unknown(name, use)
+            is_infinity = name.lower() in ("inf", "infinity")
+            return Number(math.inf) if is_infinity else self.unknown(name, use, may_be_state=False)
         kind = (phase.kinds if phase else {}).get(name) or self.kinds.get(name)
         if kind == "parameter":
             expected = f"a parameter of phase {quote(phase.name)}" if phase else "a top-level parameter"
             fix = "give it a value under the top-level `parameters`; a phase's own value still wins"
             return self.lacking(name, use, f"which is only {self.owners(name)}", expected, fix)
-        section = use.root[2 if use.root[0] == "phases" else 0]
         fix = {
             "parameters": "move what changes during the run to `definitions`",
             "controls": "write a bound that changes as a constraint, such as `limit: u <= S`",
             "until": "write a condition such as `I >= 0.04`, a time, or `optimal`",
-        }.get(section, "use numbers and parameters only")
+        }.get(section_of(use.root), "use numbers and parameters only")
         if kind == "definition":
             fix = f"if {quote(name)} is constant, move it to `parameters`; otherwise {fix}"
         return self.lacking(name, use, f"which is a {kind}" if kind else "the time", "a constant", fix)
@@ -149,9 +157,9 @@ class PhaseNames:
         if control.path[0] == "phases":
             return True
         top, own = self.file.document.get("parameters", ()), self.section.get("parameters", ())
-        lacking = [name for name in names_in(control.value) if name not in top and name not in own]
-        phases = self.file.document["phases"]
-        return not any(name in phase.get("parameters", ()) for name in lacking for phase in phases)
+        return all(
+            x in top or x in own or x not in self.file.phase_parameters for x in names_in(control.value)
+        )
 
     def _report_clash(self, name: str, key: str) -> None:
         kinds = self.kinds[name], _KINDS[key]

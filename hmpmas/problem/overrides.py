@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from hmpmas.problem.mistakes import KeyPath, Mistake, Report, listing, quote, suggestion
+from hmpmas.problem.mistakes import KeyPath, Mistake, Report, listing, quote, section_of, suggestion
 from hmpmas.problem.phases import is_optimal
 from hmpmas.problem.schema import expression_value, plain_value
 from hmpmas.problem.solver_section import SETTING_NAMES
@@ -18,7 +18,7 @@ def targets(document: Mapping[str, Any]) -> dict[str, list[KeyPath]]:
     """Every override key, with the values of the document that it sets."""
     top = document.get("parameters", {})
     table: dict[str, list[KeyPath]] = {name: [("parameters", name)] for name in top}
-    table |= {name: [("controls", name)] for name in document.get("controls", ())}
+    table |= {name: _control_paths(document, name) for name in document.get("controls", ())}
     for number, phase in enumerate(document["phases"], start=1):
         path = ("phases", phase["name"])
         for name in (*phase.get("parameters", ()), *top):
@@ -32,6 +32,16 @@ def targets(document: Mapping[str, Any]) -> dict[str, list[KeyPath]]:
     table |= {f"initial.{name}": [("initial", name)] for name in document["initial"]}
     table |= {f"time.{name}": [("time", name)] for name in ("start", "end")}
     return table | {f"solver.{name}": [("solver", name)] for name in SETTING_NAMES if name != "guess"}
+
+
+def _control_paths(document: Mapping[str, Any], name: str) -> list[KeyPath]:
+    """A top-level control whose bounds are a phase's parameters exists only there, and so must its pin."""
+    own = {phase["name"]: phase.get("parameters", {}) for phase in document["phases"]}
+    needs = [x for x in names_in(document["controls"][name]) if x not in document.get("parameters", ())]
+    needs = [x for x in needs if any(x in parameters for parameters in own.values())]
+    if not needs:
+        return [("controls", name)]
+    return [("phases", phase, "controls", name) for phase in own if all(x in own[phase] for x in needs)]
 
 
 def known_keys(
@@ -65,11 +75,8 @@ def _fix(key: str, document: Mapping[str, Any], table: Mapping[str, object]) -> 
         return f"the switches are {listing(switches)}" if switches else "this problem has no switch"
     if any(name in section.get("definitions", ()) for section in (document, *document["phases"])):
         return f"{quote(name)} is a definition: set the parameters in it, or make it a parameter"
-    if (
-        name != key
-        and name in table
-        and (key.startswith("parameters.") or name not in document.get("parameters", ()))
-    ):
+    # Before a top-level parameter, a prefix is more likely a misspelt phase than one too many.
+    if name in table and (key.startswith("parameters.") or name not in document.get("parameters", ())):
         return f"did you mean {quote(name)}?"
     if name == key and (longer := [known for known in table if known.endswith("." + key)]):
         return f"did you mean {' or '.join(map(quote, longer[:6]))}?"
@@ -97,9 +104,9 @@ def apply_overrides(
             section = _own_section(result, path)
             displaced.update(names_in(section.get(path[-1])))
             value = _number_or_text(value)
-            is_control = path[-2] == "controls" and len(path) != 3
-            section[path[-1]] = [value, value] if is_control else value
-            if len(path) == 3 and path[0] == "phases" and not is_optimal(value):
+            kind = section_of(path)
+            section[path[-1]] = [value, value] if kind == "controls" else value
+            if kind == "until" and not is_optimal(value):
                 displaced.update(_drop_choice(result, section, key, report))
     report.origin = dataclasses.replace(report.origin, displaced=frozenset(displaced))
     return result

@@ -11,13 +11,13 @@ from hmpmas.problem.mistakes import KeyPath, Mistake, listing, quote, suggestion
 from hmpmas.problem.names import PhaseNames
 from hmpmas.problem.schema import flow_ends
 from hmpmas.problem.scope import BROKEN, ZERO, Entry, Scope
-from hmpmas.problem.syntax import Comparison, parse
+from hmpmas.problem.syntax import Comparison, names_in, parse, plain_signs
 
 _ANY_DURATION = Range(ZERO, Number(math.inf), 0.0, math.inf)
 
 
 def is_optimal(until: object) -> bool:
-    return isinstance(until, str) and until.strip() == "optimal"
+    return isinstance(until, str) and plain_signs(until).lower() == "optimal"
 
 
 def keyed_constant(scope: Scope, path: KeyPath, value: object, key: str) -> Parameter:
@@ -68,10 +68,9 @@ class PhaseBuilder:
         low, high = (scope.resolve(entry.path, value) for value in entry.value or (None, None))
         lower, upper = (math.nan if (x := scope.ledger.constant(node)) is None else x for node in (low, high))
         if lower > upper:
-            written = f" ({quote(entry.value[0])} and {quote(entry.value[1])})" * (
-                type(low) is not Number or type(high) is not Number
-            )
-            found = f"crossed bounds, {lower:g} above {upper:g}{written}"
+            found = f"crossed bounds, {lower:g} above {upper:g}"
+            if names_in(entry.value):
+                found += f" ({quote(entry.value[0])} and {quote(entry.value[1])})"
             fix = "swap them, or correct their values"
             self.report.add(entry.path, found, f"the {words[0]} first and the {words[1]} second", fix)
         elif lower == math.inf or upper == -math.inf:
@@ -85,19 +84,18 @@ class PhaseBuilder:
     def has_state(self, name: str, path: KeyPath, what: str, fix: str = "") -> bool:
         if name in self.names.state_nodes:
             return True
-        if self.section.get("states", ()) is None:
+        if self.file.has_unread_states:
             return False
         if self.file.kinds.get(name) == "state":
             found = f"{what} {quote(name)}, a state that phase {quote(self.names.name)} lacks"
             expected = f"one of its states, {listing(self.names.states)}"
             self.report.add(path, found, expected, f"add it to the phase's `states`{fix}")
-        else:
+        elif self.file.is_news(path, name):
             states = [state for state, kind in self.file.kinds.items() if kind == "state"]
             place = "the phase's `states`" if path[0] == "phases" and self.before else "`initial`"
             fix = suggestion(name, states, f"add it to {place}")
-            self.report.add(
-                path, f"{what} {quote(name)}, which is no state", f"one of {listing(states)}", fix
-            )
+            found = f"{what} {quote(name)}, which is no state"
+            self.report.add(path, found, f"one of {listing(states)}", fix)
         return False
 
     def flows(self) -> tuple[Flow, ...]:
@@ -109,10 +107,8 @@ class PhaseBuilder:
             if lacking and value == 0 and path[0] == "phases" and key in self.file.document.get("flows", ()):
                 continue
             for what, end in lacking.items():
-                fix = f", or turn the flow off in that phase with {quote(key + ': 0')}" * (
-                    path[0] != "phases"
-                )
-                self.has_state(end, path, what, fix)
+                turn_off = f", or turn the flow off in that phase with {quote(key + ': 0')}"
+                self.has_state(end, path, what, "" if path[0] == "phases" else turn_off)
             # The rate of a flow whose state is lacking would only repeat the mistake.
             rate = (self.names.loose if lacking else self.names.running).resolve(path, value)
             if not lacking:
@@ -122,11 +118,8 @@ class PhaseBuilder:
     def dynamics(self) -> dict[str, Expression]:
         dynamics = {}
         for name, (path, value, _) in self.names.entries("dynamics").items():
-            if (
-                name not in self.names.state_nodes
-                and path[0] != "phases"
-                and self.file.kinds.get(name) == "state"
-            ):
+            is_elsewhere = name not in self.names.state_nodes and self.file.kinds.get(name) == "state"
+            if is_elsewhere and path[0] != "phases":
                 continue  # A top-level equation holds wherever its state exists.
             if self.has_state(name, path, "dynamics for"):
                 dynamics[name] = self.names.running.resolve(path, value)
@@ -141,17 +134,9 @@ class PhaseBuilder:
         jump = {name: self.before.state_nodes.get(name, BROKEN) for name in self.names.states}
         if written is None:
             return jump, BROKEN
-        for name in self.names.states:
-            if (
-                jump[name] is BROKEN
-                and name not in written
-                and self.before.section.get("states", ()) is not None
-            ):
-                fix = f"add {quote(f'jump: {{{name}: 0}}')}"
-                if dropped := [old for old in self.before.states if old not in self.names.state_nodes]:
-                    fix += f"; or {hint}" if (hint := suggestion(name, dropped)) else ""
-                found = f"the new state {quote(name)} with no jump"
-                self.report.add((*path, "states"), found, "its value on entering the phase", fix)
+        for name, node in jump.items():
+            if node is BROKEN and name not in written and not self.file.has_unread_states:
+                self.report_no_jump(name, self.before)
         if not written and "entry_cost" not in self.section:
             return jump, ZERO
         scope = self.names.entering(self.before)
@@ -161,16 +146,22 @@ class PhaseBuilder:
                 jump[name] = node
         return jump, scope.resolve((*path, "entry_cost"), self.section.get("entry_cost", 0))
 
+    def report_no_jump(self, name: str, before: PhaseNames) -> None:
+        fix = f"add {quote(name + ': 0')}, or another value, under the phase's `jump`"
+        if hint := suggestion(name, (old for old in before.states if old not in self.names.state_nodes)):
+            fix += f"; or {hint}"
+        found = f"the new state {quote(name)} with no jump"
+        self.report.add((*self.names.path, "states"), found, "its value on entering the phase", fix)
+
     def check_first(self) -> None:
-        for key, fix in (
-            ("jump", "set the states under `initial`"),
-            ("entry_cost", "move it to a later phase"),
-        ):
+        fixes = {"jump": "set the states under `initial`", "entry_cost": "move it to a later phase"}
+        for key, fix in fixes.items():
             if self.section.get(key):
-                found = f"{quote(key)} in the first phase"
-                self.report.add(
-                    (*self.names.path, key), found, "it only in a phase that a switch leads to", fix
+                found, expected = (
+                    f"{quote(key)} in the first phase",
+                    "it only in a phase that follows a switch",
                 )
+                self.report.add((*self.names.path, key), found, expected, fix)
         listed = self.section.get("states")
         if listed and (odd := sorted(set(listed) ^ set(self.names.states))):
             found = f"states that differ from those of `initial` in {listing(odd)}"
@@ -180,8 +171,8 @@ class PhaseBuilder:
     def until(self) -> Autonomous | Controlled | Fixed | None:
         entry = Entry((*self.names.path, "until"), self.section.get("until"))
         if is_optimal(entry.value):
-            if "optimal" in self.names.kinds:
-                found = f"`optimal`, which is also a {self.names.kinds['optimal']}"
+            if kind := self.names.kinds.get(plain_signs(entry.value)):
+                found = f"{quote(entry.value)}, which is also a {kind}"
                 self.report.add(entry.path, found, "one meaning for each name", "rename the other")
             return Controlled(self.duration())
         if "duration" in self.section:

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from hmpmas.problem import limits
-from hmpmas.problem.mistakes import KeyPath, Mistake, Report, describe, listing, nearest, quote
+from hmpmas.problem.mistakes import KeyPath, Mistake, Report, describe, listing, nearest, quote, section_of
 from hmpmas.problem.syntax import FUNCTIONS, NAME, plain_signs
 from hmpmas.problem.yaml_reader import Table
 
@@ -332,7 +332,7 @@ class _Schema:
             if any(entry is None for entry in entries):
                 raise Mistake("an empty bound", "a number", "write `inf` or `-inf` for no bound")
             return [expression_value(entry) for entry in entries]
-        pair = "[shortest, longest]" if path[-1] == "duration" and len(path) == 3 else "[lower, upper]"
+        pair = "[shortest, longest]" if section_of(path) == "duration" else "[lower, upper]"
         fix = "write two values, such as [0, 1]; they may be equal, `inf` or `-inf`"
         if entries and len(entries) in (3, 4):
             fix = "write decimals with a point, since a comma separates the two values"

@@ -66,7 +66,7 @@ def _innermost(
 
 def check_open_controls(names: PhaseNames, phase: Phase) -> None:
     """A Hamiltonian that is linear in a control has no minimum towards an infinite bound."""
-    open_controls = {x: r for x, r in phase.controls.items() if math.isinf(r.lower) or math.isinf(r.upper)}
+    open_controls = [x for x, r in phase.controls.items() if math.isinf(r.lower) or math.isinf(r.upper)]
     if not open_controls or names.running.has_failed or names.integrand.has_failed:
         return
     limits = [side for c in phase.path_constraints.values() for side in (c.left, c.right)]
@@ -75,11 +75,11 @@ def check_open_controls(names: PhaseNames, phase: Phase) -> None:
     limited = frozenset().union(*(part[0] for part in others[: len(limits)]))
     acting = frozenset().union(*(part[0] for part in (cost, *others)))
     curved = frozenset().union(*(part[1] for part in (cost, *others)))
-    for name, bounds in open_controls.items():
+    for name in open_controls:
         if name not in acting or name in curved or name in limited:
             continue
         path, penalty = names.controls[name].path, quote(f"{name}^2")
-        if name in cost[0] and (math.isfinite(bounds.lower) or math.isfinite(bounds.upper)):
+        if name in cost[0] and _is_dearer_away_from_its_bound(phase, name):
             text = f"{quote(name)} is unbounded and enters linearly, so the best policy may be an impulse"
             names.file.report.warn(path, f"{text}, which cannot be solved; give it finite bounds")
         else:
@@ -90,6 +90,17 @@ def check_open_controls(names: PhaseNames, phase: Phase) -> None:
             names.file.report.add(
                 path, found, "finite bounds, a cost that curves upwards, or a constraint", fix
             )
+
+
+def _is_dearer_away_from_its_bound(phase: Phase, name: str) -> bool:
+    """Whether the control has one finite bound, from which the running cost rises."""
+    bounds, controls = phase.controls[name], inside(phase.controls)
+    bound = bounds.lower if math.isfinite(bounds.lower) else bounds.upper
+    states = dict.fromkeys(phase.states, 0.5)
+    at_bound, away = (
+        evaluate([phase.cost], 0.5, states, controls | {name: x})[0] for x in (bound, controls[name])
+    )
+    return math.isfinite(bound) and not away < at_bound
 
 
 def _dependence(roots: Sequence[Expression], ledger: Ledger) -> list[_Dependence]:

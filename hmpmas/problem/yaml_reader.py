@@ -36,6 +36,7 @@ _ODD_SPACE = re.compile("[\f\v\xa0\u1680\u2000-\u200a\u202f\u205f\u3000]")
 _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 _TYPESET_DASH = re.compile(r"^( *)[–—−•](?= +(?:\w+:|<<:|[{&]))", re.MULTILINE)
 _TYPESET_QUOTES = re.compile(r"(?:(?<=[:,] )|(?<=[\[{]))[“„‘]([^“”„‘’\"\n]*)[”“’](?= *(?:[,\]}#]|$))", re.M)
+_MARKDOWN_FENCE = re.compile(r"^```(ya?ml)? *$", re.MULTILINE)
 _TAB_INDENT = re.compile(r"^ *\t[ \t]*[^\s#]", re.MULTILINE)
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -55,11 +56,14 @@ def read_yaml(text: str, report: Report) -> Any:
         return _Reader(text, report).document()
     except yaml.MarkedYAMLError as error:
         _explain(error, text.split("\n"), report)
+    except (UnicodeError, OverflowError):
+        report.stop(0, "an escape that stands for no character", "text", "write the character itself")
 
 
 def _tidy(text: str, report: Report) -> str:
     """Undo what word processors and web pages do to pasted text."""
     text = re.sub("\r\n?|[\x85\u2028\u2029]", "\n", text)
+    text = _MARKDOWN_FENCE.sub("", text)
     if not text.isascii() or "\f" in text or "\v" in text:
         text = _ODD_SPACE.sub(" ", _INVISIBLE.sub("", text))
         text = _TYPESET_QUOTES.sub(r'"\1"', _TYPESET_DASH.sub(r"\1-", text))
@@ -136,10 +140,11 @@ class _Reader:
         data = None
         while not isinstance(event := self.parser.get_event(), yaml.StreamEndEvent):
             if isinstance(event, yaml.DocumentStartEvent):
+                line = max(self.parser.peek_event().start_mark.line, 1)
                 more = self.value(self.parser.get_event(), 0)
                 if data is not None and more is not None:
                     fix = "remove the `---`, or give each problem its own file"
-                    self.report.stop(event.start_mark.line + 1, "a second YAML document", "only one", fix)
+                    self.report.stop(line, "a second YAML document", "only one", fix)
                 data = more if data is None else data
         return data
 
@@ -177,7 +182,7 @@ class _Reader:
         self.characters += characters
         if self.values > limits.VALUES or self.characters > limits.CHARACTERS:
             expected = f"at most the limit of {limits.VALUES:,} values and {limits.CHARACTERS:,} characters"
-            self.report.stop(line, "too much data once aliases are expanded", expected)
+            self.report.stop(line, "too much data, counting what aliases expand to", expected)
 
     def sequence(self, start: Any, depth: int) -> list[Any]:
         items = []

@@ -167,6 +167,7 @@ WARNINGS = {
         "line 5, parameters.extra: the parameter `extra` is unused",
     ),
     "phase's parameter": ((LAST, LAST + "    parameters: {cap: 1}\n"), "unused in phase `after`"),
+    "misspelt parameter": ((LAST, LAST + "    parameters: {gama: 1}\n"), "misspelling of `gamma`"),
     "control": (("  u:", "  v: [0, 1]\n  u:"), "the control `v` is unused"),
     "definition": ((COST, COST + "\ndefinitions: {N: S + I}"), "the definition `N` is unused"),
     "state": (("R: 0", "R: 0, D: 0"), "changes `D`"),

@@ -170,7 +170,13 @@ def test_dynamics_are_tried_at_the_start_despite_other_mistakes():
 
 @pytest.mark.parametrize(
     ("bounds", "cost"),
-    [("[-inf, inf]", "I"), ("[0, inf]", "I"), ("[-inf, inf]", "I + u"), ("[0, inf]", "I + 0 * u^2")],
+    [
+        ("[-inf, inf]", "I"),
+        ("[0, inf]", "I"),
+        ("[0, inf]", "I - u"),
+        ("[-inf, inf]", "I + u"),
+        ("[0, inf]", "I + 0 * u^2"),
+    ],
 )
 def test_unbounded_control_with_nothing_to_bound_it(bounds, cost):
     message = refusal("[0, 0.5]", bounds, "I + u^2", cost)
@@ -179,7 +185,8 @@ def test_unbounded_control_with_nothing_to_bound_it(bounds, cost):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "# only a comment", "- a\n- b", "just words", "time: {end: 1}", "initial: {x: 1}"]
+    "text",
+    ["", "# only a comment", "- a\n- b", "just words", "time: {end: 1}", "initial: {x: 1}", "a: !%C0%80 1"],
 )
 def test_what_is_no_problem(text):
     with pytest.raises(hmpmas.InputError, match=r"odd.yaml.*found .*expected .*\n  Fix"):

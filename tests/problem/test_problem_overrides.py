@@ -57,6 +57,12 @@ def test_a_pinned_control_is_pinned_in_every_phase_that_has_it(workplace):
     assert problem.warnings == ()
 
 
+def test_a_pin_does_not_spread_a_control_to_phases_that_lack_its_bound():
+    problem = load("  u:", "  v: [0, most]\n  u:", DURING, DURING + "    parameters: {most: 1}\n", v=0.5)
+    assert ["v" in phase.controls for phase in problem.phases] == [False, True, False]
+    assert problem.phases[1].controls["v"].lower == 0.5
+
+
 def test_fixing_a_switch_drops_its_duration_and_guess():
     problem = load(
         "optimal", "optimal\n    duration: [1, 2]", "cost:", "solver: {guess: {t_s2: 5}}\ncost:", t_s2=9
@@ -153,6 +159,7 @@ def test_with_settings_keeps_the_phases(workplace):
     ("settings", "words"),
     [
         ({"serch": False}, "did you mean `search`"),
+        ({"tol": 1e-4}, "did you mean `tolerance`"),
         ({"method": "direkt"}, "did you mean `direct`"),
         ({"search": 2}, "`true` or `false`"),
         ({"steps": 2.5}, "whole number"),

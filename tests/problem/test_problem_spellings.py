@@ -50,6 +50,8 @@ SAME_TEXTS = {
     "other arrows": edited("S -> I", "S-->I", "I -> R", "I  ⟶  R"),
     "tabs that do not indent": edited("beta: 0.5", "beta:\t0.5\t# rate\n\t\n\t# note"),
     "document markers": "%YAML 1.1\n---\n" + SIR + "...\n---\n",
+    "markdown fence": f"```yaml\n{SIR}```\n",
+    "capital in optimal": edited("optimal", "Optimal"),
     "empty sections": SIR + "dynamics:\nconstraints: {}\nsolver:\n",
 }
 
