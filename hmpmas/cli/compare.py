@@ -1,0 +1,100 @@
+"""`hmpmas compare`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from hmpmas.api import read
+from hmpmas.cli.common import PATH, check_output, json_option, print_json, print_warning, stdout_console
+from hmpmas.cli.plot import names
+from hmpmas.errors import InputError
+from hmpmas.figures.choices import checked, figure_format
+from hmpmas.result.text import plain
+
+
+@click.command("compare")
+@click.argument("files", nargs=-1, required=True, type=PATH)
+@click.option("-o", "--output", type=PATH, help="Also overlay the runs in a .png, .pdf or .svg file.")
+@click.option(
+    "--label", "labels", multiple=True, help="Once for each file, in order. The default is its name."
+)
+@click.option(
+    "--panels",
+    multiple=True,
+    metavar="A,B",
+    callback=names,
+    help="From states, costates, hamiltonian, controls and cost. The default is all but costates.",
+)
+@click.option("--series", multiple=True, metavar="A,B", callback=names, help="Only these states or controls.")
+@click.option("--title", help="A title for the figure.")
+@json_option
+def command(
+    files: tuple[Path, ...],
+    output: Path | None,
+    labels: tuple[str, ...],
+    panels: list[str],
+    series: list[str],
+    title: str | None,
+    as_json: bool,
+) -> None:
+    """Set the results in FILES side by side: costs, switching times, peaks and totals.
+
+    \b
+    Example:
+      hmpmas solve workplace.yaml -o optimal.h5
+      hmpmas solve workplace.yaml --set t_s2=17.91 -o late.h5
+      hmpmas compare optimal.h5 late.h5 --panels hamiltonian,cost -o late.png
+    """
+    from hmpmas.figures.quantities import quantities
+    from hmpmas.figures.table import comparison_tables
+
+    if not output and (panels or title):
+        raise InputError("--panels and --title are for the figure; name one with -o, such as -o compare.png")
+    results = {label: read(file) for label, file in zip(_labels(files, labels), files, strict=True)}
+    phases = [phase for result in results.values() for phase in result.problem.phases]
+    checked(
+        "series", series, dict.fromkeys(name for phase in phases for name in (*phase.states, *phase.controls))
+    )
+    if output:
+        figure_format(output)
+        check_output(output, *files)
+        from hmpmas.figures.canvas import save
+        from hmpmas.figures.comparison import comparison_figure
+
+        save(comparison_figure(results, panels, series, title), output)
+
+    columns = {label: quantities(result) for label, result in results.items()}
+    if as_json:
+        print_json(columns)
+    else:
+        console = stdout_console()
+        for table in comparison_tables(columns, series, console.width):
+            console.print(table)
+            console.print()
+        for label, result in results.items():
+            click.echo(plain(f"{label}: {result.course}"))
+    for label, result in results.items():
+        if not result.converged:
+            print_warning(
+                f"{label} did not converge ({result.status}); its numbers are only the best iterate's"
+            )
+    if output:
+        click.echo(f"Saved {plain(str(output))}", err=True)
+
+
+def _labels(files: Sequence[Path], given: Sequence[str]) -> list[str]:
+    """The shortest form of the files' names that tells them apart, unless labels are given."""
+    if given and not len(given) == len(set(given)) == len(files):
+        raise InputError(
+            f"found {len(set(given))} different --label values, expected one for each of the {len(files)} files"
+        )
+    forms = [
+        list(given),
+        [file.stem for file in files],
+        [f"{file.parent.name}/{file.stem}" for file in files],
+    ]
+    numbered = [f"{number}: {file.stem}" for number, file in enumerate(files, 1)]
+    return next((form for form in forms if len(set(form)) == len(files)), numbered)

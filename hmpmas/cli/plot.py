@@ -1,0 +1,68 @@
+"""`hmpmas plot`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from hmpmas.api import read
+from hmpmas.cli.common import PATH, check_output, print_warning
+from hmpmas.errors import InputError
+from hmpmas.figures.choices import figure_format
+from hmpmas.result.text import plain
+
+
+def names(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) -> list[str]:
+    """For an option that takes names with commas between, and may be repeated."""
+    return [name.strip() for listed in lists for name in listed.split(",") if name.strip()]
+
+
+@click.command("plot")
+@click.argument("file", type=PATH)
+@click.option(
+    "-o", "--output", type=PATH, help="A .png, .pdf or .svg file. The default is a PNG beside FILE."
+)
+@click.option(
+    "--panels",
+    multiple=True,
+    metavar="A,B",
+    callback=names,
+    help="For a result: states, costates, hamiltonian, controls, cost (the default is these five), convergence, "
+    "sensitivities. For a sweep: columns of its table, such as cost, t_s1, course, peak.I.",
+)
+@click.option("--series", multiple=True, metavar="A,B", callback=names, help="Only these states or controls.")
+@click.option("--title", help='Replace the title, or leave it out with --title "".')
+def command(file: Path, output: Path | None, panels: list[str], series: list[str], title: str | None) -> None:
+    """Draw the result or the sweep in FILE.
+
+    \b
+    Examples:
+      hmpmas plot outputs/workplace.h5
+      hmpmas plot outputs/workplace.h5 --panels states,sensitivities --series E,I -o figure.pdf
+    """
+    from hmpmas.result.hdf5 import file_kind
+
+    kind = file_kind(file)
+    if kind == "sweep" and series:
+        raise InputError("--series is for one result; for a sweep choose columns, such as --panels peak.I")
+    output = output or file.with_suffix(".png")
+    figure_format(output)
+    check_output(output, file)
+
+    from hmpmas.figures.canvas import save
+
+    if kind == "sweep":
+        from hmpmas.batch import read_sweep
+        from hmpmas.figures.sweep import sweep_figure
+
+        figure = sweep_figure(read_sweep(file), panels, title)
+    else:
+        from hmpmas.figures.result import result_figure
+
+        result = read(file)
+        if not result.converged:
+            print_warning(f"{file} did not converge ({result.status}), and the figure says so")
+        figure = result_figure(result, panels, series, title)
+    save(figure, output)
+    click.echo(f"Saved {plain(str(output))}")

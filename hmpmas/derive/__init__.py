@@ -1,0 +1,1 @@
+"""A problem's equations and optimality conditions, written out for people. Only this package loads SymPy."""

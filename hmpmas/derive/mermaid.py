@@ -1,0 +1,113 @@
+"""The hybrid automaton and each phase's flows as Mermaid flowcharts. Nodes get our ids, never the user's."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+
+from hmpmas.derive.algebra import Expr, number
+from hmpmas.derive.printing import printed
+from hmpmas.derive.scope import Scope
+from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Phase, Problem
+from hmpmas.problem.expression import Control, State, walk
+from hmpmas.result.text import plain
+
+_COLOURS = {Autonomous: "#D55E00", Controlled: "#009E73", Fixed: "#777777", Control: "#CC3399"}
+_LONGEST_LABEL = 60
+_MOST_LINES = 6
+_UNSAFE = re.compile(r"[^\w ,=/^()·≥≤…:.+-]|\b_|_\b|:(?![ =])|\.(?!\w)|^[ +-]")
+
+
+def diagrams(problem: Problem) -> str:
+    """Markdown with a fenced block for each diagram."""
+    sections = [
+        _section(
+            "Hybrid automaton",
+            "Autonomous switches are red, controlled ones green and fixed ones grey.",
+            automaton(problem),
+        )
+    ]
+    for phase in problem.phases:
+        key = ["Flows that a control acts on are magenta."] if phase.flows else []
+        if phase.has_raw_dynamics:
+            key.append(
+                "A dashed arrow says that a state's rate depends on another state, other than by a flow."
+            )
+        sections.append(_section(f"Flows in {plain(phase.name)}", " ".join(key), flows(phase)))
+    return "\n".join(sections)
+
+
+def _section(heading: str, key: str, diagram: Iterator[str]) -> str:
+    return "\n".join([f"## {heading}", "", key, "", "```mermaid", "flowchart LR", *diagram, "```", ""])
+
+
+def automaton(problem: Problem) -> Iterator[str]:
+    for index, phase in enumerate(problem.phases):
+        size = f"{_count(len(phase.states), 'state')}, {_count(len(phase.controls), 'control')}"
+        yield f"    q{index}([{_label([phase.name, size])}])"
+    for index, phase in enumerate(problem.phases):
+        if phase.until is not None:
+            following = problem.phases[index + 1 : index + 2]
+            target = f"q{index + 1}" if following else 'finish((("end")))'
+            yield f"    q{index} -->|{_label(_switch(phase, index, following))}| {target}"
+            yield f"    linkStyle {index} stroke:{_COLOURS[type(phase.until)]},stroke-width:2px"
+
+
+def _switch(phase: Phase, index: int, following: Sequence[Phase]) -> list[str]:
+    match phase.until:
+        case Autonomous(guard):
+            when = guard.text.replace(">=", "≥").replace("<=", "≤")
+        case Fixed(time):
+            when = f"t = {_formula(number(time.value))}"
+        case _:
+            when = "optimal"
+    lines = [f"t_s{index + 1}: {when}"]
+    for after in following:
+        scope = Scope(phase.states)
+        for name, value in zip(after.jump, scope.translate(list(after.jump.values())), strict=True):
+            if value != scope.states.get(name):
+                lines.append(f"{name} := {_formula(value)}")
+    return lines
+
+
+def flows(phase: Phase) -> Iterator[str]:
+    ids = {name: f"x{index}" for index, name in enumerate(phase.states)}
+    yield from (f"    {node}(({_label([name])}))" for name, node in ids.items())
+    rates = Scope(phase.states, phase.controls).translate([flow.rate for flow in phase.flows])
+    for index, (flow, rate) in enumerate(zip(phase.flows, rates, strict=True)):
+        source, target = (ids[end] if end else f'outside{index}[" "]' for end in (flow.source, flow.target))
+        yield f"    {source} -->|{_label([_formula(rate)])}| {target}"
+        if not (flow.source and flow.target):
+            yield f"    style outside{index} fill:none,stroke:none"
+        if any(isinstance(node, Control) for node in walk([flow.rate])):
+            yield f"    linkStyle {index} stroke:{_COLOURS[Control]},stroke-width:2px"
+    if phase.has_raw_dynamics:
+        yield from (f"    {ids[source]} -.-> {ids[target]}" for source, target in _influences(phase))
+
+
+def _influences(phase: Phase) -> Iterator[tuple[str, str]]:
+    for name, rate in phase.rates.items():
+        by_flows = walk(flow.rate for flow in phase.flows if name in (flow.source, flow.target))
+        shown = {name} | {node.name for node in by_flows if isinstance(node, State)}
+        used = {node.name for node in walk([rate]) if isinstance(node, State)}
+        yield from ((source, name) for source in phase.states if source in used - shown)
+
+
+def _count(amount: int, noun: str) -> str:
+    return f"{amount} {noun}" + "s" * (amount != 1)
+
+
+def _label(lines: Sequence[str]) -> str:
+    """Mermaid reads HTML, Markdown and TeX in labels, so their signs go in as entity codes."""
+    if len(lines) > _MOST_LINES:
+        lines = [*lines[: _MOST_LINES - 1], f"and {len(lines) - _MOST_LINES + 1} more"]
+    shortened = [line if len(line) <= _LONGEST_LABEL else line[: _LONGEST_LABEL - 1] + "…" for line in lines]
+    return '"' + "<br>".join(_escaped(plain(line)) for line in shortened) + '"'
+
+
+def _escaped(line: str) -> str:
+    return _UNSAFE.sub(lambda match: f"#{ord(match[0])};", line)
+
+
+def _formula(expression: Expr) -> str:
+    return printed(expression).text.replace("*", "·")

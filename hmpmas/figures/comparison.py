@@ -1,0 +1,174 @@
+"""Several results on one time axis, each in its own colour."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from hmpmas.errors import InputError
+from hmpmas.figures import canvas, curves
+from hmpmas.figures.canvas import ALARM, DASHES, GREY, INK, PALETTE, SMALL, WIDTH, Panel
+from hmpmas.figures.choices import checked
+from hmpmas.figures.curves import Pieces
+from hmpmas.figures.labels import axis_symbol, costate_symbol, inches, words
+from hmpmas.figures.result import MAIN_PANELS, STAR, share_time, star_total
+from hmpmas.result.types import Result
+
+_DEFAULT_PANELS = ("states", "hamiltonian", "controls", "cost")
+_MOST_SERIES = 4
+_ROW = 0.18
+
+
+@canvas.styled()
+def comparison_figure(
+    results: Mapping[str, Result],
+    panels: Sequence[str] = (),
+    series: Sequence[str] = (),
+    title: str | None = None,
+) -> Figure:
+    """`results` is by label. Each of the `series` (states and controls) gets a panel."""
+    runs = list(results.values())
+    asked = checked("panel", panels, MAIN_PANELS) or list(_DEFAULT_PANELS)
+    names = [
+        name
+        for run in runs
+        for get in (curves.state_names, curves.control_names)
+        for name in get(run.problem)
+    ]
+    series = checked("series", series, dict.fromkeys(names))
+    charts = [chart for name in asked for chart in _charts(name, runs, series)]
+    if not charts:
+        raise InputError(f"these results have nothing to draw for: {', '.join(asked)}; choose other panels")
+
+    labels = [words(label, 28) for label in results]
+    height = max(0.65, min(2.4, 6.0 / len(charts)))
+    rows = [Panel(height, functools.partial(_draw_chart, runs, *chart)) for chart in charts]
+    has_phases = any(len(run.problem.phases) > 1 for run in runs)
+    if has_phases:
+        rows.insert(0, Panel(_ROW * len(runs), functools.partial(_draw_phases, runs, labels)))
+    over_time = len(rows)
+    if "cost" in asked:
+        rows.append(Panel(_ROW * len(runs) + 0.15, functools.partial(_draw_totals, runs, labels)))
+    doubtful = [f"{label} ({run.status})" for label, run in results.items() if not run.converged]
+    notes = [(f"Not converged: {', '.join(doubtful)}", ALARM)] if doubtful else []
+    figure, slots = canvas.page([row.inches for row in rows], title or "", notes)
+    all_axes = [figure.add_subplot(slot) for slot in slots]
+    share_time(all_axes[:over_time], runs)
+    for row, axes in zip(rows, all_axes, strict=True):
+        row.draw(axes)
+    canvas.bottom_legend(
+        figure, [(Line2D([], [], **_style(index)), label) for index, label in enumerate(labels)]
+    )
+    canvas.settle(figure)
+    if has_phases:
+        _name_phases(runs, all_axes[0])
+    return figure
+
+
+def _style(index: int) -> dict[str, object]:
+    """Dashes as well as colours, since runs often coincide for a while."""
+    dashes = DASHES[(index + index // len(PALETTE)) % len(DASHES)]
+    return {"color": PALETTE[index % len(PALETTE)], "linestyle": dashes}
+
+
+def _charts(kind: str, runs: Sequence[Result], series: Sequence[str]) -> list[tuple[str, str, list[Pieces]]]:
+    """For each panel its kind, its label, and every run's curve, which is empty if the run lacks it."""
+    if kind == "hamiltonian":
+        return [(kind, "Hamiltonian", [curves.hamiltonian_pieces(run) for run in runs])]
+    if kind == "cost":
+        return [(kind, "incurred cost", [curves.cost_pieces(run) for run in runs])]
+    found = [
+        curves.named_pieces(run.phases.values() if kind == "states" else curves.lasting(run), kind)
+        for run in runs
+    ]
+    present = list(dict.fromkeys(name for pieces in found for name in pieces))
+    of_note = (
+        present
+        if kind == "controls"
+        else [name for run in runs for name in curves.states_of_note(run.problem)]
+    )
+    chosen = [name for name in series if name in present]
+    chosen = chosen or [name for name in dict.fromkeys(of_note) if name in present][:_MOST_SERIES]
+    spell = costate_symbol if kind == "costates" else axis_symbol
+    return [(kind, spell(name), [pieces.get(name, []) for pieces in found]) for name in chosen]
+
+
+def _draw_chart(
+    runs: Sequence[Result], kind: str, label: str, all_pieces: Sequence[Pieces], axes: Axes
+) -> None:
+    drawn = [
+        (run, pieces, _style(index))
+        for index, (run, pieces) in enumerate(zip(runs, all_pieces, strict=True))
+        if pieces
+    ]
+    for run, pieces, style in drawn:
+        curves.draw_pieces(axes, pieces, style)
+        if kind == "cost":
+            star_total(axes, run, str(style["color"]))
+    canvas.widen(axes, 0.05 * max(map(curves.hamiltonian_scale, runs)) if kind == "hamiltonian" else 0)
+    for run, pieces, style in drawn:
+        curves.mark_jumps(axes, pieces, style, (run.problem.start.value, run.final_time))
+    axes.set_ylabel(label)
+    axes.grid(axis="x")
+    canvas.number_ticks(axes.yaxis, 6 if axes.get_position().height > 0.25 else 3)
+
+
+def _draw_phases(runs: Sequence[Result], labels: Sequence[str], axes: Axes) -> None:
+    for row, run in enumerate(runs):
+        for index, phase in enumerate(curves.lasting(run)):
+            look = {"color": _style(row)["color"], "alpha": 0.38 if index % 2 else 0.16, "linewidth": 0}
+            axes.barh(row, phase.end - phase.start, 0.85, phase.start, **look)
+    _label_rows(axes, labels)
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0)
+
+
+def _name_phases(runs: Sequence[Result], axes: Axes) -> None:
+    """Each phase gets its name, or its number where the name does not fit."""
+    start, end = axes.get_xlim()
+    inches_per_time = axes.get_position().width * WIDTH / (end - start)
+    for row, run in enumerate(runs):
+        for number, phase in enumerate(run.phases.values(), 1):
+            room = (phase.end - phase.start) * inches_per_time
+            fitting = [text for text in (words(phase.name), str(number)) if inches(text, SMALL) + 0.02 < room]
+            if fitting:
+                axes.text(
+                    (phase.start + phase.end) / 2,
+                    row,
+                    fitting[0],
+                    ha="center",
+                    va="center",
+                    size=SMALL,
+                    color=INK,
+                )
+
+
+def _draw_totals(runs: Sequence[Result], labels: Sequence[str], axes: Axes) -> None:
+    """The stars again on an axis of their own, for the differences are often too small to see above."""
+    costs = canvas.drawable([run.cost for run in runs])
+    for row, cost in enumerate(costs):
+        axes.plot([cost], [row], **STAR, color=_style(row)["color"])
+        axes.annotate(
+            f"{cost:.7g}",
+            (cost, row),
+            (6, 0),
+            textcoords="offset points",
+            va="center",
+            size=SMALL,
+            color=GREY,
+        )
+    low, high = canvas.extent(costs)
+    span = max(high - low, 1e-5 * abs(high)) or 1.0
+    axes.set_xlim(low - 0.08 * span, high + 0.2 * span)
+    canvas.number_ticks(axes.xaxis, 6)
+    _label_rows(axes, labels)
+    axes.set_xlabel("total cost, terminal cost included")
+
+
+def _label_rows(axes: Axes, labels: Sequence[str]) -> None:
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.4, -0.6)

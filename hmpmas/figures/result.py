@@ -1,0 +1,285 @@
+"""The figure of one result: its series on one time axis, under the names of its phases."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from hmpmas.errors import InputError
+from hmpmas.figures import canvas, curves
+from hmpmas.figures.canvas import ALARM, DASHES, FAINT, GREY, INK, Panel, extent
+from hmpmas.figures.choices import checked
+from hmpmas.figures.curves import Family, Pieces
+from hmpmas.figures.diagnostics import convergence_panels, sensitivity_panels
+from hmpmas.figures.labels import axis_symbol, costate_symbol, symbol, time_label
+from hmpmas.figures.phases import PhaseStrip
+from hmpmas.figures.thresholds import thresholds
+from hmpmas.result.types import Result
+
+MAIN_PANELS = ("states", "costates", "hamiltonian", "controls", "cost")
+
+# Inches: a few panels grow to fill this.
+_LEAST_HEIGHT = 3.6
+_MOST_CONTROL_PANELS = 4
+_MOST_THRESHOLDS = 3
+# A bound or threshold is left off the axis if it would squeeze the curves by more than this.
+_FURTHEST_LEVEL = 25
+
+
+@canvas.styled()
+def result_figure(
+    result: Result, panels: Sequence[str] = (), series: Sequence[str] = (), title: str | None = None
+) -> Figure:
+    """`panels` and `series` (states and controls) choose what is drawn. An empty `title` leaves it out."""
+    problem = result.problem
+    asked = checked("panel", panels, [*_OVER_TIME, *_OTHER])
+    series = checked("series", series, [*curves.state_names(problem), *curves.control_names(problem)])
+    # With only a terminal cost, the incurred cost is a line at 0.
+    incurs = any(phase.cost.any() for phase in result.phases.values())
+    wanted = asked or [name for name in MAIN_PANELS if incurs or name != "cost"]
+    made = {name: list(_OVER_TIME[name](result, series)) for name in wanted if name in _OVER_TIME}
+    charts = [chart for group in made.values() for chart in group]
+    stretch = min(2.4, max(1.0, _LEAST_HEIGHT / sum(chart.inches for chart in charts))) if charts else 1.0
+    over_time = [replace(chart, inches=stretch * chart.inches).panel(result) for chart in charts]
+    others = {name: _OTHER[name](result) for name in asked if name in _OTHER}
+    empty = [name for name in asked if not (made.get(name) or others.get(name))]
+    if empty and len(empty) == len(asked):
+        raise InputError(f"this result has nothing to draw for: {', '.join(empty)}; choose other panels")
+
+    strip = PhaseStrip(result) if over_time and len(problem.phases) > 1 else None
+    over_time = [strip.panel, *over_time] if strip else over_time
+    rows = [*over_time, *(panel for group in others.values() for panel in group)]
+    heading = f"{problem.name}: cost {result.cost:.7g}" if title is None else title
+    figure, slots = canvas.page([row.inches for row in rows], heading, _notes(result, empty))
+    all_axes = [figure.add_subplot(slot) for slot in slots]
+    share_time(all_axes[: len(over_time)], [result])
+    for row, axes in zip(rows, all_axes, strict=True):
+        row.draw(axes)
+    canvas.settle(figure)
+    if strip:
+        strip.add_labels(all_axes[0])
+    return figure
+
+
+def share_time(all_axes: Sequence[Axes], results: Sequence[Result]) -> None:
+    """One time axis, labelled under the last of `all_axes`."""
+    start = min(result.problem.start.value for result in results)
+    end = max(result.final_time for result in results)
+    for axes in all_axes:
+        axes.set_xlim(start, end if end > start else results[0].problem.end.value)
+        canvas.number_ticks(axes.xaxis, 10)
+        axes.tick_params(labelbottom=axes is all_axes[-1])
+    if all_axes:
+        units = {result.problem.time_unit for result in results}
+        all_axes[-1].set_xlabel(time_label(results[0].problem) if len(units) == 1 else "time (units differ)")
+
+
+def _notes(result: Result, empty: Sequence[str]) -> list[tuple[str, str]]:
+    notes = (
+        []
+        if result.converged
+        else [(f"Not converged ({result.status}): this is only the best iterate.", ALARM)]
+    )
+    unreached = [phase.name for phase in result.problem.phases[len(result.phases) :]]
+    if unreached:
+        notes.append((f"Not reached: {', '.join(unreached)}", GREY))
+    if empty:
+        notes.append((f"Nothing to draw for: {', '.join(empty)}", GREY))
+    return notes
+
+
+@dataclass
+class _Chart:
+    """What one panel over time holds."""
+
+    label: str
+    inches: float
+    members: Sequence[Family]
+    series: Mapping[str, Pieces]
+    # How a series is named in the legend; None if the axis label says it all.
+    spell: Callable[[str], str] | None = None
+    # Bounds and thresholds, by label.
+    levels: Mapping[str, Pieces] = field(default_factory=dict)
+    least_span: float = 0.0
+    # The total cost, to be starred.
+    star: float | None = None
+
+    def panel(self, result: Result) -> Panel:
+        near, far = self._split_levels()
+        entries: list[tuple[Artist, str]] = [
+            (family.handle(), family.label(self.spell)) for family in self.members if self.spell
+        ]
+        styles = {
+            label: {"color": GREY, "linewidth": 0.8, "linestyle": DASHES[1 + index % 3], "zorder": 1.8}
+            for index, label in enumerate(near)
+        }
+        entries += [(Line2D([], [], **styles[label]), label) for label in list(near)[:_MOST_THRESHOLDS]]
+        entries += [
+            (Line2D([], [], linestyle="none"), f"{label} (off scale)") for label in far[:_MOST_THRESHOLDS]
+        ]
+        if self.star is not None:
+            entries.append((Line2D([], [], **STAR, color=INK), "total cost"))
+
+        def draw(axes: Axes) -> None:
+            for label, pieces in near.items():
+                curves.draw_pieces(axes, pieces, styles[label])
+            self._draw_series(axes, result)
+            canvas.side_legend(axes, entries)
+
+        return Panel(max(self.inches, canvas.legend_inches([label for _, label in entries])), draw)
+
+    def _split_levels(self) -> tuple[dict[str, Pieces], list[str]]:
+        """The levels to draw, and labels for those that would squash the curves."""
+        shown = [
+            values for family in self.members for name in family.names for _, values in self.series[name]
+        ]
+        low, high = extent(np.concatenate(shown))
+        room = _FURTHEST_LEVEL * max(high - low, 0.2 * abs(high))
+        near: dict[str, Pieces] = {}
+        far = []
+        for label, pieces in self.levels.items():
+            for t, values in pieces:
+                lowest, highest = extent([low, high, *values])
+                if highest - lowest <= room or room < 1e-6 * (highest - lowest):
+                    near.setdefault(label, []).append((t, values))
+                else:
+                    far.append(f"bound {values[0]:.4g}" if label == "bounds" else label)
+        return near, list(dict.fromkeys(far))
+
+    def _draw_series(self, axes: Axes, result: Result) -> None:
+        styled = [
+            (self.series[name], family.member_style(name)) for family in self.members for name in family.names
+        ]
+        for pieces, style in styled:
+            curves.draw_pieces(axes, pieces, style)
+        if self.star is not None:
+            star_total(axes, result, INK)
+        canvas.widen(axes, self.least_span)
+        for pieces, style in styled:
+            curves.mark_jumps(axes, pieces, style, (result.problem.start.value, result.final_time))
+        for time in set(result.switching_times):
+            axes.axvline(time, color=FAINT, linewidth=0.7, zorder=0.6)
+        axes.set_ylabel(self.label)
+        canvas.number_ticks(axes.yaxis, 5 if self.inches > 0.8 else 3)
+
+
+STAR = {"marker": "*", "markersize": 9, "markeredgewidth": 0, "linestyle": "none"}
+
+
+def star_total(axes: Axes, result: Result, colour: str) -> None:
+    """The terminal cost as a last jump, up to a star."""
+    time, ends = result.final_time, canvas.drawable([result.cost - result.terminal_cost, result.cost])
+    axes.plot([time, time], ends, color=colour, linestyle=(0, (1, 1.3)), linewidth=0.9, clip_on=False)
+    axes.plot([time], ends[1:], **STAR, color=colour, clip_on=False, zorder=4)
+
+
+def _state_families(result: Result, present: Mapping[str, Pieces], series: Sequence[str]) -> list[Family]:
+    names = curves.state_names(result.problem)
+    chosen = [name for name in present if name in series or set(series).isdisjoint(names)]
+    return curves.families(names, chosen, curves.states_of_note(result.problem))
+
+
+def _states(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
+    pieces = curves.state_pieces(result)
+    watched = thresholds(result)
+    groups = curves.by_size(_state_families(result, pieces, series), pieces, ratios=(5, 15, 15))
+    for index, members in enumerate(groups):
+        names = {name for family in members for name in family.names}
+        levels = {item.label: item.right for item in watched if item.is_series and item.subject in names}
+        label = "smaller\nstates" if index else "states"
+        yield _Chart(label, 1.1 if index < 2 else 0.8, members, pieces, symbol, levels)
+    subjects = list(dict.fromkeys(item.subject for item in watched if not item.is_series))
+    for subject in subjects[:_MOST_THRESHOLDS]:
+        items = [item for item in watched if item.subject == subject and not item.is_series]
+        left = list({t[0]: (t, values) for item in items for t, values in item.left}.values())
+        levels = {item.label: item.right for item in items}
+        left.sort(key=lambda piece: piece[0][0])
+        yield _Chart("threshold", 0.7, [_inked(subject)], {subject: left}, symbol, levels)
+
+
+def _costates(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
+    pieces = curves.named_pieces(curves.lasting(result), "costates")
+    states = curves.state_pieces(result)
+    # From the states' families, so that a costate has its state's colour.
+    members = [
+        Family(names, family.style, family.is_rest)
+        for family in _state_families(result, states, series)
+        if (names := tuple(name for name in family.names if name in pieces))
+    ]
+    for index, group in enumerate(curves.by_size(members, pieces, ratios=(5,))):
+        yield _Chart("smaller\ncostates" if index else "costates", 0.9, group, pieces, costate_symbol)
+
+
+def _hamiltonian(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
+    pieces = {"H": curves.hamiltonian_pieces(result)}
+    yield _Chart(
+        "Hamiltonian", 0.7, [_inked("H")], pieces, least_span=0.05 * curves.hamiltonian_scale(result)
+    )
+
+
+def _controls(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
+    pieces = curves.named_pieces(curves.lasting(result), "controls")
+    names = curves.control_names(result.problem)
+    chosen = [name for name in pieces if name in series or set(series).isdisjoint(names)]
+    watched = [item for item in thresholds(result) if item.is_series]
+
+    def levels(among: Sequence[str]) -> dict[str, Pieces]:
+        bounds = _bounds(result, among)
+        return ({"bounds": bounds} if bounds else {}) | {
+            w.label: w.right for w in watched if w.subject in among
+        }
+
+    if len(chosen) > _MOST_CONTROL_PANELS:
+        families = curves.families(names, chosen)
+        families = [Family(families[0].names, {"color": INK})] if len(families) == 1 else families
+        for members in curves.by_size(families, pieces, ratios=(8, 15)):
+            among = [name for family in members for name in family.names]
+            yield _Chart("controls", 1.1, members, pieces, symbol, levels(among))
+    else:
+        for name in chosen:
+            yield _Chart(
+                axis_symbol(name),
+                0.9 if len(chosen) <= 2 else 0.48,
+                [_inked(name)],
+                pieces,
+                None,
+                levels([name]),
+            )
+
+
+def _bounds(result: Result, controls: Sequence[str]) -> Pieces:
+    lines = dict.fromkeys(
+        (run.start, run.end, bound)
+        for phase, run in zip(result.problem.phases, result.phases.values(), strict=False)
+        for control in controls
+        if control in phase.controls and run.end > run.start
+        for bound in (phase.controls[control].lower, phase.controls[control].upper)
+        if math.isfinite(bound)
+    )
+    return [(np.array([start, end]), canvas.drawable([bound, bound])) for start, end, bound in lines]
+
+
+def _cost(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
+    star = result.cost if result.terminal_cost != 0 else None
+    yield _Chart("incurred cost", 0.85, [_inked("cost")], {"cost": curves.cost_pieces(result)}, star=star)
+
+
+def _inked(name: str) -> Family:
+    return Family((name,), {"color": INK})
+
+
+_OVER_TIME = {
+    "states": _states,
+    "costates": _costates,
+    "hamiltonian": _hamiltonian,
+    "controls": _controls,
+    "cost": _cost,
+}
+_OTHER = {"convergence": convergence_panels, "sensitivities": sensitivity_panels}
