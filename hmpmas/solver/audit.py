@@ -41,7 +41,7 @@ class Audit:
         self.gap = float(self.gaps.sum()) + descent.inner.gap / self.scale * bool(self.on_arc.any())
         self._compare_grids()
         self._check_constraints()
-        self.unexplained_jump = self.jump_error = 0.0
+        self.unexplained_jump = self.jump_error = self.jump_difference = 0.0
         self.nodes: list[_Nodes] = []
         if accuracy.final:
             self.nodes = [_Nodes(self.fine, stage, self.masses(stage)) for stage in self.fine.stages]
@@ -108,7 +108,12 @@ class Audit:
         self.cost_difference = abs(self.cost - coarse_cost) / self.scale
         self.state_difference, length = 0.0, run_length(self.fine)
         for coarse, fine in zip(self.coarse.stages, self.fine.stages, strict=True):
-            apart = np.abs(fine.states[:: self.split] - coarse.states) / state_sizes(fine)
+            # What follows from a leg lasting a little longer is counted as an error in its end time.
+            stretch = abs(fine.duration - coarse.duration) / max(fine.duration, coarse.duration, 1e-300)
+            apart = np.abs(fine.states[:: self.split] - coarse.states)
+            apart = (apart - 2 * stretch * np.abs(fine.states - fine.states[0])[:: self.split]) / state_sizes(
+                fine
+            )
             self.state_difference = max(
                 self.state_difference, float(apart.max()), abs(fine.finish - coarse.finish) / length
             )
@@ -171,12 +176,12 @@ class Audit:
             while last + 1 < len(self.nodes) and self.fine.stages[last + 1].mode in TIMELESS:
                 last += 1
             following = self.nodes[last + 1 : last + 2]
-            error = nodes.error_at(-1) - sum(each.error_at(0) for each in following)
-            error += sum(self.fine.jumps[stage.index + 1 : last + 2]) - sum(
-                coarse.jumps[stage.index + 1 : last + 2]
-            )
+            drift = nodes.error_at(-1) - sum(each.error_at(0) for each in following)
+            own = slice(stage.index + 1, last + 2)
+            strayed = sum(self.fine.jumps[own]) - sum(coarse.jumps[own])
             size = max(rate, nodes.size_at(-1), *(each.size_at(0) for each in following))
-            self.jump_error = max(self.jump_error, abs(error) / size)
+            self.jump_error = max(self.jump_error, abs(drift + strayed) / size)
+            self.jump_difference = max(self.jump_difference, abs(strayed) / size)
 
 
 class _Nodes:
@@ -206,7 +211,8 @@ class _Nodes:
         return float(self.drift[index])
 
     def size_at(self, index: int) -> float:
-        return float(abs(self._running[index]) + abs(self.hamiltonian[index] - self._running[index]))
+        """H's own size, unless it is a small difference of its terms."""
+        return float(max(abs(self.hamiltonian[index]), 0.02 * abs(self._running[index])))
 
 
 def _with_masses_in_place(fine: Plan, coarse: Plan, split: int) -> Plan:

@@ -185,6 +185,14 @@ class Constraints:
         terms = estimates[binding] * (self._sweep.excess[binding] + self._offsets[binding])
         return float(terms.sum()), float(np.abs(terms).sum())
 
+    def cost_of_margins(self) -> float:
+        estimates = self.estimates()
+        return sum(
+            float((estimates[each.places] * each.margin).sum())
+            for each in self.all
+            if each.key.kind != "rate"
+        )
+
     def lower_bound(self) -> float:
         """The dual value: no nearby run that meets the constraints costs less."""
         stiffness = self._sweep.stiffness.flat

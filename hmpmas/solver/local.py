@@ -18,8 +18,9 @@ from hmpmas.solver.status import Obstacle, Stop
 from hmpmas.solver.sweep import Sweep
 
 _MOST_GRIDS = 60
+_MOST_ROUGH_GRIDS = 3
 _MOST_SETBACKS = 4
-_CHEAP_GRID = 400
+_CHEAP_GRID = 1500
 # A crossing this near the start of its phase, as a part of the horizon, is about to vanish.
 _VANISHING = 0.02
 
@@ -72,7 +73,7 @@ class LocalSolve:
     ) -> None:
         self._context, self._accuracy, self._cutoff, self._watch = context, accuracy, cutoff, watch
         self._guard_troubles: Counter[int] = Counter()
-        self._setbacks, self._polished = 0, False
+        self._setbacks, self._rough_grids, self._polished = 0, 0, False
         # The cost before the steps on which a path constraint binds were last halved.
         self._cost_before_halving = math.nan
         self._descent: Descent | None = None
@@ -125,6 +126,9 @@ class LocalSolve:
 
     def _judge_roughly(self, audit: Audit) -> Plan | None:
         tolerance = self._accuracy.tolerance
+        self._rough_grids += 1
+        if self._rough_grids > _MOST_ROUGH_GRIDS:
+            return None
         if audit.state_difference > tolerance or audit.excursions.max() > tolerance:
             return _finer(audit, Aims.needed(tolerance / 10))
         return _finer(audit, Aims(tolerance, tolerance, math.inf)) if audit.gap > tolerance else None

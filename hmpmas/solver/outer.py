@@ -78,9 +78,9 @@ class OuterLoop:
         """Whether H is continuous at each movable time, or jumps the way that its bound allows."""
         sweep, scale = self._sweep, self._inner.cost_scale
         jump = np.abs(self._schedule.unexplained(sweep.times, sweep.jumps)).max() * run_length(sweep) / scale
-        # Where the cost is sharply curved, a larger jump is worth nothing.
+        # A larger jump will do once the curvature shows that it is worth nothing.
         return bool(
-            jump <= 3 * precision**0.5 or (jump <= 30 * precision**0.5 and promised <= precision * scale)
+            jump <= 0.1 * precision**0.5 or (jump <= 30 * precision**0.5 and promised <= precision * scale)
         )
 
     def _movable_times(self) -> Array:

@@ -41,6 +41,7 @@ ENDINGS = {
     Mode.PASSED: Ending.FIXED_PASSED,
     Mode.HORIZON: Ending.HORIZON,
 }
+Course = tuple[Ending, ...]
 MOVABLE = (Mode.CHOSEN, Mode.TOUCHED)
 TIMELESS = (Mode.INSTANT, Mode.PASSED)
 
@@ -94,7 +95,7 @@ class Plan:
     history: tuple[Iteration, ...] = ()
 
     @property
-    def course(self) -> tuple[Ending, ...]:
+    def course(self) -> Course:
         return tuple(ENDINGS[leg.mode] for leg in self.legs)
 
     @property

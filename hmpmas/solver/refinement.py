@@ -33,7 +33,7 @@ class Aims:
         """Times and multipliers err as the square root of the cost. Where it is cheap, they get more steps."""
         if audit.box.linear.any() or audit.on_arc.any() or audit.fine.curvature.min(initial=0.0) < 0:
             return cls.needed(tolerance)
-        return cls(tolerance, 0.02 * tolerance, 0.02 * tolerance**0.5)
+        return cls(tolerance, 0.04 * tolerance, 0.05 * tolerance**0.5)
 
     def met_by(self, audit: Audit) -> bool:
         return (
@@ -57,6 +57,7 @@ def refined(audit: Audit, aims: Aims) -> Plan:
         if gaps.sum() > max(0.5 * aims.gap, 0.1 * strayed):
             pieces = _allocate(gaps, 3 * gaps.sum() / aims.gap, order=3)
     elif audit.jump_error > aims.jump:
+        shortfall = max(shortfall, audit.jump_difference / aims.jump)
         drifts = [np.abs(np.diff(nodes.drift[:: audit.split])) for nodes in audit.nodes]
         pieces = _allocate(np.concatenate(drifts), 2 * audit.jump_error / aims.jump, order=2)
     if shortfall > 0.7:

@@ -88,9 +88,10 @@ def warnings(audit: Audit, phases: list[PhaseResult]) -> Iterator[str]:
     for index, (phase, result) in enumerate(zip(problem.phases, phases, strict=False)):
         if isinstance(phase.until, Autonomous):
             guard = f"'{phase.until.guard.text}' in phase {phase.name}"
-            if result.guard_multipliers is not None:
-                yield f"The policy holds the state just short of {guard}. A small error would end the phase there."
-            if Key("rate", index) in audit.plan.multipliers:
+            held, grazes = result.guard_multipliers is not None, Key("rate", index) in audit.plan.multipliers
+            if held:
+                yield f"The policy holds the state just short of {guard}. A small error would end the phase early."
+            elif grazes:
                 yield f"The policy only just meets {guard}. A small error would miss it."
         compartments = {end for flow in phase.flows for end in (flow.source, flow.target)}
         largest = max(float(np.abs(series).max()) for series in result.states.values())

@@ -11,7 +11,7 @@ from hmpmas.solver.sweep import Stage, Sweep
 def state_sizes(stage: Stage) -> Array:
     """The largest value of each state. One that never leaves 0 has no error to measure."""
     sizes = np.abs(stage.states).max(axis=0)
-    return np.maximum(sizes, 1e-12 * sizes.max() + 1e-300)
+    return np.maximum(sizes, 1e-7 * sizes.max() + 1e-300)
 
 
 def run_length(sweep: Sweep) -> float:

@@ -7,12 +7,12 @@ from collections import Counter
 
 import numpy as np
 
-from hmpmas.result.types import CONVERGED, Ending, Result
+from hmpmas.result.types import CONVERGED, Result
 from hmpmas.solver.context import Context
 from hmpmas.solver.descent import Accuracy
 from hmpmas.solver.local import LocalSolve, Outcome, first_precise_plan
 from hmpmas.solver.neighbours import Border, Neighbour, neighbours
-from hmpmas.solver.plan import Mode, Plan
+from hmpmas.solver.plan import Course, Mode, Plan
 from hmpmas.solver.simulation import Simulator
 from hmpmas.solver.starts import Starts
 from hmpmas.solver.status import Stop
@@ -46,7 +46,9 @@ class Search:
         # Rough optima that have been solved again precisely, and those that are no optima after all.
         self._replaced: set[Outcome] = set()
         self._unlisted: set[Outcome] = set()
-        self._tried: Counter[tuple[Ending, ...]] = Counter()
+        # By course: the local solves that ended in it, and those begun in it from a neighbour.
+        self._reached: Counter[Course] = Counter()
+        self._entered: Counter[Course] = Counter()
         self._met: Outcome | None = None
         self.cut_short = False
 
@@ -70,9 +72,7 @@ class Search:
         """The other local optima, cheapest first."""
         found = [best]
         for outcome in sorted(self._standing(), key=lambda outcome: outcome.cost):
-            listed = (
-                outcome.status == CONVERGED and outcome not in self._unlisted and outcome.cost > best.cost
-            )
+            listed = outcome.status == CONVERGED and outcome not in self._unlisted
             if listed and not any(self._alike(outcome, other) for other in found):
                 found.append(outcome)
         return found[1:]
@@ -82,9 +82,8 @@ class Search:
 
     def _explore(self, plans: list[Plan]) -> None:
         for plan in plans:
-            if self._tried[plan.course] < _STARTS_PER_DEAR_COURSE or self._competitive(
-                self._cheapest(plan.course)
-            ):
+            untested = self._reached[plan.course] < _STARTS_PER_DEAR_COURSE
+            if untested or self._competitive(self._cheapest(plan.course)):
                 self._solve(plan, Accuracy.for_ranking())
         self._expand()
         hops = 5 * len(self._starts.free) if len(self._starts.free) > 2 else 0
@@ -94,7 +93,7 @@ class Search:
                 self._solve(plan, Accuracy.for_ranking())
         self._expand()
 
-    def _cheapest(self, course: tuple[Ending, ...] | None = None) -> Outcome | None:
+    def _cheapest(self, course: Course | None = None) -> Outcome | None:
         known = [each for each in self._standing() if course in (None, each.plan.course)]
         return min(known, key=lambda each: each.cost, default=None)
 
@@ -112,6 +111,7 @@ class Search:
             self._expanded.add(outcome)
             if self._context.local_solves >= budget or self._context.out_of_time():
                 self._unlisted.add(outcome)
+                self.cut_short |= self._context.out_of_time() and not outcome.final
                 continue
             rank = sum(other.cost < outcome.cost for other in self._standing())
             leading = (outcome.feasible and rank < _FULLY_EXPANDED) or not self._standing()
@@ -122,13 +122,14 @@ class Search:
 
     def _cross(self, outcome: Outcome, neighbour: Neighbour) -> None:
         course = neighbour.plan.course
-        tries = self._tried[course] - (course == outcome.plan.course)
+        tries = max(self._reached[course] - (course == outcome.plan.course), self._entered[course])
         if neighbour.border is Border.APART:
             worthwhile = tries < 1
         elif outcome.feasible:
             worthwhile = tries < 1 or self._competitive(outcome)
         else:
             worthwhile = tries < 1 or outcome.final or (tries < 4 and not self._standing())
+        self._entered[course] += worthwhile
         across = self._solve(neighbour.plan, Accuracy.for_ranking()) if worthwhile else self._cheapest(course)
         if neighbour.border is Border.PRESSED and across and across.feasible and across.cost < outcome.cost:
             self._unlisted.add(outcome)
@@ -164,7 +165,6 @@ class Search:
         if not accuracy.final and self._outcomes and context.out_of_time():
             self.cut_short = True
             return None
-        self._tried[plan.course] += 1
         most = context.settings.max_sweeps
         context.sweep_limit = context.sweeps + (most if accuracy.final else min(most, _ROUGH_SWEEPS))
         cutoff = min((each.cost + _HOPELESS * each.scale for each in self._standing()), default=math.inf)
@@ -175,6 +175,8 @@ class Search:
             else LocalSolve(context, accuracy, cutoff, self._watch)
         )
         outcome = solve.run(plan)
+        if outcome:
+            self._reached[outcome.plan.course] += 1
         if outcome is None or outcome.status == "known":
             return self._met
         if not accuracy.final and outcome.feasible:
@@ -219,11 +221,15 @@ class Search:
         tolerance = self._context.settings.tolerance
 
         def handicapped(outcome: Outcome) -> float:
-            grazes = any(leg.mode is Mode.TOUCHED for leg in outcome.plan.legs)
-            doubt = (
-                grazes * tolerance if outcome.status == CONVERGED else 10 * tolerance + 10 * outcome.violation
+            if outcome.status != CONVERGED:
+                return outcome.cost + 10 * (tolerance + outcome.violation) * outcome.scale
+            # Margins must not decide between courses, and a tie goes to the one that touches no guard.
+            touches = sum(leg.mode is Mode.TOUCHED for leg in outcome.plan.legs)
+            return (
+                outcome.cost
+                - outcome.descent.constraints.cost_of_margins()
+                + touches * tolerance * outcome.scale
             )
-            return outcome.cost + doubt * outcome.scale
 
         return min(standing, key=handicapped)
 

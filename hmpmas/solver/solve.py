@@ -31,12 +31,7 @@ def solve_hmp(problem: Problem, start: Result | None, progress: Callable[[str], 
         if outcome is None or audit is None:
             return _no_run(context, outcome.status if outcome else "not_finite")
         phases = [report.phase_result(audit, stage) for stage in audit.fine.stages]
-        warnings = list(report.warnings(audit, phases))
-        if search.cut_short:
-            warnings.append(
-                "The search ran out of time, so a cheaper run may exist. Raise solver.time_limit."
-            )
-        status, message = _verdict(outcome)
+        status, message = _verdict(outcome, search.cut_short)
         return Result(
             problem=problem,
             method="hmp",
@@ -52,7 +47,7 @@ def solve_hmp(problem: Problem, start: Result | None, progress: Callable[[str], 
             constraints=report.constraint_results(audit),
             alternatives=tuple(map(report.local_optimum, search.others(outcome))),
             history=outcome.plan.history,
-            warnings=tuple(warnings),
+            warnings=tuple(report.warnings(audit, phases)),
             effort=_effort(context),
         )
 
@@ -66,11 +61,13 @@ def _final_audit(outcome: Outcome) -> Audit | None:
         return None
 
 
-def _verdict(outcome: Outcome) -> tuple[str, str]:
+def _verdict(outcome: Outcome, cut_short: bool) -> tuple[str, str]:
     status, culprit = outcome.status, outcome.culprit
     if status == CONVERGED and not outcome.final:
         # Only a limit keeps a rough optimum from being refined.
         status = "time_limit"
+    elif status == CONVERGED and cut_short:
+        status = "search_incomplete"
     if status in ("infeasible", "dominated"):
         if culprit and culprit.key.kind in ("path", "run"):
             label = report.constraint_label(outcome.descent.sweep.context.problem, culprit.key)

@@ -11,9 +11,9 @@ import numpy as np
 
 from hmpmas.errors import InputError
 from hmpmas.model.buffers import Array
-from hmpmas.result.types import Ending, PhaseResult, Result
+from hmpmas.result.types import PhaseResult, Result
 from hmpmas.solver.context import Context, PhaseNumbers
-from hmpmas.solver.plan import ENDINGS, TIMELESS, Leg, Mode, Plan
+from hmpmas.solver.plan import ENDINGS, TIMELESS, Course, Leg, Mode, Plan
 from hmpmas.solver.schedule import Schedule
 from hmpmas.solver.simulation import Chooser, Run, Simulator
 
@@ -94,7 +94,7 @@ class Starts:
         else:
             shares = [[0.5] * count] + [[self._share() for _ in self.free] for _ in range(24 * count)]
         runs = self._simulate([self._chooser(each, {}) for each in shares], every_level=count <= 1)
-        by_course: defaultdict[tuple[Ending, ...], list[Run]] = defaultdict(list)
+        by_course: defaultdict[Course, list[Run]] = defaultdict(list)
         for run in sorted(runs, key=lambda run: run.cost):
             by_course[Plan(run.legs).course].append(run)
         wanted = 2 + 2 * count if count <= 1 else 4 + 4 * count

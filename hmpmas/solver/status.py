@@ -11,6 +11,10 @@ MESSAGES = {
         "The outer iterations ran out. Raise solver.max_iterations, or go on from this result with --start."
     ),
     "time_limit": "Time ran out. Raise solver.time_limit, or go on from this result with --start.",
+    "search_incomplete": (
+        "This run is a local optimum, but time ran out before the search had tried all its starts. "
+        "Raise solver.time_limit, or set solver.search to false to accept a local optimum."
+    ),
     "grid_limit": (
         "The finest grid allowed does not reach the tolerance: the model is very stiff, or the best control "
         "chatters or is an impulse. Raise solver.max_steps or solver.tolerance, or add a small quadratic "

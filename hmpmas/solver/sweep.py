@@ -191,6 +191,12 @@ class Stage:
         at_end = self._entry_costate[self.layout.duration]
         return at_end, at_end - self._entry_costate[self.layout.time]
 
+    def leg(self) -> Leg:
+        tie = None
+        if self.follows and self.mode in MOVABLE:
+            tie = -math.inf if self.duration == self.window.shortest else math.inf
+        return Leg(self.mode, self.nodes, self.controls.copy(), self.finish, tie)
+
     @property
     def states(self) -> Array:
         return self.rows[1:, self.layout.states]
@@ -288,8 +294,4 @@ class Sweep:
             stage.end, stage.tie, stage.duration = timing
 
     def snapshot(self) -> Plan:
-        legs = tuple(
-            Leg(stage.mode, stage.nodes, stage.controls.copy(), stage.finish, stage.tie)
-            for stage in self.stages
-        )
-        return replace(self.plan, legs=legs)
+        return replace(self.plan, legs=tuple(stage.leg() for stage in self.stages))
