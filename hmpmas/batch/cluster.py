@@ -72,7 +72,7 @@ class Cluster:
     def close(self) -> None:
         with suppress(Exception):
             if self._client.status == "running":
-                self._client.run(stop_idle, wait=False, callback_timeout=5)
+                self._client.run(stop_idle, callback_timeout=5)
         self._client.close()
 
     @contextmanager

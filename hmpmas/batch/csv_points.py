@@ -60,7 +60,8 @@ def _rows(text: str, delimiter: str) -> Iterator[Cells]:
     try:
         for row in reader:
             cells = [" ".join(cell.split()) for cell in row]
-            if any(cells) and not cells[0].startswith("#"):
+            # A comment has a space after its sign: #N/A is a cell, and a mistake.
+            if any(cells) and not f"{cells[0]} ".startswith("# "):
                 yield reader.line_num, cells
     except csv.Error as error:
         fix = "close the quotation mark that is left open"

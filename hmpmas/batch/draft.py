@@ -20,8 +20,8 @@ from hmpmas.result import layout
 from hmpmas.result.datasets import create_group
 from hmpmas.result.hdf5 import LIBVER, write_header
 
-# HDF5's own cache of metadata grows with the file, to hundreds of MB in memory.
-_CACHE_BYTES = 256 * 1024
+# HDF5's own cache of metadata would grow with the file, and takes many times its nominal size.
+_CACHE_BYTES = 2**20
 
 
 class _Disk(io.FileIO):
@@ -56,6 +56,7 @@ class Draft:
     def __init__(self, sweep_path: Path, problem: Problem) -> None:
         self._target, self._path = sweep_path.resolve(), beside(sweep_path, ".part")
         self._problem = problem
+        self._path.unlink(missing_ok=True)
         try:
             shutil.copy(self._target, self._path)
             self._disk = _Disk(self._path, "r+")

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 from hmpmas import api
 from hmpmas.batch.point import Job, Outcome, Solver
 from hmpmas.batch.store import Store
-from hmpmas.problem.definition import Problem
+from hmpmas.batch.sweep_file import Sweep
 
 _TICK_SECONDS = 0.5
 
@@ -30,9 +30,11 @@ class Workers(Protocol):
     def close(self) -> None: ...
 
 
-def default_timeout(problem: Problem) -> float:
+def default_timeout(sweep: Sweep) -> float:
     """Well past the solver's own limit, which gives a better row: it has the best iterate."""
-    return 2 * problem.settings.time_limit + 60
+    varied = sweep.plan.points.get("solver.time_limit", ())
+    limits = [sweep.problem.settings.time_limit, *(limit for limit in varied if isinstance(limit, float))]
+    return 2 * float(max(limits)) + 60
 
 
 def run_sweep(

@@ -41,6 +41,8 @@ class Store:
     def __init__(
         self, path: Path, problem: Problem, plan: Plan, trajectories: bool, if_exists: IfExists
     ) -> None:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not an ordinary file, which a sweep needs; choose another with -o")
         self.path, self.table = path, Table(problem, plan.points)
         self.problem_text = problem_text(problem)
         fingerprint = _fingerprint(self.problem_text, plan, trajectories)
@@ -129,7 +131,7 @@ def _already_there(path: Path) -> str:
     try:
         unfinished = PENDING in read_stored(path).table["status"]
     except InputError:
-        return f"{path} exists and is not a sweep; choose another output with -o, or give --overwrite"
+        return f"{path} exists already; choose another output with -o, or give --overwrite to replace it"
     if unfinished:
         return f"{path} holds an unfinished sweep; give --resume to go on, or --overwrite to start again"
     return f"{path} holds a finished sweep; choose another output with -o, or give --overwrite to replace it"

@@ -82,11 +82,13 @@ def read_stored(path: str | PathLike[str]) -> Sweep:
 def read_with_journal(path: str | PathLike[str]) -> Sweep:
     with open_file(path, "sweep") as file:
         sweep = _read(file)
-        table = Table(sweep.problem, sweep.plan.points)
-        table.set_columns(sweep.table)
+        table = None
         for index, outcome in read_journal(Path(path), sweep.fingerprint):
+            if table is None:
+                table = Table(sweep.problem, sweep.plan.points)
+                table.set_columns(sweep.table)
             table.set_row(index, outcome.row)
-    return replace(sweep, table=table.columns)
+    return replace(sweep, table=table.columns) if table else sweep
 
 
 def _read(file: h5py.File) -> Sweep:

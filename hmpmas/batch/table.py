@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem
 from hmpmas.result.metrics import StateFigures, state_figures
 from hmpmas.result.types import Result
@@ -27,6 +28,7 @@ CRASHED = "crashed"
 # A timeout or a crash may be the machine's fault and not the point's, so a resumed sweep tries it again.
 _UNSETTLED = (PENDING, TIMEOUT, CRASHED)
 
+_MAX_CELLS = 100_000_000
 _TEXT_COLUMNS = ("status", "course", "message", "warnings")
 _STATE_FIGURES = [figure.name for figure in fields(StateFigures)]
 _OURS = re.compile(
@@ -79,6 +81,11 @@ class Table:
             *("status", "cost", *switch_columns(problem, points).values(), "final_time", "course"),
             *(f"{figure}.{state}" for figure in _STATE_FIGURES for state in states),
         ]
+        if self._length * len(outputs) > _MAX_CELLS:
+            raise InputError(
+                f"found {self._length:,} points of {len(outputs):,} columns, expected a table of at most "
+                f"{_MAX_CELLS:,} values; divide the sweep"
+            )
         self._leading: Columns = {"point": np.arange(self._length, dtype=np.int64)}
         self._leading |= {key_column(key): values for key, values in points.items()}
         self._leading |= {name: self._blank(name) for name in outputs}

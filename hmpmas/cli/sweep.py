@@ -27,10 +27,12 @@ from hmpmas.result.types import CONVERGED
 
 if TYPE_CHECKING:
     from hmpmas.batch.run import Workers
-    from hmpmas.batch.store import Store
+    from hmpmas.batch.store import IfExists, Store
 
 
-def _parse_varied(ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> Any:
+def _parse_varied(
+    ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...]
+) -> list[tuple[str, str]]:
     varied = []
     for pair in pairs:
         key, _, values = (part.strip() for part in pair.rpartition("="))
@@ -110,14 +112,17 @@ def command(
     if resume and not output.exists():
         print_warning(f"there is no {output} to resume; starting from the first point")
 
-    if_exists: Any = "resume" if resume else "overwrite" if overwrite else "refuse"
+    if_exists: IfExists = "resume" if resume else "overwrite" if overwrite else "refuse"
     with (
         closing(_workers(jobs, scheduler)) as workers,
         Store(output, without_section(problem), plan, request.trajectories, if_exists) as store,
     ):
-        _run(store, workers, timeout or default_timeout(problem))
+        _run(store, workers, timeout or default_timeout(store.sweep))
+    all_converged = (store.table.status == CONVERGED).all()
+    # The report reads the table again, and one copy of it in memory is enough.
+    del store
     _report(output, as_json)
-    if (store.table.status != CONVERGED).any():
+    if not all_converged:
         raise click.exceptions.Exit(NOT_CONVERGED)
 
 

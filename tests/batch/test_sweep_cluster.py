@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pytest
 import sweep_stand_in as stand_in
-from sweep_bench import Bench, has_ended, wait_until
+from sweep_bench import has_ended, wait_until
 
 from hmpmas.batch import read_table
 
@@ -20,18 +20,11 @@ QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 
-@pytest.fixture
-def bench(tmp_path):
-    bench = Bench(tmp_path)
-    bench.environment["DASK_TEMPORARY_DIRECTORY"] = str(tmp_path)
-    yield bench
-    bench.close()
-
-
 def start_cluster(bench, workers):
     """In a folder with no problem file, as on a machine that shares no disk."""
     elsewhere = bench.folder / "elsewhere"
     elsewhere.mkdir()
+    bench.environment["DASK_TEMPORARY_DIRECTORY"] = str(elsewhere)
     card = elsewhere / "scheduler.json"
     dask = ("-m", "dask")
     scheduler = bench.spawn(
@@ -61,6 +54,7 @@ def test_a_sweep_outlives_a_worker_and_resumes_after_its_scheduler(bench):
     wait_until(lambda: has_ended(its_process))
     bench.open_gate()
     assert bench.finish(sweep).returncode == 0
+    assert all(has_ended(pid) for _, pid, _ in bench.calls())
     expected = stand_in.best_cost(np.arange(1.0, 13)).tolist()
     with h5py.File(bench.output) as file:
         assert file["table/cost"][()].tolist() == expected

@@ -159,6 +159,7 @@ def test_in_a_table_of_one_column_a_comma_is_the_decimal_mark(table):
         ("Title\nk,time.edn\n1,2\n", "csv, line 2: .*time.end"),
         ("k,a\n1,2\n\n3,\n", "csv, line 4: .*no value for a"),
         ("k,a\n1,n/a\n", "csv, line 2: .*`n/a`"),
+        ("k,a\n1,2\n#N/A,3\n", "csv, line 3: .*#N/A"),
         ("k,k\n1,2\n", "2 columns for k"),
         ("1,2\n3,4\n", "no header"),
         ("k,a\n", "no points"),

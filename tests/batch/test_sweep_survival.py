@@ -6,23 +6,15 @@ import signal
 
 import h5py
 import numpy as np
-import pytest
 import sweep_stand_in as stand_in
 from click.testing import CliRunner
-from sweep_bench import Bench, has_ended, wait_until
+from sweep_bench import has_ended, wait_until
 
 from hmpmas.batch import read_table
 from hmpmas.cli import main
 from hmpmas.result.hdf5 import read_group
 
 GRID = ("--vary", "k=1:12:12", "--jobs", "2")
-
-
-@pytest.fixture
-def bench(tmp_path):
-    bench = Bench(tmp_path)
-    yield bench
-    bench.close()
 
 
 def start_and_hold(bench):
