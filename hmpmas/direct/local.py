@@ -96,6 +96,8 @@ class Collocation:
             "slack_bound_push": push,
             "slack_bound_frac": push,
             "bound_relax_factor": 1e-12,
+            # A start is a real run. Far from real runs, the cost means nothing.
+            "theta_max_fact": 3,
             # The program is scaled already, and its only dense rows are those of the times and the integrals.
             "mumps_permuting_scaling": 0,
             "mumps_scaling": 0,
@@ -105,7 +107,7 @@ class Collocation:
 
     def _collapse(self, optimum: Optimum) -> Optimum:
         """An interior-point method never quite reaches a duration of zero."""
-        legs = list(optimum.legs)
+        legs, lengths = optimum.legs, {}
         for rule, row in optimum.transcription.rules:
             leg = legs[rule.index - 1]
             if not rule.is_duration or rule.lower > 0 or leg.is_instant or leg.ending is Ending.GUARD:
@@ -113,10 +115,16 @@ class Collocation:
             length = (leg.end - leg.start) / self.model.horizon
             pressed = optimum.time_slope(rule, row) * self.model.horizon / optimum.sizes.cost > length
             if length < 1e-10 or (length < _COLLAPSED and pressed):
-                legs[rule.index - 1] = leg.on(np.zeros(1))
-        if all(a is b for a, b in zip(legs, optimum.legs, strict=True)):
+                lengths[rule.index - 1] = length
+        for k, leg in enumerate(legs[:-1]):
+            # A guard keeps its margin from the horizon, so some phase after it has to last.
+            later = range(k + 1, len(legs))
+            if leg.ending is Ending.GUARD and all(j in lengths or legs[j].is_instant for j in later):
+                lengths.pop(max(later, key=lambda j: lengths.get(j, -1)), None)
+        if not lengths:
             return optimum
-        collapsed = self._solve_once(legs, warm=True)
+        shrunk = [leg.on(np.zeros(1)) if k in lengths else leg for k, leg in enumerate(legs)]
+        collapsed = self._solve_once(shrunk, warm=True)
         return collapsed if collapsed.solved else optimum
 
     def _opened(self, optimum: Optimum) -> list[Leg] | None:

@@ -96,6 +96,11 @@ def _final_value(phase: PhaseModel) -> ca.SX:
     return s.terminal_cost + _priced(phase, 0 * s.integrands, s.finals)
 
 
+def _guard_rate(phase: PhaseModel) -> ca.SX:
+    s = phase.symbols
+    return ca.jtimes(s.guard, ca.vertcat(s.t, s.x), ca.vertcat(1, s.rates))
+
+
 # Besides these, each field of a `SymbolicPhase` is a quantity.
 _QUANTITIES: dict[str, Callable[[PhaseModel], ca.SX]] = {
     "hamiltonian": _hamiltonian,
@@ -103,6 +108,7 @@ _QUANTITIES: dict[str, Callable[[PhaseModel], ca.SX]] = {
     "switch_value": lambda m: m.symbols.next_entry_cost + ca.dot(m.after, m.symbols.next_state),
     "limits": lambda m: m.limits,
     "pressure": lambda m: ca.dot(m.masses, m.limits),
+    "guard_rate": _guard_rate,
     "motion": lambda m: ca.vertcat(m.symbols.rates, m.symbols.cost, m.symbols.integrands),
     "own_rates": lambda m: ca.diag(ca.jacobian(m.symbols.rates, m.symbols.x)),
 }

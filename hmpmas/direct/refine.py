@@ -32,6 +32,7 @@ class MeshErrors:
     # The share of its margin that a guard loses there.
     encroachment: Array
     hamiltonian_gap: Array
+    costate: Array
     on_arc: Array
     width: Array
 
@@ -47,7 +48,7 @@ class Refinement:
 
 def mesh_errors(collocation: Collocation, optimum: Optimum) -> MeshErrors:
     parts = [_leg_errors(collocation, optimum, k) for k, leg in enumerate(optimum.legs) if not leg.is_instant]
-    columns = [np.concatenate(column) for column in zip(*parts, strict=True)] or [np.zeros(0)] * 6
+    columns = [np.concatenate(column) for column in zip(*parts, strict=True)] or [np.zeros(0)] * 7
     return MeshErrors(*(np.nan_to_num(column.astype(float), nan=1.0, posinf=1.0) for column in columns))
 
 
@@ -84,7 +85,8 @@ def _leg_errors(collocation: Collocation, optimum: Optimum, k: int) -> tuple[Arr
         encroachment = np.nan_to_num(lost).reshape(count, -1).max(axis=1)
     gaps = track.hamiltonian_gaps(sizes.controls[k], sizes.limits[k]) / sizes.cost
     width = track.steps / (optimum.times[-1] - optimum.times[0] or 1)
-    return np.abs(relative).max(axis=1), breach, encroachment, gaps, track.on_arc, width
+    costate = np.abs(track.costate_defects() / track.costate_sizes(sizes.states[k], sizes.cost)).max(axis=1)
+    return np.abs(relative).max(axis=1), breach, encroachment, gaps, costate, track.on_arc, width
 
 
 def _parts_for_sum(errors: Array, target: float, order: float) -> Array:
@@ -145,6 +147,7 @@ def _residuals(errors: MeshErrors, changes: list[float], tolerance: float) -> di
 def _parts(errors: MeshErrors, residuals: dict[str, float], tolerance: float, accuracy: float) -> Array:
     wanted = [
         _parts_for_sum(errors.integration, accuracy, 5),
+        _parts_for_sum(errors.costate, max(1e-4, tolerance), 2),
         errors.width * _FEWEST_STEPS * 0.99,
         np.where(errors.breach > tolerance / 2, (8 * errors.breach / tolerance) ** (1 / 3), 1),
         np.where(errors.encroachment > 0.5, (8 * errors.encroachment.clip(0)) ** (1 / 3), 1),

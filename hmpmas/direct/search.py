@@ -168,11 +168,11 @@ class Search:
     def _explore(self, everywhere: bool) -> None:
         """Start again next to each optimum, the best first. A local solve only crosses edges that bind."""
         explored: set[Optimum] = set()
-        while not self._spent():
+        while True:
             pool = self.optima if everywhere else self.optima[:1]
             # With no optimum yet, another course may be reached from where a solve failed.
             optimum = next((o for o in pool or self.failures[:4] if o not in explored), None)
-            if optimum is None:
+            if optimum is None or self._spent():
                 return
             explored.add(optimum)
             for legs in self._other_courses(optimum, everywhere or not optimum.solved):

@@ -24,7 +24,7 @@ class Sizes:
 
 def measure(model: Model, run: Sequence[Points]) -> Sizes:
     phases = model.phases[: len(run)]
-    states = _state_sizes(phases, run)
+    states = _state_sizes(phases, run, model.horizon)
     controls = [_control_sizes(phase, points) for phase, points in zip(phases, run, strict=True)]
     limits = [_limit_sizes(model, *each) for each in zip(phases, run, states, controls, strict=True)]
     totals = _run_constraint_sizes(model, run, states, controls)
@@ -42,11 +42,15 @@ def _first_positive(*choices: Array | float) -> Array:
     return size
 
 
-def _state_sizes(phases: Sequence[PhaseModel], run: Sequence[Points]) -> list[Array]:
+def _state_sizes(phases: Sequence[PhaseModel], run: Sequence[Points], horizon: float) -> list[Array]:
     peaks: dict[str, float] = {}
     firsts: dict[str, float] = {}
     for phase, points in zip(phases, run, strict=True):
-        for name, first, peak in zip(phase.definition.states, points.x[0], _largest(points.x), strict=True):
+        # A state that lives only in a brief phase is measured by what it would reach in a longer one.
+        reached, rates = _largest(points.x), _largest(phase.at(points, "rates"))
+        brief = points.t[-1] - points.t[0] < 1e-3 * horizon
+        reached = np.maximum(reached, np.minimum(1e-3 * horizon * rates, 1e3 * reached) * brief)
+        for name, first, peak in zip(phase.definition.states, points.x[0], reached, strict=True):
             firsts.setdefault(name, abs(first))
             peaks[name] = max(peaks.get(name, 0.0), peak)
     largest = max(peaks.values()) or 1.0

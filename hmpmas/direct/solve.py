@@ -20,6 +20,7 @@ _MOST_REFINED = 6
 _MESSAGES = {
     CONVERGED: "Collocation converged, and a second integration reproduces the run.",
     "time_limit": "The time limit was reached. Raise solver.time_limit, or set solver.search to false.",
+    "search_incomplete": "This run is a local optimum, but time ran out in the search. Raise solver.time_limit.",
     "grid_limit": "The mesh could not be refined to the tolerance. Raise solver.max_steps or solver.tolerance.",
     "iteration_limit": "IPOPT ran out of iterations. Smooth any kink (abs, min, max), or give a guess or a start.",
     "unbounded": "The cost falls without end. Bound the controls, or charge for them in the cost.",
@@ -121,10 +122,12 @@ def _conclude(collocation: Collocation, search: Search, refined: list[Refinement
     def rank(found: Refinement) -> tuple[bool, float]:
         # A run that did not converge is preferred only if it is clearly cheaper, and then the status says so.
         doubt = 0 if found.status == CONVERGED else 1e-4 + 3 * sum(found.residuals.values())
+        # Of runs that cost the same but for the margins, the one with fewer switches.
+        doubt += collocation.margin * len(found.optimum.endings)
         return _lost(found), found.optimum.cost + doubt * found.optimum.sizes.cost
 
     best = min(refined, key=rank)
-    status = "time_limit" if search.cut_short else _status(best.status)
+    status = "search_incomplete" if search.cut_short and best.status == CONVERGED else _status(best.status)
     others = [(found.optimum, found.status == CONVERGED) for found in refined if not _lost(found)]
     others += [(coarse, False) for coarse in search.optima if all(coarse is not f.rounds[0] for f in refined)]
     listed, alternatives = [best.optimum], []

@@ -13,6 +13,8 @@ from hmpmas.result.types import Array
 
 _roots, _weights = np.polynomial.legendre.leggauss(4)
 GAUSS_POINTS, GAUSS_WEIGHTS = (_roots + 1) / 2, _weights / 2
+# Averages are taken over windows of this many stored steps, which hold a whole number of any solver's own.
+_WINDOW = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,32 +71,64 @@ class Track:
         by_step = values.reshape(len(self.steps), len(GAUSS_POINTS), values.shape[1])
         return self.steps[:, None] * ((GAUSS_WEIGHTS * weight) @ by_step)
 
+    def costate_sizes(self, state_sizes: Array, cost_size: float) -> Array:
+        """A costate times its state is a cost, so all of a phase's costates share one measure."""
+        return max(cost_size, (np.abs(self.nodes.costate) * state_sizes).max()) / state_sizes
+
+    def costate_defects(self) -> Array:
+        """For each step and state, by how much the costate fails -d costate / dt = dH/dx."""
+        drift = self.integrate(self.phase.at(self.inside, "hamiltonian", "x"))
+        defects = self.leaving.costate - self.nodes.costate[1:] - drift
+        # A fast mode forgets a defect within its own time, so only such a share of the phase feels it.
+        lifetimes = self.stiffness * (self.steps.sum() / np.where(self.steps > 0, self.steps, 1))[:, None]
+        return defects / ((1 + self.stiffness) * (1 + lifetimes / 30))
+
     @cached_property
     def on_arc(self) -> Array:
-        """Which steps lie where a limit binds."""
+        """Which steps lie where a limit binds, or next to it, in whole windows."""
         pressed = self.nodes.masses.any(axis=1)
-        return pressed[:-1] | pressed[1:]
+        windows = np.logical_or.reduceat(pressed[:-1] | pressed[1:], self._corners[:-1])
+        return np.repeat(np.convolve(windows, [1, 1, 1])[1:-1] > 0, np.diff(self._corners))
+
+    @cached_property
+    def _corners(self) -> Array:
+        """The nodes that part the steps into windows."""
+        return np.append(np.arange(0, len(self.steps), _WINDOW), len(self.steps))
 
     def hamiltonian_gaps(self, control_sizes: Array, limit_sizes: Array) -> Array:
-        """For each step, the integral of H(u) - min H.
-
-        Where a limit binds, point masses make the costates saw-toothed, and only averages mean anything. There
-        H is taken at the nodes, tilted to have the slope that it has on average under the node's hat function.
-        """
-        phase, nodes = self.phase, self.nodes
-        if not len(phase.lower) or not self.steps.any():
+        """For each step, the integral of H(u) - min H."""
+        if not len(self.phase.lower) or not self.steps.any():
             return np.zeros(len(self.steps))
-        gaps = self.integrate(_descend(phase, self.inside, control_sizes, limit_sizes)[1][:, None])[:, 0]
+        gaps = self.integrate(_descend(self.phase, self.inside, control_sizes, limit_sizes)[1][:, None])[:, 0]
         if not self.on_arc.any():
             return gaps
+        averaged = self._averaged_gaps(control_sizes, limit_sizes)
+        by_step = np.repeat((averaged[:-1] + averaged[1:]) / 2, np.diff(self._corners))
+        return np.where(self.on_arc, self.steps * by_step, gaps)
+
+    def _averaged_gaps(self, control_sizes: Array, limit_sizes: Array) -> Array:
+        """H(u) - min H at each corner, for controls that move as a hat function over the two windows there.
+
+        Where a limit binds, point masses make the costates saw-toothed, and only averages mean anything. So H is
+        tilted to have the slope that it has on average under the hat, the masses' share included.
+        """
+        phase, nodes, corners = self.phase, self.nodes, self._corners
         slopes = phase.at(self.inside, "hamiltonian", "u")
-        total, width = self.pressure("u"), np.zeros(len(nodes.t))
-        for side, hat in ((slice(None, -1), 1 - GAUSS_POINTS), (slice(1, None), GAUSS_POINTS)):
-            total[side] += self.integrate(slopes, hat)
-            width[side] += self.steps / 2
-        tilt = total / np.where(width > 0, width, 1)[:, None] - phase.at(nodes, "hamiltonian", "u")
-        at_nodes = _descend(phase, nodes, control_sizes, limit_sizes, tilt)[1]
-        return np.where(self.on_arc, self.steps * (at_nodes[:-1] + at_nodes[1:]) / 2, gaps)
+        at_nodes = self.pressure("u")
+        at_nodes[:-1] += self.integrate(slopes, 1 - GAUSS_POINTS)
+        at_nodes[1:] += self.integrate(slopes, GAUSS_POINTS)
+        centres = nodes[corners]
+        mean, lower, upper = (np.empty(centres.u.shape) for _ in range(3))
+        for row, corner in enumerate(corners):
+            first, last = corners[max(row - 1, 0)], corners[min(row + 1, len(corners) - 1)]
+            t, u = nodes.t[first : last + 1], nodes.u[first : last + 1]
+            hat = np.interp(t, nodes.t[[first, corner, last]], [corner == first, 1, corner == last])
+            mean[row] = hat @ at_nodes[first : last + 1] / ((t[-1] - t[0]) / 2 or np.inf)
+            under = hat > 0
+            lower[row] = ((phase.lower - u[under]) / hat[under, None]).max(axis=0, initial=-np.inf)
+            upper[row] = ((phase.upper - u[under]) / hat[under, None]).min(axis=0, initial=np.inf)
+        tilt = mean - phase.at(centres, "hamiltonian", "u")
+        return _descend(phase, centres, control_sizes, limit_sizes, tilt, (centres.u + lower, centres.u + upper))[1]
 
 
 def _between(left: Array, right: Array) -> Array:
@@ -131,15 +165,16 @@ def _slide_along_limits(phase: PhaseModel, point: Points, control_sizes: Array, 
 
 
 def _descend(
-    phase: PhaseModel, points: Points, control_sizes: Array, limit_sizes: Array, tilt: Array | float = 0.0
+    phase: PhaseModel, points: Points, control_sizes: Array, limit_sizes: Array, tilt: Array | float = 0.0, bounds: tuple[Array, Array] | None = None
 ) -> tuple[Array, Array]:
     """Better controls at each point, and by how much they lower H + tilt . u.
 
     Newton's method finds the nearest minimum, and a scan of each control's range looks for a lower one.
     """
     u, count = points.u.copy(), len(points.t)
-    lower = np.where(np.isfinite(phase.lower), phase.lower, u - 10 * control_sizes)
-    upper = np.where(np.isfinite(phase.upper), phase.upper, u + 10 * control_sizes)
+    lower, upper = bounds or (phase.lower, phase.upper)
+    lower = np.where(np.isfinite(lower), lower, u - 10 * control_sizes)
+    upper = np.where(np.isfinite(upper), upper, u + 10 * control_sizes)
     allowed = np.maximum(phase.at(points, "path"), 0) + 1e-9 * limit_sizes[: phase.symbols.path.numel()]
 
     def value(trial: Array) -> Array:

@@ -1,0 +1,69 @@
+"""Checking a result by means that share nothing with the HMP solver but the model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from os import PathLike
+
+import numpy as np
+
+from hmpmas.direct.model import Model
+from hmpmas.direct.replay import replay
+from hmpmas.direct.simulate import SimulationError
+from hmpmas.direct.sizes import measure
+from hmpmas.result.types import Result
+from hmpmas.verify import stored
+from hmpmas.verify.improve import improvement
+from hmpmas.verify.principle import Principle
+from hmpmas.verify.report import Check, Report, fact
+from hmpmas.verify.rerun import STATE_LIMIT, rerun_checks
+
+__all__ = ["Check", "Report", "verify", "verify_file"]
+
+_ACCURACY = 1e-10
+
+
+def verify(result: Result) -> Report:
+    with np.errstate(all="ignore"):
+        return Report(tuple(_checks(result)))
+
+
+def verify_file(path: str | PathLike[str]) -> Report:
+    """`verify`, and that the file's timeline repeats its phases."""
+    from hmpmas.result.hdf5 import open_file, read_group
+    from hmpmas.verify.timeline import timeline_check
+
+    with open_file(path, "result") as file:
+        result = read_group(file)
+        timeline = timeline_check(file, result)
+    first, *rest = verify(result).checks
+    return Report((first, timeline, *rest))
+
+
+def _checks(result: Result) -> Iterator[Check]:
+    yield fact("status", [] if result.converged else [f"{result.status}: {result.message}"])
+    yield (structure := stored.structure(result))
+    if not structure.passed:
+        return
+    model = Model(result.problem)
+    tracks = stored.tracks_of(model, result)
+    sizes = measure(model, [track.nodes for track in tracks])
+    yield stored.bookkeeping(model, result, tracks, sizes)
+    yield stored.control_bounds(tracks, sizes)
+    yield stored.durations(model, result)
+
+    def eased(check: Check) -> Check:
+        """A solve to a loose tolerance promises less."""
+        return replace(check, limit=check.limit and max(check.limit, 10 * result.problem.settings.tolerance))
+
+    try:
+        again = replay(model, tracks, sizes, _ACCURACY, STATE_LIMIT / 10)
+    except SimulationError as error:
+        yield fact("course", [str(error)])
+        return
+    rerun = [eased(check) for check in rerun_checks(result, again)]
+    yield from rerun
+    yield from map(eased, Principle(model, result, tracks, sizes).checks())
+    if result.converged and Report(tuple(rerun)).passed:
+        yield eased(improvement(result, again))

@@ -1,0 +1,37 @@
+"""Whether collocation, started from a result and kept to its course, finds a cheaper run."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from hmpmas.direct.legs import legs_of
+from hmpmas.direct.local import Collocation
+from hmpmas.direct.refine import refine
+from hmpmas.direct.replay import Replay
+from hmpmas.direct.simulate import Stretch
+from hmpmas.problem.settings import Settings
+from hmpmas.result.types import CONVERGED, Result
+from hmpmas.verify.report import Check
+
+NAME = "collocation"
+
+
+def improvement(result: Result, again: Replay) -> Check:
+    # A solver's margin from a constraint or from the edge of a course has a price.
+    on_edge = bool(result.constraints) or any(track.nodes.masses.any() for track in again.tracks)
+    limit = 1e-4 if on_edge else 1e-5
+    own = result.problem.settings
+    collocation = Collocation(again.model, Settings(time_limit=max(own.time_limit, Settings.time_limit)))
+    stretches = [_as_stored(stretch, result) for stretch in again.run.stretches]
+    optimum = collocation.solve(legs_of(replace(again.run, stretches=stretches), Settings.steps), warm=True)
+    found = refine(collocation, optimum, lambda line: None) if optimum.solved else None
+    if found is None or found.status != CONVERGED:
+        return Check(NAME, None, limit, "inconclusive: collocation did not converge")
+    gain = (result.cost - found.optimum.cost) / again.sizes.cost
+    return Check(NAME, max(gain, 0.0), limit, f"it reaches {found.optimum.cost:.10g}")
+
+
+def _as_stored(stretch: Stretch, result: Result) -> Stretch:
+    """At the edge of a course, the second integration may name a phase's ending differently."""
+    stored = result.phases[stretch.phase.definition.name]
+    return replace(stretch, ending=stored.ending, end=stretch.end if stored.end > stored.start else stretch.start)

@@ -1,0 +1,48 @@
+"""Checks against a second integration of the stored controls, by SciPy with its own event detection."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hmpmas.direct.replay import Replay
+from hmpmas.result.types import Result
+from hmpmas.verify.report import Check, fact, worst
+
+STATE_LIMIT = 1e-4
+
+
+def rerun_checks(result: Result, again: Replay) -> list[Check]:
+    names = [stretch.phase.definition.name for stretch in again.run.stretches]
+    other_course = f"the run ends in {names[-1]}, not in {list(result.phases)[-1]}"
+    switches = [
+        (error, f"{name} ends at {stretch.end:.9g}, stored {track.nodes.t[-1]:.9g}")
+        for error, name, (track, stretch) in zip(again.switch_errors, names, again.pairs, strict=False)
+    ]
+    states = [
+        (error, f"{state} in {name}")
+        for errors, name, track in zip(again.state_errors, names, again.tracks, strict=False)
+        for state, error in zip(track.phase.definition.states, errors, strict=True)
+    ]
+    restarts = f", with {again.restarts} restarts on unstable modes" if again.restarts else ""
+    cost = f"{again.run.cost:.10g}, stored {result.cost:.10g}{restarts}"
+    breaches = [(breach, label) for label, breach in again.breaches.items()]
+    return [
+        fact("course", [] if again.same_phases else [other_course]),
+        worst("switching times", 1e-5, switches),
+        worst("states", STATE_LIMIT, states),
+        Check("cost", again.cost_error(result.cost), 1e-5, cost),
+        worst("accumulated cost", STATE_LIMIT, _accumulated_errors(result, again)),
+        worst("constraints", 1e-4, breaches),
+    ]
+
+
+def _accumulated_errors(result: Result, again: Replay) -> Iterator[tuple[float, str]]:
+    explained = 0.0
+    for phase, (track, stretch), entry_cost, delay in zip(
+        result.phases.values(), again.pairs, again.run.entry_costs, again.delays, strict=False
+    ):
+        found = entry_cost + stretch.path(phase.t.clip(stretch.start, stretch.end))[:, len(phase.states)]
+        explained += 2 * delay * np.abs(track.phase.at(track.nodes, "cost")).max()
+        yield np.maximum(np.abs(found - phase.cost).max() - explained, 0) / again.sizes.cost, f"in {phase.name}"
