@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Call = Callable[[], object]
 
+_MOST_MAPS = 256
+
 
 def bind(function: ca.Function, inputs: Sequence[Array], outputs: Sequence[Array]) -> Call:
     """Tie a function to contiguous arrays. Each call then reads the inputs and fills the outputs."""
@@ -32,7 +34,18 @@ def over_rows(function: ca.Function, inputs: Sequence[Array], outputs: Sequence[
     CasADi's serial map works in order and in place. So when an output is an input moved down a row, each step
     reads what the step before wrote: an integrator for any number of steps, with no graph to build.
     """
-    return bind(function.map(len(inputs[0])), inputs, outputs)
+    return bind(_mapped(function, len(inputs[0])), inputs, outputs)
+
+
+def _mapped(function: ca.Function, count: int) -> ca.Function:
+    if count == 1:
+        return function
+    maps = vars(function).setdefault("maps", {})
+    if count not in maps:
+        if len(maps) > _MOST_MAPS:
+            maps.clear()
+        maps[count] = function.map(count)
+    return maps[count]
 
 
 def evaluate(function: ca.Function, *inputs: Array) -> list[Array]:

@@ -16,7 +16,7 @@ from hmpmas.solver.sweep import Stage, Sweep
 
 GUARD_TIE = 1e-10
 # Penalties start this many times stiffer than the cost, both taken on their own scales.
-_FIRST_STIFFNESS = 100.0
+_FIRST_STIFFNESS = 40.0
 _MOST_STIFFNESS = 1e13
 # Near a graze a small error in the guard is a large error in the time.
 _GRAZE_STRICTNESS = 30.0

@@ -16,6 +16,10 @@ from hmpmas.solver.status import Obstacle, Stop
 from hmpmas.solver.sweep import Stage, Sweep
 
 _MOST_ROUNDS = 60
+# Multipliers are not improved once the run is sure to cost this much more than its rival.
+_BEATEN = 0.01
+# Such a run still counts as an optimum of its course if it breaks no constraint by more than this.
+NEARLY_FEASIBLE = 0.02
 
 
 @dataclass(frozen=True)
@@ -50,10 +54,11 @@ class Descent:
         context: Context,
         plan: Plan,
         may_cross: Callable[[int], bool],
+        rival: float,
         watch: Callable[[Sweep], None] | None,
     ) -> None:
         """`watch` sees each outer iterate, and may raise `Stop`."""
-        self._may_cross, self._watch = may_cross, watch
+        self._may_cross, self._rival, self._watch = may_cross, rival, watch
         self.sweep = sweep = Sweep(context, plan)
         if obstacle := sweep.forward():
             raise obstacle
@@ -64,7 +69,7 @@ class Descent:
             if stage.mode is Mode.CROSSED and stage.tangents[-1, stage.layout.roughness] <= stage.least_slope:
                 raise Obstacle(stage.index, at_guard=True)
         sweep.backward()
-        self.inner = InnerLoop(sweep)
+        self.inner = InnerLoop(sweep, rival)
         self.inner.cost_scale = cost_scale(sweep)
         self.outer = OuterLoop(sweep, self.inner, self._inspect)
         # The constraint that could not be met, if the descent stopped for that.
@@ -78,8 +83,8 @@ class Descent:
             history=tuple(self.outer.history),
         )
 
-    def solve(self, accuracy: Accuracy, cutoff: float) -> None:
-        """Raises `Stop` if the course is infeasible, or sure to cost more than `cutoff`."""
+    def solve(self, accuracy: Accuracy) -> None:
+        """Raises `Stop` if the course is infeasible, or still is when it is sure to lose to the rival."""
         sweep, constraints, inner = self.sweep, self.constraints, self.inner
         feasible, precision = False, accuracy.precision
         for _ in range(_MOST_ROUNDS):
@@ -100,9 +105,15 @@ class Descent:
             violation, worst = constraints.worst()
             feasible = violation <= accuracy.feasibility
             settled = feasible and constraints.priced_excess()[1] <= accuracy.feasibility * inner.cost_scale
-            if settled and wanted == precision and inner.cost_scale > 0.3 * scale:
+            if (
+                settled
+                and (wanted == precision or inner.indifference > wanted * scale)
+                and inner.cost_scale > 0.3 * scale
+            ):
                 return
-            if not feasible and constraints.lower_bound() > cutoff:
+            if not feasible and constraints.lower_bound() > self._rival + _BEATEN * inner.cost_scale:
+                if violation <= NEARLY_FEASIBLE:
+                    return
                 self.culprit = worst
                 raise Stop("dominated")
             sweep.context.check_budget()

@@ -22,12 +22,14 @@ from hmpmas.solver.sweep import Sweep
 
 _LARGEST_RICCATI_MATRIX = 160
 # Sweeps are given up when this many in a row have saved next to nothing.
-_STAGNANT_SWEEPS = 25
+_STAGNANT_SWEEPS, _STAGNANT_DEAR_SWEEPS = 25, 6
+_INDIFFERENCE = 2e-3
 
 
 class InnerLoop:
-    def __init__(self, sweep: Sweep) -> None:
-        self._sweep = sweep
+    def __init__(self, sweep: Sweep, rival: float) -> None:
+        """`rival` is the cost of the best run known. One that stays far dearer is not worth precision."""
+        self._sweep, self._rival = sweep, rival
         self.box = ControlBox(sweep)
         self._quasi_newton = QuasiNewton(len(sweep.controls))
         self._riccati: Riccati | None = None
@@ -42,6 +44,11 @@ class InnerLoop:
         # About the number of ordinary sweeps that a few Riccati passes cost.
         self._patience = 40 + size * size // 4 if size <= _LARGEST_RICCATI_MATRIX else math.inf
         self._has_linear = bool(self.box.linear.any())
+
+    @property
+    def indifference(self) -> float:
+        """Savings below this cannot matter to how the run ranks."""
+        return _INDIFFERENCE * max(self._sweep.merit - self._rival, 0.0)
 
     def restart(self) -> None:
         """After a change of the penalties."""
@@ -66,18 +73,17 @@ class InnerLoop:
             self.gap = float(savings.sum())
             if not math.isfinite(self.gap):
                 raise Stop("not_finite")
-            if self.gap <= tolerance:
+            indifference = self.indifference
+            if self.gap <= max(tolerance, indifference / 4):
                 return
             sweep.context.check_budget()
             if sweep.merit < -1e13 * max(self.cost_scale, sweep.context.typical_cost):
                 raise Stop("unbounded")
             merits.append(sweep.merit)
+            if _saving(merits, _STAGNANT_DEAR_SWEEPS) < indifference and self.gap < 5 * indifference:
+                return
             if self.needs_riccati:
-                stagnant = (
-                    len(merits) > _STAGNANT_SWEEPS
-                    and merits[-_STAGNANT_SWEEPS] - sweep.merit < 10 * tolerance
-                )
-                if stagnant or not self._riccati_step(tolerance):
+                if _saving(merits, _STAGNANT_SWEEPS) < 10 * tolerance or not self._riccati_step(tolerance):
                     return
             elif len(merits) > patience or not self._quasi_newton_step(move, curvature):
                 if math.isinf(patience):
@@ -167,3 +173,7 @@ class InnerLoop:
         sweep.backward()
         self._quasi_newton.forget()
         return sweep.merit < before
+
+
+def _saving(merits: list[float], sweeps: int) -> float:
+    return merits[-1 - sweeps] - merits[-1] if len(merits) > sweeps else math.inf

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from hmpmas.result.types import CONVERGED
 from hmpmas.solver.audit import Audit
 from hmpmas.solver.context import Context
-from hmpmas.solver.descent import Accuracy, Descent, Remodel
+from hmpmas.solver.descent import NEARLY_FEASIBLE, Accuracy, Descent, Remodel
 from hmpmas.solver.plan import Mode, Plan
 from hmpmas.solver.refinement import Aims, cut, refined
 from hmpmas.solver.status import Obstacle, Stop
@@ -50,7 +50,9 @@ class Outcome:
 
     @property
     def feasible(self) -> bool:
-        return self.status not in ("infeasible", "dominated", "not_finite") and self.violation <= 5e-3
+        return (
+            self.status not in ("infeasible", "dominated", "not_finite") and self.violation <= NEARLY_FEASIBLE
+        )
 
     @property
     def uncertainty(self) -> float:
@@ -60,7 +62,11 @@ class Outcome:
         audit = self.audit
         relative = 4 * audit.gap + 2 * audit.cost_difference + 30 * self.accuracy.precision
         priced = self.descent.constraints.priced_excess()[1]
-        return self.scale * (relative + 2e-3 * bool(audit.on_arc.any())) + priced
+        return (
+            self.scale * (relative + 2e-3 * bool(audit.on_arc.any()))
+            + priced
+            + 5 * self.descent.inner.indifference
+        )
 
 
 class LocalSolve:
@@ -68,10 +74,10 @@ class LocalSolve:
         self,
         context: Context,
         accuracy: Accuracy,
-        cutoff: float = math.inf,
+        rival: float = math.inf,
         watch: Callable[[Sweep], None] | None = None,
     ) -> None:
-        self._context, self._accuracy, self._cutoff, self._watch = context, accuracy, cutoff, watch
+        self._context, self._accuracy, self._rival, self._watch = context, accuracy, rival, watch
         self._guard_troubles: Counter[int] = Counter()
         self._setbacks, self._rough_grids, self._polished = 0, 0, False
         # The cost before the steps on which a path constraint binds were last halved.
@@ -101,9 +107,11 @@ class LocalSolve:
         """Solve on one grid. Returns the plan to try next, or None if this one is good."""
         descent = None
         try:
-            descent = Descent(self._context, plan, lambda index: self._guard_troubles[index] < 2, self._watch)
+            descent = Descent(
+                self._context, plan, lambda index: self._guard_troubles[index] < 2, self._rival, self._watch
+            )
             self._descent, self._audit = descent, None
-            descent.solve(self._accuracy, self._cutoff)
+            descent.solve(self._accuracy)
             self._audit = Audit(descent, self._accuracy)
             return self._judge(self._audit) if self._accuracy.final else self._judge_roughly(self._audit)
         except Obstacle as obstacle:
@@ -127,7 +135,7 @@ class LocalSolve:
     def _judge_roughly(self, audit: Audit) -> Plan | None:
         tolerance = self._accuracy.tolerance
         self._rough_grids += 1
-        if self._rough_grids > _MOST_ROUGH_GRIDS:
+        if self._rough_grids > _MOST_ROUGH_GRIDS or audit.cost - self._rival > 10 * audit.gap * audit.scale:
             return None
         if audit.state_difference > tolerance or audit.excursions.max() > tolerance:
             return _finer(audit, Aims.needed(tolerance / 10))

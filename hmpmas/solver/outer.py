@@ -28,6 +28,8 @@ class OuterLoop:
         self._schedule = sweep.schedule
         self._safeguard = Safeguard(sweep, moves_times=True)
         self.hessian = sweep.plan.time_hessian
+        # False if the loop ended because no step helped.
+        self.continuous = True
         self.history = list(sweep.plan.history)
         self._sweeps_counted = sweep.context.sweeps - 1
 
@@ -59,7 +61,7 @@ class OuterLoop:
             if accuracy > wanted and inner.gap > (1 if done else 3) * wanted:
                 inner.solve(accuracy := wanted)
                 continue
-            self.hessian = hessian
+            self.hessian, self.continuous = hessian, done
             if done:
                 return
             if last is not None:
@@ -78,6 +80,8 @@ class OuterLoop:
         """Whether H is continuous at each movable time, or jumps the way that its bound allows."""
         sweep, scale = self._sweep, self._inner.cost_scale
         jump = np.abs(self._schedule.unexplained(sweep.times, sweep.jumps)).max() * run_length(sweep) / scale
+        if promised <= self._inner.indifference and jump * scale <= 200 * self._inner.indifference:
+            return True
         # A larger jump will do once the curvature shows that it is worth nothing.
         return bool(
             jump <= 0.1 * precision**0.5 or (jump <= 30 * precision**0.5 and promised <= precision * scale)

@@ -33,7 +33,7 @@ class Aims:
         """Times and multipliers err as the square root of the cost. Where it is cheap, they get more steps."""
         if audit.box.linear.any() or audit.on_arc.any() or audit.fine.curvature.min(initial=0.0) < 0:
             return cls.needed(tolerance)
-        return cls(tolerance, 0.04 * tolerance, 0.05 * tolerance**0.5)
+        return cls(tolerance, 0.02 * tolerance, 0.03 * tolerance**0.5)
 
     def met_by(self, audit: Audit) -> bool:
         return (

@@ -21,8 +21,6 @@ from hmpmas.solver.sweep import Sweep
 # The part of the time limit that exploring may take.
 _EXPLORING_SHARE = 0.5
 _ROUGH_SWEEPS = 1500
-# An infeasible start is dropped once it is sure to cost this much more than the best.
-_HOPELESS = 0.15
 # Every neighbouring course is tried for this many of the best optima; for the rest, those they press against.
 _FULLY_EXPANDED = 3
 # An optimum within this part of the best cost earns more starts in its course and across its borders.
@@ -72,7 +70,8 @@ class Search:
         """The other local optima, cheapest first."""
         found = [best]
         for outcome in sorted(self._standing(), key=lambda outcome: outcome.cost):
-            listed = outcome.status == CONVERGED and outcome not in self._unlisted
+            settled = outcome.status == CONVERGED and (outcome.final or outcome.descent.outer.continuous)
+            listed = settled and outcome not in self._unlisted
             if listed and not any(self._alike(outcome, other) for other in found):
                 found.append(outcome)
         return found[1:]
@@ -167,12 +166,12 @@ class Search:
             return None
         most = context.settings.max_sweeps
         context.sweep_limit = context.sweeps + (most if accuracy.final else min(most, _ROUGH_SWEEPS))
-        cutoff = min((each.cost + _HOPELESS * each.scale for each in self._standing()), default=math.inf)
+        rival = min((each.cost for each in self._standing() if each.violation < 3e-3), default=math.inf)
         self._met = None
         solve = (
             LocalSolve(context, accuracy)
             if accuracy.final
-            else LocalSolve(context, accuracy, cutoff, self._watch)
+            else LocalSolve(context, accuracy, rival, self._watch)
         )
         outcome = solve.run(plan)
         if outcome:
