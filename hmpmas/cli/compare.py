@@ -9,7 +9,7 @@ import click
 
 from hmpmas.api import read
 from hmpmas.cli.common import PATH, check_output, json_option, print_json, print_warning, stdout_console
-from hmpmas.cli.plot import names
+from hmpmas.cli.plot import names_option, series_option
 from hmpmas.errors import InputError
 from hmpmas.figures.choices import checked, figure_format
 from hmpmas.result.text import plain
@@ -21,14 +21,10 @@ from hmpmas.result.text import plain
 @click.option(
     "--label", "labels", multiple=True, help="Once for each file, in order. The default is its name."
 )
-@click.option(
-    "--panels",
-    multiple=True,
-    metavar="A,B",
-    callback=names,
-    help="From states, costates, hamiltonian, controls and cost. The default is all but costates.",
+@names_option(
+    "--panels", "From states, costates, hamiltonian, controls and cost. The default is all but costates."
 )
-@click.option("--series", multiple=True, metavar="A,B", callback=names, help="Only these states or controls.")
+@series_option
 @click.option("--title", help="A title for the figure.")
 @json_option
 def command(
@@ -89,7 +85,7 @@ def _labels(files: Sequence[Path], given: Sequence[str]) -> list[str]:
     """The shortest form of the files' names that tells them apart, unless labels are given."""
     if given and not len(given) == len(set(given)) == len(files):
         raise InputError(
-            f"found {len(set(given))} different --label values, expected one for each of the {len(files)} files"
+            f"found {len(set(given))} different --label values, expected {len(files)}, one for each file"
         )
     forms = [
         list(given),

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -13,9 +15,16 @@ from hmpmas.figures.choices import figure_format
 from hmpmas.result.text import plain
 
 
-def names(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) -> list[str]:
-    """For an option that takes names with commas between, and may be repeated."""
-    return [name.strip() for listed in lists for name in listed.split(",") if name.strip()]
+def names_option(flag: str, explanation: str) -> Callable[[Any], Any]:
+    """An option that takes names with commas between, and may be repeated."""
+
+    def split(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) -> list[str]:
+        return [name.strip() for listed in lists for name in listed.split(",") if name.strip()]
+
+    return click.option(flag, multiple=True, metavar="A,B", callback=split, help=explanation)
+
+
+series_option = names_option("--series", "Only these states or controls.")
 
 
 @click.command("plot")
@@ -23,15 +32,12 @@ def names(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) -
 @click.option(
     "-o", "--output", type=PATH, help="A .png, .pdf or .svg file. The default is a PNG beside FILE."
 )
-@click.option(
+@names_option(
     "--panels",
-    multiple=True,
-    metavar="A,B",
-    callback=names,
-    help="For a result: states, costates, hamiltonian, controls, cost (the default is these five), convergence, "
-    "sensitivities. For a sweep: columns of its table, such as cost, t_s1, course, peak.I.",
+    "For a result: states, costates, hamiltonian, controls, cost (the default is these five), "
+    "convergence, sensitivities. For a sweep: columns of its table, such as cost, t_s1, course, peak.I.",
 )
-@click.option("--series", multiple=True, metavar="A,B", callback=names, help="Only these states or controls.")
+@series_option
 @click.option("--title", help='Replace the title, or leave it out with --title "".')
 def command(file: Path, output: Path | None, panels: list[str], series: list[str], title: str | None) -> None:
     """Draw the result or the sweep in FILE.

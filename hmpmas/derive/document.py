@@ -44,8 +44,8 @@ def formula(*parts: str | Expr) -> Line:
 
 
 def as_text(lines: Iterable[Line]) -> str:
-    """Plain text that is also Markdown, with formulas in the syntax of the problem file."""
-    written = []
+    """With formulas in the syntax of the problem file."""
+    written: list[str] = []
     previous = ""
     for line in lines:
         if written and not line.kind == previous == "formula":

@@ -15,6 +15,7 @@ from hmpmas.result.text import plain
 _COLOURS = {Autonomous: "#D55E00", Controlled: "#009E73", Fixed: "#777777", Control: "#CC3399"}
 _LONGEST_LABEL = 60
 _MOST_LINES = 6
+_MARKDOWN = re.compile(r"[\\`*<>\[\]$#&~]|\b_|_\b")
 _UNSAFE = re.compile(r"[^\w ,=/^()·≥≤…:.+-]|\b_|_\b|:(?![ =])|\.(?!\w)|^[ +-]")
 
 
@@ -33,7 +34,8 @@ def diagrams(problem: Problem) -> str:
             key.append(
                 "A dashed arrow says that a state's rate depends on another state, other than by a flow."
             )
-        sections.append(_section(f"Flows in {plain(phase.name)}", " ".join(key), flows(phase)))
+        name = _MARKDOWN.sub(r"\\\g<0>", plain(phase.name))
+        sections.append(_section(f"Flows in {name}", " ".join(key), flows(phase)))
     return "\n".join(sections)
 
 

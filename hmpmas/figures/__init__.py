@@ -1,4 +1,4 @@
-"""Figures and tables of results, comparisons and sweeps. matplotlib is loaded on use, and needs no display."""
+"""Figures and tables of results, comparisons and sweeps. matplotlib is loaded only to draw."""
 
 from __future__ import annotations
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -69,7 +70,7 @@ def comparison_figure(
     return figure
 
 
-def _style(index: int) -> dict[str, object]:
+def _style(index: int) -> dict[str, Any]:
     """Dashes as well as colours, since runs often coincide for a while."""
     dashes = DASHES[(index + index // len(PALETTE)) % len(DASHES)]
     return {"color": PALETTE[index % len(PALETTE)], "linestyle": dashes}
@@ -108,19 +109,23 @@ def _draw_chart(
     for run, pieces, style in drawn:
         curves.draw_pieces(axes, pieces, style)
         if kind == "cost":
-            star_total(axes, run, str(style["color"]))
+            star_total(axes, run, style["color"])
     canvas.widen(axes, 0.05 * max(map(curves.hamiltonian_scale, runs)) if kind == "hamiltonian" else 0)
     for run, pieces, style in drawn:
         curves.mark_jumps(axes, pieces, style, (run.problem.start.value, run.final_time))
     axes.set_ylabel(label)
     axes.grid(axis="x")
-    canvas.number_ticks(axes.yaxis, 6 if axes.get_position().height > 0.25 else 3)
+    canvas.number_ticks(axes.yaxis, 7 if axes.bbox.height > axes.figure.dpi else 3)
 
 
 def _draw_phases(runs: Sequence[Result], labels: Sequence[str], axes: Axes) -> None:
     for row, run in enumerate(runs):
         for index, phase in enumerate(curves.lasting(run)):
-            look = {"color": _style(row)["color"], "alpha": 0.38 if index % 2 else 0.16, "linewidth": 0}
+            look: dict[str, Any] = {
+                "color": _style(row)["color"],
+                "alpha": 0.38 if index % 2 else 0.16,
+                "linewidth": 0,
+            }
             axes.barh(row, phase.end - phase.start, 0.85, phase.start, **look)
     _label_rows(axes, labels)
     axes.spines[:].set_visible(False)

@@ -28,7 +28,7 @@ _VISIBLE_JUMP = 0.004
 
 @dataclass(frozen=True)
 class Family:
-    """Series that share a legend entry and a colour: one alone, or such as the `I0` to `I15` of age groups."""
+    """Series that share a legend entry and a colour: one alone, or a row such as `I0` to `I15`."""
 
     names: tuple[str, ...]
     style: Mapping[str, Any]
@@ -96,7 +96,7 @@ def families(names: Sequence[str], chosen: Sequence[str], favoured: Sequence[str
 def by_size(
     members: Sequence[Family], series: Mapping[str, Pieces], ratios: Sequence[float]
 ) -> list[list[Family]]:
-    """Split into panels: a new one begins where a family is `ratios[k]` times smaller than panel k's largest."""
+    """Split into panels. Panel k ends where a family is `ratios[k]` times smaller than its largest."""
     sizes = {
         index: max(max(map(abs, extent(values))) for name in family.names for _, values in series[name])
         for index, family in enumerate(members)
@@ -172,7 +172,7 @@ def mark_jumps(axes: Axes, pieces: Pieces, style: Mapping[str, Any], run: tuple[
             rings.append(before)
             dots.append(after)
             links += [before, after, (np.nan, np.nan)] if before[0] == after[0] else []
-    shared = {"color": style["color"], "scalex": False, "scaley": False}
+    shared: dict[str, Any] = {"color": style["color"], "scalex": False, "scaley": False}
     is_thin = "linewidth" in style
     if links:
         axes.plot(

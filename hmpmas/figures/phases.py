@@ -59,9 +59,15 @@ class PhaseStrip:
         places = spread(middles, [width * shrink for width in widths], length)
         for run, label, middle, place in zip(self.runs, self.labels, middles, places, strict=True):
             x, anchor = (start + position / length * (end - start) for position in (place, middle))
-            turn = {"rotation": 90} if self.is_upright else {}
             axes.text(
-                x, _BAR + _LEADER, label, ha="center", va="bottom", size=SMALL * shrink, color=INK, **turn
+                x,
+                _BAR + _LEADER,
+                label,
+                ha="center",
+                va="bottom",
+                size=SMALL * shrink,
+                color=INK,
+                rotation=90 * self.is_upright,
             )
             axes.plot(
                 [anchor, x],

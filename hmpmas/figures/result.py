@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -25,9 +26,11 @@ from hmpmas.result.types import Result
 
 MAIN_PANELS = ("states", "costates", "hamiltonian", "controls", "cost")
 
+STAR: dict[str, Any] = {"marker": "*", "markersize": 9, "markeredgewidth": 0, "linestyle": "none"}
+
 # Inches: a few panels grow to fill this.
 _LEAST_HEIGHT = 3.6
-_MOST_CONTROL_PANELS = 4
+_MOST_CONTROL_PANELS = 6
 _MOST_THRESHOLDS = 3
 # A bound or threshold is left off the axis if it would squeeze the curves by more than this.
 _FURTHEST_LEVEL = 25
@@ -116,7 +119,7 @@ class _Chart:
         entries: list[tuple[Artist, str]] = [
             (family.handle(), family.label(self.spell)) for family in self.members if self.spell
         ]
-        styles = {
+        styles: dict[str, dict[str, Any]] = {
             label: {"color": GREY, "linewidth": 0.8, "linestyle": DASHES[1 + index % 3], "zorder": 1.8}
             for index, label in enumerate(near)
         }
@@ -147,7 +150,8 @@ class _Chart:
         for label, pieces in self.levels.items():
             for t, values in pieces:
                 lowest, highest = extent([low, high, *values])
-                if highest - lowest <= room or room < 1e-6 * (highest - lowest):
+                is_all_but_zero = room < 1e-6 * min(1.0, highest - lowest)
+                if highest - lowest <= room or is_all_but_zero:
                     near.setdefault(label, []).append((t, values))
                 else:
                     far.append(f"bound {values[0]:.4g}" if label == "bounds" else label)
@@ -168,9 +172,6 @@ class _Chart:
             axes.axvline(time, color=FAINT, linewidth=0.7, zorder=0.6)
         axes.set_ylabel(self.label)
         canvas.number_ticks(axes.yaxis, 5 if self.inches > 0.8 else 3)
-
-
-STAR = {"marker": "*", "markersize": 9, "markeredgewidth": 0, "linestyle": "none"}
 
 
 def star_total(axes: Axes, result: Result, colour: str) -> None:

@@ -13,6 +13,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
 
 from hmpmas.errors import InputError
 from hmpmas.figures import canvas
@@ -26,9 +27,10 @@ if TYPE_CHECKING:
 Entries = list[tuple[Artist, str]]
 
 _ABSENT = "#E6E6E6"
-_MARKERS = "os^Dv<>P"
-# Beyond this many points, a PDF or SVG holds them as a picture, and curves have no markers.
-_MANY, _MOST_MARKED = 2000, 60
+_MARKERS = "os^Dv<>Pph*X"
+# Beyond this many points, a PDF or SVG holds them as a picture.
+_MANY = 2000
+_MOST_MARKED = 50
 _MOST_COLUMNS = 4
 
 
@@ -52,7 +54,8 @@ def sweep_figure(sweep: Sweep, panels: Sequence[str] = (), title: str | None = N
 
 def _unsolved(data: SweepData, size: float = 4.5) -> list[tuple[Any, dict[str, Any], str]]:
     """The rows without an answer, how they are marked, and the legend's words."""
-    cross = {"marker": "x", "color": ALARM, "markeredgewidth": size / 4.5}
+    cross: dict[str, Any] = {"marker": "x", "color": ALARM, "markeredgewidth": size / 4.5}
+    cross["path_effects"] = [withStroke(linewidth=size / 2, foreground="white")]
     ring = {"marker": "o", "color": GREY, "markerfacecolor": "none"}
     return [
         (rows, {"linestyle": "none", "markersize": size, **style}, f"{words} ({rows.sum():,})")
@@ -98,7 +101,7 @@ def _curves(data: SweepData, heading: str) -> tuple[Figure, Entries]:
         _fill_courses(all_axes[0], data, key.edges, [0, 1], strip)
         all_axes[0].set_yticks([0.5], ["course"], size=8)
         all_axes[0].spines[:].set_visible(False)
-        all_axes[0].tick_params(length=0)
+        all_axes[0].tick_params(which="both", length=0)
     for axes, group in zip(all_axes[has_strip:], groups, strict=False):
         _draw_curves(axes, data, key, group)
     for axes in all_axes[has_strip:] or all_axes:
@@ -110,21 +113,27 @@ def _draw_curves(axes: Axes, data: SweepData, key: Key, names: Sequence[str]) ->
     order = np.argsort(key.positions, kind="stable")
     order = order[np.isfinite(key.positions[order])]
     are_times = names[0] in data.times
-    # The optimal cost is continuous as a rule, but all else may leap where the course changes.
-    breaks = np.flatnonzero(np.diff(data.course_index[order])) + 1 if names[0] != "cost" else []
+    # Values may leap where the course changes, so only dots join one course to the next.
+    breaks = np.flatnonzero(np.diff(data.course_index[order])) + 1
     entries: Entries = []
-    for name in names:
-        x, y = (np.insert(values[order], breaks, np.nan) for values in (key.positions, data.values(name)))
-        index = list(data.times).index(name) if are_times else 0
-        style = canvas.nth_style(index) if are_times else {"color": INK}
-        # Later switches are drawn thinner, so that those at the same instant all show.
-        weight = 1.7 - 0.9 * names.index(name) / (len(names) - 1) if len(names) > 1 else 1.0
+    for index, name in enumerate(names):
+        points = key.positions[order], data.values(name)[order]
+        x, y = (np.insert(values, breaks, np.nan) for values in points)
         finite = np.pad(np.isfinite(y), 1)
-        marked = finite[1:-1] & (~finite[:-2] & ~finite[2:] | (data.count <= _MOST_MARKED))
-        style |= {"linestyle": "none"} if key.is_words else {}
-        (line,) = axes.plot(
-            x, y, marker="o", markevery=list(marked), markersize=3 * weight, linewidth=1.2 * weight, **style
-        )
+        alone = ~finite[:-2] & ~finite[2:]
+        marked = alone | ((np.arange(len(y)) + index) % math.ceil(len(y) / _MOST_MARKED) == 0)
+        # Colour is for courses. Hollow marks of different shapes all show where switches coincide.
+        look: dict[str, Any] = {
+            "marker": _MARKERS[index % len(_MARKERS)],
+            "markersize": 4.2,
+            "markerfacecolor": "none",
+        }
+        style: dict[str, Any] = look if are_times else {"marker": "o"}
+        (line,) = axes.plot(x, y, color=INK, linewidth=0.9, markevery=list(marked), **style)
+        if key.is_words:
+            line.set_linestyle("none")
+        else:
+            axes.plot(*points, color=GREY, linewidth=0.7, linestyle=":", zorder=1)
         entries.append((line, key_symbol(name)))
     canvas.widen(axes, 0)
     canvas.number_ticks(axes.yaxis)
@@ -154,7 +163,7 @@ def _maps(data: SweepData, heading: str) -> tuple[Figure, Entries]:
         else data.columns
     )
     columns = 1 if len(names) == 1 else 2 if len(names) <= 6 else 3
-    height = {1: 4.5, 2: 2.35, 3: 1.6}[columns]
+    height = {1: 4.5, 2: 2.2, 3: 1.6}[columns]
     figure, slots = _page(data, [height * math.ceil(len(names) / columns)], heading)
     grid = slots[0].subgridspec(math.ceil(len(names) / columns), columns)
     cell_points = 72 * 0.75 * min(height / len(y.levels), WIDTH / columns / len(x.levels))
@@ -163,10 +172,10 @@ def _maps(data: SweepData, heading: str) -> tuple[Figure, Entries]:
         axes = figure.add_subplot(grid[index])
         for key, axis in ((x, axes.xaxis), (y, axes.yaxis)):
             key.set_up(axis, most=5 if columns < 3 else 3)
-            axis.set_label_text(key.label)
-        axes.set_title(data.label(name))
+        is_lowest = index + columns >= len(names)
+        axes.set(title=data.label(name), xlabel=x.label * is_lowest, ylabel=y.label * (index % columns == 0))
         any_absent |= _draw_map(axes, data, name)
-        for rows, style, _ in _unsolved(data, min(4.5, max(1.5, 0.7 * cell_points))):
+        for rows, style, _ in _unsolved(data, min(4.5, max(3.0, 0.7 * cell_points))):
             axes.plot(x.positions[rows], y.positions[rows], **style, rasterized=data.count > _MANY)
     entries = _course_patches(data) if COURSE in names else []
     return figure, entries + [(Patch(color=_ABSENT), "did not happen")] * any_absent
@@ -210,32 +219,32 @@ def _scatter(data: SweepData, heading: str) -> tuple[Figure, Entries]:
     has_plane = COURSE in data.columns and (len(data.keys) == 2 or not names)
     height = 2.2 if len(names) * len(bands) == 1 else 1.25 if len(bands) == 1 else 1.55
     figure, slots = _page(data, [height] * (len(names) * len(bands)) + [2.4] * has_plane, heading)
-    grid = slots[0].get_gridspec()
     rows = [(name, band) for name in names for band in bands]
-    panels = grid[: len(rows)].subgridspec(len(rows), columns) if rows else None
+    if rows:
+        grid = slots[0].get_gridspec()[: len(rows)].subgridspec(len(rows), columns)
     for row, (name, band) in enumerate(rows):
         for column, key in enumerate(band):
-            axes = figure.add_subplot(panels[row, column])
+            axes = figure.add_subplot(grid[row, column])
             key.set_up(axes.xaxis, most=6 if columns < 3 else 3)
-            axes.set_xlim(key.padded_limits)
-            _draw_points(axes, data, key.positions, data.values(name))
-            _mark_unsolved_above(axes, data, key)
-            canvas.widen(axes, 0)
-            canvas.number_ticks(axes.yaxis, 4)
-            _say_if_empty(axes, data.values(name))
+            _draw_against(axes, data, key, name)
             is_labelled = len(bands) > 1 or row == len(rows) - 1
             axes.set(xlabel=key.label if is_labelled else "", ylabel="" if column else data.label(name))
             axes.tick_params(labelleft=not column, labelbottom=is_labelled)
     if has_plane:
         _draw_plane(figure.add_subplot(slots[-1]), data)
-    styles = [
-        {"marker": marker, "color": colour}
-        for marker, (_, colour) in zip(_MARKERS, data.courses, strict=False)
-    ]
     return figure, [
-        (Line2D([], [], linestyle="none", **style), label)
-        for style, (label, _) in zip(styles, data.courses, strict=True)
+        (Line2D([], [], linestyle="none", marker=_MARKERS[index], color=colour), label)
+        for index, (label, colour) in enumerate(data.courses)
     ]
+
+
+def _draw_against(axes: Axes, data: SweepData, key: Key, name: str) -> None:
+    axes.set_xlim(key.padded_limits)
+    _draw_points(axes, data, key.positions, data.values(name))
+    _mark_unsolved_above(axes, data, key)
+    canvas.widen(axes, 0)
+    canvas.number_ticks(axes.yaxis, 4)
+    _say_if_empty(axes, data.values(name))
 
 
 def _draw_plane(axes: Axes, data: SweepData) -> None:
@@ -252,7 +261,12 @@ def _draw_plane(axes: Axes, data: SweepData) -> None:
 def _draw_points(axes: Axes, data: SweepData, x: Any, y: Any) -> None:
     """By course, the commonest first so that it hides no other."""
     size = float(np.clip(28 / math.sqrt(data.count), 1.0, 3.6))
-    look = {"linestyle": "none", "markersize": size, "markeredgewidth": 0, "rasterized": data.count > _MANY}
+    look: dict[str, Any] = {
+        "linestyle": "none",
+        "markersize": size,
+        "markeredgewidth": 0,
+        "rasterized": data.count > _MANY,
+    }
     for index, (_, colour) in enumerate(data.courses):
         rows = data.course_index == index
         axes.plot(x[rows], y[rows], marker=_MARKERS[index], color=colour, **look)

@@ -133,6 +133,6 @@ class SweepData:
 
     def label(self, name: str) -> str:
         if name == COURSE:
-            return "best course"
+            return "best course" if self.problem.settings.search else "course"
         is_time = name in self.times or name == "final_time" or name.startswith("peak_time.")
         return time_label(self.problem, key_symbol(name)) if is_time else key_symbol(name)

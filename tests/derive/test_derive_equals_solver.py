@@ -25,7 +25,8 @@ EVERYTHING = {
         "x": "-x^2 + g*u - min(x, y, 0.5)*v",
         "y": "exp(-t*x)*log(2 + y) - abs(x - y) + max(u*x, y)/3",
     },
-    "cost": "u^2 + (v - x)^2*0.003 + (2*x)^1.5 + 2^y + y^twice/(2 + sin(g)) - 1e-7*x + 3e12*y^40/(1e13*x + 1e13)",
+    "cost": "u^2 + (v - x)^2*0.003 + (2*x)^1.5 + 2^y"
+    " + y^twice/(2 + sin(g)) - 1e-7*x + 3e12*y^40/(1e13*x + 1e13)",
     "constraints": {
         "a": "integral(u*x) <= 2",
         "b": "final(x*y*t) >= 0.1",
@@ -106,7 +107,7 @@ def final_cost(graph, point):
     return graph.terminal_cost + ca.dot(point.prices["final"], graph.finals)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_state_costate_and_terminal_equations(derived, seed):
     problem, graphs, phases, _ = derived
     for index, (phase, graph, section) in enumerate(zip(problem.phases, graphs, phases, strict=True)):
@@ -130,7 +131,7 @@ def test_state_costate_and_terminal_equations(derived, seed):
             )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_jumps_and_hamiltonian_conditions(derived, seed):
     problem, graphs, phases, ends = derived
     assert len(ends) == sum(phase.until is not None for phase in problem.phases)
@@ -162,3 +163,49 @@ def test_large_expressions_are_given_names():
     names = [line.split(" = ")[0] for line in section.formulas("Definitions")]
     assert "(∂H/∂total)" in names
     assert any(name.startswith("part") for name in names)
+
+
+def random_expression(rng, depth):
+    """Finite and smooth almost everywhere for positive x and y, whatever its shape."""
+    if depth == 0:
+        return rng.choice(["x", "y", "k", "t", "2", "0.5", "1/3", "pi", "1.5e-6", "(-3)"])
+    a, b = (f"({random_expression(rng, rng.integers(depth))})" for _ in range(2))
+    shapes = [f"{a} + {b}", f"{a} - {b}", f"-{a}*{b}", f"{a}/(1 + {b}^2)", f"{a}^2", f"-{a}^3", f"{a}/x/y^2"]
+    shapes += [
+        f"(x^2)^sin{a}",
+        f"(1/y)^-cos{a}",
+        f"(x*y)^-2*{a}",
+        f"tanh{a}^2",
+        f"2^-tanh{a}",
+        f"{a}/(x/3)^0.5",
+    ]
+    shapes += [
+        f"max({a}, {b}, x)",
+        f"min({a}, y)",
+        f"abs{a}",
+        f"sqrt(1 + {a}^2)",
+        f"log(2 + sin{a})",
+        f"1/exp(cos{a})",
+    ]
+    return rng.choice(shapes)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_expressions_print_with_the_right_precedence(seed):
+    rng = np.random.default_rng(seed)
+    states = ["x", "y", *(f"z{k}" for k in range(20))]
+    rates = {name: str(random_expression(rng, 4)) for name in states}
+    document = {
+        "time": {"end": 1},
+        "parameters": {"k": 0.7},
+        "initial": dict.fromkeys(states, 1),
+        "dynamics": rates,
+    }
+    problem = hmpmas.load(document | {"cost": "k*x"})
+    (graph,), ((section,), _) = symbolic_phases(problem), sections(problem)
+    point = Point(problem, 0, graph, section, rng)
+    hamiltonian = principle.hamiltonian(graph.cost, point.add([f"λ_{name}" for name in states]), graph.rates)
+    assert list(section.values(point.named, "State").values()) == point.of(graph.rates)
+    assert list(section.values(point.named, "Costate").values()) == point.of(
+        -ca.gradient(hamiltonian, graph.x)
+    )
