@@ -17,6 +17,7 @@ from hmpmas.solver.minimisation import (
     minimise_in_empty_legs,
 )
 from hmpmas.solver.plan import MOVABLE, TIMELESS, Mode, Plan
+from hmpmas.solver.quadratic_program import unexplained
 from hmpmas.solver.scales import run_length, state_sizes
 from hmpmas.solver.sweep import Stage, Sweep
 
@@ -90,7 +91,7 @@ class Audit:
     def _sampled_gap(self, stage: Stage) -> Array | float:
         if stage.duration > 0 and may_have_other_minima(stage):
             lowered = global_minimum(self.fine, stage, stage.rows[1:], stage.costates[1:])[1]
-            return lowered * stage.weights() * stage.duration
+            return lowered * stage.weights * stage.duration
         return 0.0
 
     def hamiltonian_gaps(self, gradient: Array) -> Array:
@@ -165,9 +166,8 @@ class Audit:
         """H itself, on both sides of each free switch, against the gradient that the loops drove to zero."""
         coarse, rate = self.coarse, self.scale / run_length(self.coarse)
         if coarse.schedule.movable:
-            self.unexplained_jump = (
-                float(np.abs(coarse.schedule.unexplained(coarse.times, coarse.jumps)).max()) / rate
-            )
+            left = unexplained(coarse.jumps @ coarse.schedule.moves, *coarse.schedule.room(coarse.times))
+            self.unexplained_jump = float(np.abs(left).max()) / rate
         for stage, nodes in zip(self.fine.stages, self.nodes, strict=True):
             if stage.mode not in (Mode.CROSSED, *MOVABLE):
                 continue

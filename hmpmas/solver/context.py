@@ -27,6 +27,8 @@ class PhaseNumbers:
         self.upper = np.array([bounds.upper for bounds in phase.controls.values()], dtype=float)
         self.span = self.upper - self.lower
         self.bounded = np.isfinite(self.span)
+        self.all_bounded = bool(self.bounded.all())
+        self._ranges = np.where(self.span > 0, self.span, 1.0)
         inset = 1e-3 * np.minimum(self.span, 1.0)
         self.inner_lower, self.inner_upper = self.lower + inset, self.upper - inset
         if not self.kernels.separable_quadratic:
@@ -48,10 +50,10 @@ class PhaseNumbers:
 
     def reach(self, controls: Array) -> Array:
         """How far each control can sensibly move: its range, or else its size."""
-        if self.bounded.all():
-            return np.where(self.span > 0, self.span, 1.0)
+        if self.all_bounded:
+            return self._ranges
         size = np.abs(controls).max(axis=0)
-        return np.where(self.bounded & (self.span > 0), self.span, np.where(size > 0, size, 1.0))
+        return np.where(self.bounded, self._ranges, np.where(size > 0, size, 1.0))
 
 
 def _constant_size(expression: Expression) -> float:

@@ -10,10 +10,10 @@ from hmpmas.solver.constraints import Constraint, Constraints
 from hmpmas.solver.context import Context
 from hmpmas.solver.inner import InnerLoop
 from hmpmas.solver.outer import OuterLoop
-from hmpmas.solver.plan import Key, Mode, Plan
+from hmpmas.solver.plan import Mode, Plan
 from hmpmas.solver.scales import cost_scale
 from hmpmas.solver.status import Obstacle, Stop
-from hmpmas.solver.sweep import Stage, Sweep
+from hmpmas.solver.sweep import Sweep
 
 _MOST_ROUNDS = 60
 # Multipliers are not improved once the run is sure to cost this much more than its rival.

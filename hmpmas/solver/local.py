@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-
 from hmpmas.result.types import CONVERGED
 from hmpmas.solver.audit import Audit
 from hmpmas.solver.context import Context

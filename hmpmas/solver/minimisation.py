@@ -19,17 +19,16 @@ class ControlBox:
 
     def __init__(self, sweep: Sweep) -> None:
         self._sweep = sweep
-        self.lower, self.upper, self.reach, self._weights, self.linear, self.spans = np.empty(
-            (6, len(sweep.controls))
-        )
+        self.lower, self.upper, self.reach, self._weights, self.linear = np.empty((5, len(sweep.controls)))
         for stage in sweep.stages:
             self.part(self.lower, stage)[:] = stage.phase.lower
             self.part(self.upper, stage)[:] = stage.phase.upper
-            self.part(self._weights, stage)[:] = stage.weights()[:, None]
+            self.part(self._weights, stage)[:] = stage.weights[:, None]
             self.part(self.linear, stage)[:] = stage.phase.kernels.linear_controls
-        self._unbounded = not all(stage.phase.bounded.all() for stage in sweep.stages)
+        self._unbounded = not all(stage.phase.all_bounded for stage in sweep.stages)
         self._per_range = 1 / np.maximum(self.upper - self.lower, 1e-150)
-        self._measured = False
+        self._counts = np.array([stage.controls.size for stage in sweep.stages])
+        self._measure_reach()
         self.measure()
 
     @staticmethod
@@ -40,12 +39,15 @@ class ControlBox:
 
     def measure(self) -> None:
         """Catch up with the legs' durations, and with the size of unbounded controls."""
+        self.spans = self._weights * np.array([stage.duration for stage in self._sweep.stages]).repeat(
+            self._counts
+        )
+        if self._unbounded:
+            self._measure_reach()
+
+    def _measure_reach(self) -> None:
         for stage in self._sweep.stages:
-            own = slice(stage.first_control, stage.first_control + stage.controls.size)
-            np.multiply(self._weights[own], stage.duration, out=self.spans[own])
-            if self._unbounded or not self._measured:
-                self.part(self.reach, stage)[:] = stage.phase.reach(stage.controls)
-        self._measured = True
+            self.part(self.reach, stage)[:] = stage.phase.reach(stage.controls)
 
     def clip(self, controls: Array) -> Array:
         return np.minimum(np.maximum(controls, self.lower), self.upper)
@@ -67,7 +69,7 @@ class ControlBox:
 
 def may_have_other_minima(stage: Stage) -> bool:
     """Whether slope and curvature at the present controls can miss the least H."""
-    return not stage.phase.kernels.separable_quadratic or bool(stage.curvature.min(initial=0.0) < 0)
+    return not stage.phase.kernels.separable_quadratic or bool(np.count_nonzero(stage.curvature < 0))
 
 
 def global_minimum(
@@ -104,11 +106,7 @@ def global_minimum(
         rows[better] = points[(everyone * count + best)[better]]
         least[better] = values[everyone, best][better]
 
-    if (
-        1 < layout.n_controls <= _MOST_CORNER_CONTROLS
-        and phase.bounded.all()
-        and may_have_other_minima(stage)
-    ):
+    if 1 < layout.n_controls <= _MOST_CORNER_CONTROLS and phase.all_bounded and may_have_other_minima(stage):
         corners = np.array(list(itertools.product(*zip(phase.lower, phase.upper, strict=True))))
         try_out(np.broadcast_to(corners, (len(rows), *corners.shape)), own)
     for _ in range(rounds):

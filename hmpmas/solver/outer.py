@@ -10,7 +10,7 @@ import numpy as np
 from hmpmas.model.buffers import Array
 from hmpmas.result.types import Iteration
 from hmpmas.solver.inner import InnerLoop
-from hmpmas.solver.quadratic_program import constrained_step
+from hmpmas.solver.quadratic_program import constrained_step, unexplained
 from hmpmas.solver.safeguard import Safeguard
 from hmpmas.solver.scales import run_length
 from hmpmas.solver.status import Obstacle, Stop
@@ -53,17 +53,23 @@ class OuterLoop:
             times, gradient = self._movable_times(), sweep.jumps @ self._schedule.moves
             if not np.isfinite(gradient).all():
                 raise Stop("not_finite")
-            hessian = self.hessian if last is None else self._updated(times - last[0], gradient - last[1])
-            step = self._step(hessian, gradient)
+            room = self._schedule.room(sweep.times)
+            jump = float(np.abs(unexplained(gradient, *room)).max())
+            hessian = (
+                self.hessian if last is None else self._updated(times - last[0], gradient - last[1], jump)
+            )
+            step = self._step(hessian, gradient, jump, room)
             promised = -float(gradient @ step) / 2
-            done = self._hamiltonian_continuity(precision, promised if hessian is not None else math.inf)
+            done = self._hamiltonian_continuity(
+                jump, precision, promised if hessian is not None else math.inf
+            )
             wanted = tolerance if done else max(tolerance, min(_FORCING * promised, 1e-4 * inner.cost_scale))
             if accuracy > wanted and inner.gap > (1 if done else 3) * wanted:
                 inner.solve(accuracy := wanted)
                 continue
             self.hessian, self.continuous = hessian, done
             if done:
-                return
+                return None
             if last is not None:
                 self._inspect()
             sweep.context.check_budget()
@@ -76,32 +82,29 @@ class OuterLoop:
                     return inner.solve(tolerance)
                 self.hessian = last = None
 
-    def _hamiltonian_continuity(self, precision: float, promised: float) -> bool:
-        """Whether H is continuous at each movable time, or jumps the way that its bound allows."""
-        sweep, scale = self._sweep, self._inner.cost_scale
-        jump = np.abs(self._schedule.unexplained(sweep.times, sweep.jumps)).max() * run_length(sweep) / scale
-        if promised <= self._inner.indifference and jump * scale <= 200 * self._inner.indifference:
-            return True
-        # A larger jump will do once the curvature shows that it is worth nothing.
-        return bool(
-            jump <= 0.1 * precision**0.5 or (jump <= 30 * precision**0.5 and promised <= precision * scale)
+    def _hamiltonian_continuity(self, jump: float, precision: float, promised: float) -> bool:
+        """Whether the largest jump of H that no bound accounts for is negligible."""
+        scale, indifference = self._inner.cost_scale, self._inner.indifference
+        worth = jump * run_length(self._sweep)
+        # A larger jump will do once the curvature shows that little can be gained from it.
+        return (
+            worth <= 0.1 * precision**0.5 * scale
+            or (worth <= 30 * precision**0.5 * scale and promised <= precision * scale)
+            or (worth <= 200 * indifference and promised <= indifference)
         )
 
     def _movable_times(self) -> Array:
         return np.array([self._sweep.stages[index].finish for index in self._schedule.movable])
 
-    def _step(self, hessian: Array | None, gradient: Array) -> Array:
-        sweep = self._sweep
-        length = max(run_length(sweep), 0.02 * sweep.context.horizon)
+    def _step(self, hessian: Array | None, gradient: Array, jump: float, room: tuple[Array, Array]) -> Array:
+        length = max(run_length(self._sweep), 0.02 * self._sweep.context.horizon)
         if hessian is None:
-            steepest = np.abs(self._schedule.unexplained(sweep.times, sweep.jumps)).max()
-            hessian = np.eye(len(gradient)) * (
-                max(steepest, 1e-9 * np.abs(gradient).max()) / (_FIRST_STEP * length) or 1.0
-            )
-        step = constrained_step(hessian, gradient, *self._schedule.room(sweep.times))
+            steepest = max(jump, 1e-9 * np.abs(gradient).max())
+            hessian = np.eye(len(gradient)) * (steepest / (_FIRST_STEP * length) or 1.0)
+        step = constrained_step(hessian, gradient, *room)
         return step * (_LONGEST_STEP * length / max(np.abs(step).max(), _LONGEST_STEP * length))
 
-    def _updated(self, step: Array, change: Array) -> Array | None:
+    def _updated(self, step: Array, change: Array, jump: float) -> Array | None:
         """BFGS, damped as Powell proposed so that it stays positive definite."""
         squared, curvature = float(step @ step), float(step @ change)
         if not squared > 0:
@@ -109,8 +112,7 @@ class OuterLoop:
         hessian = self.hessian
         if hessian is None:
             # With no curvature seen yet, aim at a step three times as long.
-            slope = float(np.abs(self._schedule.unexplained(self._sweep.times, self._sweep.jumps)).max())
-            scale = max(curvature / squared, slope / (3 * squared**0.5))
+            scale = max(curvature / squared, jump / (3 * squared**0.5))
             if not scale > 0:
                 return None
             hessian = np.eye(len(step)) * scale

@@ -5,6 +5,7 @@ The cost is smooth while every phase keeps its way of ending, so the solver work
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -126,7 +127,7 @@ class Plan:
     def split(self, pieces: Sequence[int | NDArray[np.int64]]) -> Plan:
         """The same policy with each leg's steps cut into equal pieces. Multipliers keep their distribution."""
         legs = tuple(
-            replace(leg, nodes=subdivide(leg.nodes, count), controls=subdivide(leg.controls, count))
+            Leg(leg.mode, subdivide(leg.nodes, count), subdivide(leg.controls, count), leg.end, leg.tie)
             for leg, count in zip(self.legs, pieces, strict=True)
         )
         multipliers = {
@@ -151,14 +152,23 @@ def steps_for(duration: float, horizon: float, per_phase: int) -> int:
 
 def subdivide(values: Array, pieces: int | NDArray[np.int64]) -> Array:
     """Linear interpolation between consecutive rows."""
-    index = np.repeat(np.arange(len(values) - 1), pieces)
-    if isinstance(pieces, int):
-        fraction = np.arange(len(index)) % pieces / pieces
-    else:
-        fraction = (np.arange(len(index)) - (np.cumsum(pieces) - pieces)[index]) / pieces[index]
-    left = values[index]
-    inside = left + (values[index + 1] - left) * (fraction if values.ndim == 1 else fraction[:, None])
-    return np.concatenate([inside, values[-1:]])
+    steps = len(values) - 1
+    index, fraction = _even_places(steps, pieces) if isinstance(pieces, int) else _places(pieces)
+    changes = np.zeros(values.shape)
+    np.subtract(values[1:], values[:-1], out=changes[:-1])
+    return values[index] + changes[index] * (fraction if values.ndim == 1 else fraction[:, None])
+
+
+def _places(pieces: NDArray[np.int64]) -> tuple[NDArray[np.int64], Array]:
+    """For each new node, the old node before it and how far it lies towards the next."""
+    pieces = np.concatenate([pieces, [1]])
+    index = np.arange(len(pieces)).repeat(pieces)
+    return index, (np.arange(len(index)) - (pieces.cumsum() - pieces)[index]) / pieces[index]
+
+
+@functools.lru_cache(maxsize=128)
+def _even_places(steps: int, pieces: int) -> tuple[NDArray[np.int64], Array]:
+    return _places(np.full(steps, pieces))
 
 
 def _spread(masses: Array, old: Leg, new: Leg) -> Array:

@@ -17,6 +17,14 @@ def constrained_step(hessian: Array, gradient: Array, matrix: Array, slack: Arra
     return step - responses @ multipliers(matrix @ responses, left)
 
 
+def unexplained(gradient: Array, matrix: Array, slack: Array) -> Array:
+    """The part of a gradient that the limits with no slack do not account for."""
+    if slack.all():
+        return gradient
+    binding = matrix[slack == 0]
+    return gradient + multipliers(binding @ binding.T, binding @ gradient) @ binding
+
+
 def multipliers(coupling: Array, slack: Array) -> Array:
     """The prices >= 0 that leave slack + coupling @ prices >= 0, and 0 wherever a price is positive.
 

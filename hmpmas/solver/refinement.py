@@ -22,6 +22,8 @@ class Aims:
     tolerance: float
     gap: float
     jump: float
+    # How far past its aims a new grid is made, so that one more is seldom needed.
+    overshoot: float = 1.0
 
     @classmethod
     def needed(cls, tolerance: float) -> Aims:
@@ -33,7 +35,7 @@ class Aims:
         """Times and multipliers err as the square root of the cost. Where it is cheap, they get more steps."""
         if audit.box.linear.any() or audit.on_arc.any() or audit.fine.curvature.min(initial=0.0) < 0:
             return cls.needed(tolerance)
-        return cls(tolerance, 0.02 * tolerance, 0.03 * tolerance**0.5)
+        return cls(tolerance, 0.02 * tolerance, 0.03 * tolerance**0.5, overshoot=7.0)
 
     def met_by(self, audit: Audit) -> bool:
         return (
@@ -45,7 +47,7 @@ class Aims:
 
 def refined(audit: Audit, aims: Aims) -> Plan:
     pieces, tolerance = np.ones(audit.plan.steps, dtype=np.int64), aims.tolerance
-    shortfall = max(audit.integration_error, 3 * audit.constraint_difference) / tolerance
+    shortfall = max(audit.integration_error * aims.overshoot, 3 * audit.constraint_difference) / tolerance
     if audit.gap > aims.gap:
         gaps = audit.hamiltonian_gaps(_within_steps(audit))
         # The rest is because the finer run has strayed from the coarse one, as unstable modes make it.
@@ -55,7 +57,7 @@ def refined(audit: Audit, aims: Aims) -> Plan:
                 shortfall, strayed / aims.gap if audit.box.linear.any() else (strayed / aims.gap) ** 0.5
             )
         if gaps.sum() > max(0.5 * aims.gap, 0.1 * strayed):
-            pieces = _allocate(gaps, 3 * gaps.sum() / aims.gap, order=3)
+            pieces = _allocate(gaps, 3 * aims.overshoot * gaps.sum() / aims.gap, order=3)
     elif audit.jump_error > aims.jump:
         shortfall = max(shortfall, audit.jump_difference / aims.jump)
         drifts = [np.abs(np.diff(nodes.drift[:: audit.split])) for nodes in audit.nodes]
@@ -70,11 +72,10 @@ def refined(audit: Audit, aims: Aims) -> Plan:
 
 def cut(audit: Audit, pieces: NDArray[np.int64] | int) -> Plan:
     """The audited plan with each step in so many pieces. Legs that take no time stay as they are."""
-    by_step, counts, first = np.broadcast_to(pieces, audit.plan.steps), [], 0
+    by_step, first = np.broadcast_to(pieces, audit.plan.steps), 0
+    counts: list[NDArray[np.int64] | int] = []
     for stage, leg in zip(audit.coarse.stages, audit.plan.legs, strict=True):
-        counts.append(
-            by_step[first : first + leg.steps] if stage.duration > 0 else np.ones(leg.steps, np.int64)
-        )
+        counts.append(by_step[first : first + leg.steps] if stage.duration > 0 else 1)
         first += leg.steps
     return audit.plan.split(counts)
 
@@ -91,8 +92,8 @@ def _within_steps(audit: Audit) -> Array:
         held = np.where(
             gathered > 0, coarse.controls <= coarse.phase.lower, coarse.controls >= coarse.phase.upper
         )
-        density = np.where(held, 0.0, gathered) / coarse.weights()[:, None]
-        audit.box.part(gradient, fine)[:] -= subdivide(density, audit.split) * fine.weights()[:, None]
+        density = np.where(held, 0.0, gathered) / coarse.weights[:, None]
+        audit.box.part(gradient, fine)[:] -= subdivide(density, audit.split) * fine.weights[:, None]
     return gradient
 
 

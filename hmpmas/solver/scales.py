@@ -56,7 +56,7 @@ def _cost_of_small_errors(sweep: Sweep) -> float:
         nudged[:, layout.states] += 1e-3 * state_sizes(stage)
         node, constants = sweep.context.kernel(stage.index, "node"), sweep.context.constant_rows(len(rows))
         before, after = (evaluate(node, points, stage.costates[1:], constants) for points in (rows, nudged))
-        total += stage.duration * float(stage.weights() @ np.abs(after[1] - before[1])[:, 0])
+        total += stage.duration * float(stage.weights @ np.abs(after[1] - before[1])[:, 0])
         if stage is sweep.stages[-1]:
             total += abs(after[2] - before[2])[-1, 0]
     return total if np.isfinite(total) else 0.0

@@ -123,15 +123,6 @@ class Schedule:
         matrix, relevant = self._on_steps
         return matrix, self._slack(times)[relevant]
 
-    def unexplained(self, times: Sequence[float], jumps: Sequence[float] | Array) -> Array:
-        """The part of the Hamiltonian's jumps at the movable times that no bound accounts for."""
-        gradient = np.asarray(jumps) @ self.moves
-        matrix, slack = self.room(times)
-        if slack.all():
-            return gradient
-        binding = matrix[slack == 0]
-        return gradient + multipliers(binding @ binding.T, binding @ gradient) @ binding
-
     def slopes(self, times: Sequence[float], jumps: Sequence[float]) -> list[tuple[Expression, float]]:
         """d cost / d (each constant that holds a time in place)."""
         binding = np.flatnonzero(self._slack(times) == 0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -201,6 +202,7 @@ class Stage:
     def states(self) -> Array:
         return self.rows[1:, self.layout.states]
 
+    @cached_property
     def weights(self) -> Array:
         """Each node's share of the leg, in normalised time."""
         weights = self.steps / 2

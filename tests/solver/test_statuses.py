@@ -1,0 +1,85 @@
+"""What cannot be solved says so, and keeps its best iterate."""
+
+import math
+from pathlib import Path
+
+import pytest
+import yaml
+
+import hmpmas
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+def solve(text, **settings):
+    return hmpmas.solve(hmpmas.load(yaml.safe_load(text)), **settings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "status", "remedy"),
+    [
+        ({"max_sweeps": 3}, "sweep_limit", "max_sweeps"),
+        ({"max_iterations": 1}, "iteration_limit", "max_iterations"),
+        ({"time_limit": 1e-9}, "time_limit", "time_limit"),
+        ({"max_steps": 55, "tolerance": 1e-9}, "grid_limit", "max_steps"),
+    ],
+)
+def test_a_limit_is_named_and_the_best_iterate_kept(settings, status, remedy, tmp_path):
+    result = hmpmas.solve(hmpmas.load(CONFIGS / "workplace.yaml"), **settings)
+    assert result.status == status
+    assert remedy in result.message
+    assert 1816 < result.cost < 3000
+    assert not result.sensitivities
+    result.save(tmp_path / "best.h5")
+    assert hmpmas.read(tmp_path / "best.h5").status == status
+
+
+@pytest.mark.parametrize(
+    "constraint", ["x <= 0.5", "final(x) <= 0.5", "final(x) == 9", "integral(x) <= 0.1", "integral(u) >= 5"]
+)
+def test_an_infeasible_problem_names_the_constraint(constraint):
+    result = solve(
+        f"""{{time: {{end: 1}}, initial: {{x: 0}}, controls: {{u: [0, 1]}}, dynamics: {{x: 2 - u}}, cost: u^2,
+        constraints: {{easy: x >= -1, hard: {constraint}}}}}"""
+    )
+    assert result.status == "infeasible"
+    assert "'hard'" in result.message
+    assert result.constraints["hard"].slack < -0.1
+
+
+def test_an_epidemic_that_no_distancing_contains_is_infeasible():
+    result = hmpmas.solve(hmpmas.load(CONFIGS / "hospital_cap.yaml", {"beta": 1.5}))
+    assert result.status == "infeasible"
+    assert "'beds'" in result.message
+
+
+def test_a_state_that_always_escapes_is_not_finite(tmp_path):
+    result = solve(
+        "{time: {end: 3}, initial: {x: 1}, controls: {u: [0, 1]}, dynamics: {x: x^2 + u}, cost: x}"
+    )
+    assert result.status == "not_finite"
+    assert math.isnan(result.cost)
+    result.save(tmp_path / "none.h5")
+    assert hmpmas.read(tmp_path / "none.h5").status == "not_finite"
+
+
+def test_a_cost_with_no_floor_is_unbounded():
+    result = solve(
+        "{time: {end: 3}, initial: {x: 1}, controls: {u: [-inf, inf]}, dynamics: {x: u}, cost: u^2 - 5*x^2}"
+    )
+    assert result.status == "unbounded"
+
+
+def test_an_optimum_that_only_chattering_approaches_is_not_converged():
+    result = solve(
+        "{time: {end: 1}, initial: {x: 0}, controls: {u: [-1, 1]}, dynamics: {x: u}, cost: 2 + x^2 - u^2}",
+        max_steps=600,
+    )
+    assert result.status != "converged"
+    assert result.cost >= 1
+
+
+def test_a_compartment_that_goes_negative_is_reported():
+    result = solve("{time: {end: 3}, initial: {S: 1, R: 0}, flows: {S -> R: 0.5}, cost: S}")
+    assert result.status == "converged"
+    assert any("S goes negative" in warning for warning in result.warnings)
