@@ -100,7 +100,7 @@ class LocalSolve:
             return self._outcome(stop.status)
 
     def _outcome(self, status: str) -> Outcome | None:
-        return self._descent and Outcome(status, self._descent, self._audit, self._accuracy)
+        return Outcome(status, self._descent, self._audit, self._accuracy) if self._descent else None
 
     def _attempt(self, plan: Plan) -> Plan | None:
         """Solve on one grid. Returns the plan to try next, or None if this one is good."""

@@ -25,7 +25,7 @@ def phase_result(audit: Audit, stage: Stage) -> PhaseResult:
         ends = [0, -1]
         t, rows, hamiltonian = t[ends], rows[ends], hamiltonian[ends]
         costates, masses = stage.costates[[0, 0]], np.outer([0.0, 1.0], masses.sum(axis=0))
-    binding = masses.any(axis=0)
+    binding = masses.sum(axis=0) > 0
     return PhaseResult(
         name=phase.name,
         ending=ENDINGS[stage.mode],

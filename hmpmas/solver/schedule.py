@@ -28,9 +28,9 @@ class Window(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """sign * (time[index] - time[index - 1] if relative else time[index]) <= sign * value."""
+    """sign * (time[at] - time[at - 1] if relative else time[at]) <= sign * value."""
 
-    index: int
+    at: int
     relative: bool
     sign: int
     value: float
@@ -90,9 +90,9 @@ class Schedule:
     def _matrix(self) -> tuple[Array, Array]:
         matrix = np.zeros((len(self.limits), len(self._modes) + 1))
         for row, limit in zip(matrix, self.limits, strict=True):
-            row[limit.index] = limit.sign
+            row[limit.at] = limit.sign
             if limit.relative:
-                row[limit.index - 1] = -limit.sign
+                row[limit.at - 1] = -limit.sign
         return matrix, np.array([limit.sign * limit.value for limit in self.limits])
 
     @cached_property
@@ -107,9 +107,9 @@ class Schedule:
         return moves
 
     @cached_property
-    def _on_steps(self) -> tuple[Array, NDArray[np.bool_]]:
+    def _on_steps(self) -> tuple[Array, NDArray[np.intp]]:
         matrix = self._matrix[0] @ self.moves
-        relevant = matrix.any(axis=1)
+        relevant = np.flatnonzero(matrix.any(axis=1))
         return matrix[relevant], relevant
 
     def _slack(self, times: Sequence[float]) -> Array:

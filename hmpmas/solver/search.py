@@ -88,8 +88,8 @@ class Search:
         hops = 5 * len(self._starts.free) if len(self._starts.free) > 2 else 0
         for _ in range(hops):
             best = self._cheapest()
-            if best and not self.cut_short and (plan := self._starts.hop(best.plan)):
-                self._solve(plan, Accuracy.for_ranking())
+            if best and not self.cut_short and (nearby := self._starts.hop(best.plan)):
+                self._solve(nearby, Accuracy.for_ranking())
         self._expand()
 
     def _cheapest(self, course: Course | None = None) -> Outcome | None:

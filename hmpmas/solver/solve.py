@@ -27,7 +27,7 @@ def solve_hmp(problem: Problem, start: Result | None, progress: Callable[[str], 
         context = Context(problem, progress)
         search = Search(context)
         outcome = search.run(start)
-        audit = outcome and _final_audit(outcome)
+        audit = _final_audit(outcome) if outcome else None
         if outcome is None or audit is None:
             return _no_run(context, outcome.status if outcome else "not_finite")
         phases = [report.phase_result(audit, stage) for stage in audit.fine.stages]

@@ -141,7 +141,7 @@ class Starts:
         times[place : place + moved] = [middle, middle + 0.5 * draw() * context.horizon / len(times)][:moved]
         guess = dict(zip(reached, sorted(times), strict=True))
         run = self._simulator.run(mean_levels(context, plan), self._chooser([0.5] * len(self.free), guess))
-        return run and Plan(run.legs)
+        return Plan(run.legs) if run else None
 
     def from_result(self, result: Result) -> list[Plan]:
         """The old policy as it stands if its course is still possible, and else its times as a guess."""
