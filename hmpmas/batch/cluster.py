@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import logging
+import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
 from hmpmas.batch.point import Job, Outcome
@@ -37,6 +39,8 @@ class Cluster:
         if not sys.flags.dev_mode:
             logging.disable(logging.ERROR)
         try:
+            # Checked first, because a client that fails on its address keeps the process from ending.
+            distributed.comm.get_address_host_port(address)
             self._client = distributed.Client(address, set_as_default=False)
         except ValueError as error:
             raise InputError(f"--scheduler: found {address!r}, expected tcp://HOST:PORT ({error})") from error
@@ -58,7 +62,7 @@ class Cluster:
 
     def submit(self, job: Job, overrides: Mapping[str, Any]) -> Future[Outcome]:
         with self._failure_explained():
-            return self._executor.submit(solve_remotely, __version__, job, overrides)
+            return self._executor.submit(pickle.loads, pickle.dumps(_SolveOnArrival(job, overrides)))
 
     def outcome(self, future: Future[Outcome]) -> Outcome:
         from distributed import KilledWorker
@@ -85,9 +89,23 @@ class Cluster:
             if isinstance(error, CancelledError | OSError) or self._client.status != "running":
                 raise SystemFailure(f"lost the Dask scheduler at {self._address}") from error
             raise SystemFailure(
-                f"the cluster could not run a point; its scheduler and workers need hmpmas {__version__}. "
+                f"the cluster could not run a point; every worker needs hmpmas {__version__}. "
                 f"Dask says: {error}"
             ) from error
+
+
+@dataclass
+class _SolveOnArrival:
+    """Unpickling this solves the point, so the task itself names nothing of ours.
+
+    On a worker that lacks hmpmas it then fails like any task, where Dask would wait for ever.
+    """
+
+    job: Job
+    overrides: Mapping[str, Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return solve_remotely, (__version__, self.job, self.overrides)
 
 
 def solve_remotely(version: str, job: Job, overrides: Mapping[str, Any]) -> Outcome:

@@ -76,6 +76,13 @@ def test_a_sweep_outlives_a_worker_and_resumes_after_its_scheduler(bench):
     assert read_table(bench.output)["cost"].tolist() == expected
 
 
+def test_a_worker_that_cannot_import_the_solver_is_a_clear_failure(bench):
+    del bench.environment["PYTHONPATH"]
+    _, address = start_cluster(bench, workers=1)
+    run = bench.run("--vary", "k=1,2", "--scheduler", address)
+    assert run.returncode == 1 and "every worker needs hmpmas" in run.stderr
+
+
 def test_an_absent_scheduler_is_a_clear_failure(bench):
     bench.environment["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = "1s"
     with socket.socket() as unanswered:
@@ -83,3 +90,8 @@ def test_an_absent_scheduler_is_a_clear_failure(bench):
         run = bench.run("--vary", "k=1,2", "--scheduler", f"tcp://127.0.0.1:{unanswered.getsockname()[1]}")
     assert run.returncode == 1 and "cannot reach a Dask scheduler" in run.stderr
     assert not bench.output.exists()
+
+
+def test_a_malformed_address_is_bad_input(bench):
+    run = bench.run("--vary", "k=1,2", "--scheduler", "127.0.0.1:port")
+    assert run.returncode == 2 and "tcp://HOST:PORT" in run.stderr
