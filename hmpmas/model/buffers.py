@@ -11,7 +11,26 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Call = Callable[[], object]
 
-_MOST_MAPS = 256
+# Rows are mapped this many at a time, since the time and memory to build a map grow with its length.
+_CHUNK = 256
+
+
+class Repeated:
+    """An input that is the same for every row."""
+
+    def __init__(self, vector: Array) -> None:
+        self.vector, self.chunk = vector, np.empty((_CHUNK, len(vector)))
+        self.refresh()
+
+    def refresh(self) -> None:
+        """After a change of `vector`."""
+        self.chunk[:] = self.vector
+
+    def __getitem__(self, rows: slice) -> Repeated:
+        return self
+
+
+Rows = Array | Repeated
 
 
 def bind(function: ca.Function, inputs: Sequence[Array], outputs: Sequence[Array]) -> Call:
@@ -28,29 +47,35 @@ def bind(function: ca.Function, inputs: Sequence[Array], outputs: Sequence[Array
     return call
 
 
-def over_rows(function: ca.Function, inputs: Sequence[Array], outputs: Sequence[Array]) -> Call:
+def over_rows(function: ca.Function, inputs: Sequence[Rows], outputs: Sequence[Array]) -> Call:
     """`function` on each row in turn.
 
     CasADi's serial map works in order and in place. So when an output is an input moved down a row, each step
     reads what the step before wrote: an integrator for any number of steps, with no graph to build.
     """
-    return bind(_mapped(function, len(inputs[0])), inputs, outputs)
+    count = len(outputs[0])
+    if count <= _CHUNK:
+        return bind(
+            _mapped(function, count), [a.chunk if isinstance(a, Repeated) else a for a in inputs], outputs
+        )
+    chunks = [slice(first, first + _CHUNK) for first in range(0, count, _CHUNK)]
+    calls = [over_rows(function, [a[chunk] for a in inputs], [a[chunk] for a in outputs]) for chunk in chunks]
+    return lambda: [call() for call in calls]
 
 
 def _mapped(function: ca.Function, count: int) -> ca.Function:
     if count == 1:
         return function
+    # Kept on the function, so that they go when it does.
     maps = vars(function).setdefault("maps", {})
     if count not in maps:
-        if len(maps) > _MOST_MAPS:
-            maps.clear()
         maps[count] = function.map(count)
     return maps[count]
 
 
-def evaluate(function: ca.Function, *inputs: Array) -> list[Array]:
-    """`function` on each row of the inputs, into new arrays. The first input gives the number of rows."""
-    count = len(inputs[0])
-    outputs = [np.empty((count, function.nnz_out(index))) for index in range(function.n_out())]
-    over_rows(function, [np.ascontiguousarray(array) for array in inputs], outputs)()
+def evaluate(function: ca.Function, rows: Array, *others: Rows) -> list[Array]:
+    """`function` on each row of the inputs, into new arrays."""
+    outputs = [np.empty((len(rows), function.nnz_out(index))) for index in range(function.n_out())]
+    inputs = [a if isinstance(a, Repeated) else np.ascontiguousarray(a) for a in (rows, *others)]
+    over_rows(function, inputs, outputs)()
     return outputs

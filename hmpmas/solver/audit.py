@@ -12,9 +12,8 @@ from hmpmas.solver.constraints import Constraint, Constraints
 from hmpmas.solver.descent import Accuracy, Descent
 from hmpmas.solver.minimisation import (
     ControlBox,
-    global_minimum,
-    may_have_other_minima,
     minimise_in_empty_legs,
+    other_minima,
 )
 from hmpmas.solver.plan import MOVABLE, TIMELESS, Mode, Plan
 from hmpmas.solver.quadratic_program import unexplained
@@ -37,7 +36,10 @@ class Audit:
         self.cost = self.fine.cost + self.constraints.priced_excess()[0]
         self.on_arc = self._arcs()
         self.box = ControlBox(self.fine)
-        self._sampled_gaps = [self._sampled_gap(stage) for stage in self.fine.stages]
+        self._sampled_gaps = [
+            other_minima(self.fine, stage)[1] * stage.weights * stage.duration for stage in self.fine.stages
+        ]
+        self._arc_gaps = self._gaps_on_arcs()
         self.gaps = self.hamiltonian_gaps(self.fine.gradient)
         self.gap = float(self.gaps.sum()) + descent.inner.gap / self.scale * bool(self.on_arc.any())
         self._compare_grids()
@@ -82,17 +84,27 @@ class Audit:
     def _arcs(self) -> NDArray[np.bool_]:
         """Steps on or beside which a path constraint binds. There the costate is saw-toothed."""
         arcs = [np.zeros(leg.steps, dtype=bool) for leg in self.plan.legs]
-        for key, masses in self.plan.multipliers.items():
-            if key.along_path and self.coarse.stages[key.phase].duration > 0:
-                binds = masses > 0
+        for constraint in self.descent.constraints.all:
+            key = constraint.key
+            if key.along_path and key in self.plan.multipliers and self.coarse.stages[key.phase].duration > 0:
+                binds = (self.plan.multipliers[key] > 0) | (
+                    self.descent.constraints.violations(constraint) > -1e-5
+                )
                 arcs[key.phase] |= binds[:-1:2] | binds[1::2] | binds[2::2]
         return np.concatenate(arcs)
 
-    def _sampled_gap(self, stage: Stage) -> Array | float:
-        if stage.duration > 0 and may_have_other_minima(stage):
-            lowered = global_minimum(self.fine, stage, stage.rows[1:], stage.costates[1:])[1]
-            return lowered * stage.weights * stage.duration
-        return 0.0
+    def _gaps_on_arcs(self) -> Array:
+        """What is lost, or unfairly gained, as the run scallops along a constraint between the points held."""
+        gaps = [np.zeros(leg.steps) for leg in self.plan.legs]
+        for constraint in self.constraints.all:
+            key = constraint.key
+            if key.along_path and key in self.plan.multipliers and self.coarse.stages[key.phase].duration > 0:
+                masses, values = self.plan.multipliers[key], self.constraints.values(constraint)
+                # A crossing's last point is not held.
+                values[-1] = values[-2]
+                means = (values[:-1] + values[1:]).reshape(len(gaps[key.phase]), -1).mean(axis=1) / 2
+                gaps[key.phase] += np.abs(means) * (masses[:-1:2] / 2 + masses[1::2] + masses[2::2] / 2)
+        return np.concatenate(gaps)
 
     def hamiltonian_gaps(self, gradient: Array) -> Array:
         """The integral of H - min H over each step, relative to the cost."""
@@ -102,7 +114,7 @@ class Audit:
             at_nodes[1:-1] /= 2
             gaps.append(at_nodes[:-1] + at_nodes[1:])
         by_step = np.concatenate(gaps).reshape(-1, self.split).sum(axis=1)
-        return np.where(self.on_arc, 0.0, by_step / self.scale)
+        return np.where(self.on_arc, self._arc_gaps, by_step) / self.scale
 
     def _compare_grids(self) -> None:
         coarse_cost = self.coarse.cost + self.descent.constraints.priced_excess()[0]
@@ -189,7 +201,7 @@ class _Nodes:
 
     def __init__(self, sweep: Sweep, stage: Stage, masses: Array) -> None:
         context, layout, rows = sweep.context, stage.layout, stage.rows[1:]
-        constants = context.constant_rows(len(rows))
+        constants = context.constants
         self.costates = stage.costates[1:].copy()
         if masses[1:].any():
             inputs = (rows[1:], self.costates[1:], masses[1:], constants[1:])

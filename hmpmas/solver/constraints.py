@@ -17,7 +17,8 @@ from hmpmas.solver.sweep import Stage, Sweep
 GUARD_TIE = 1e-10
 # Penalties start this many times stiffer than the cost, both taken on their own scales.
 _FIRST_STIFFNESS = 40.0
-_MOST_STIFFNESS = 1e13
+_MOST_INHERITED_STIFFNESS = 1e3
+_MOST_STIFFNESS = 1e15
 # Near a graze a small error in the guard is a large error in the time.
 _GRAZE_STRICTNESS = 30.0
 _SHALLOW = 0.05
@@ -47,7 +48,8 @@ class Constraints:
         self._sweep, self._context = sweep, sweep.context
         self._sizes: dict[int, Array] = {}
         self._without_margin: set[Key] = set()
-        self._natural = max(scales.cost_size(sweep), 1e-3 * self._context.typical_cost) or 1.0
+        size, typical = scales.cost_size(sweep), self._context.typical_cost
+        self._natural = max(size, 1e-6 * typical) if size else typical or 1.0
         self.all = [constraint for stage in sweep.stages for constraint in self._of_stage(stage)]
         self.all += self._of_run()
         self.multipliers = np.zeros(len(sweep.excess))
@@ -121,6 +123,10 @@ class Constraints:
             )
         return constraints
 
+    def values(self, constraint: Constraint) -> Array:
+        """Positive where the constraint, with its margin, is broken."""
+        return self._sweep.excess[constraint.places] + self._offsets[constraint.places]
+
     def violations(self, constraint: Constraint, excess: Array | None = None) -> Array:
         """By how much the constraint, with its margin, is broken at each place, relative to its scale."""
         values = (self._sweep.excess[constraint.places] if excess is None else excess) + self._offsets[
@@ -148,6 +154,10 @@ class Constraints:
             )
             first = _FIRST_STIFFNESS * self._natural / distance**2
             constraint.stiffness = self._sweep.plan.stiffness.get(constraint.key, first)
+            if constraint.key.along_path:
+                # On a new grid other points bind, and Newton steps find them slowly under a stiff penalty.
+                most = _MOST_INHERITED_STIFFNESS * self._natural / constraint.scale**2
+                constraint.stiffness = min(constraint.stiffness, most)
         self._write()
         return bool(self.multipliers.any() or self.estimates().any())
 
@@ -208,6 +218,8 @@ class Constraints:
     def update(self, feasibility: float) -> Constraint | None:
         """Take the next multipliers, and stiffen what closes too slowly. Returns a constraint that cannot hold."""
         estimates, hopeless = self.estimates(), None
+        self._natural = max(self._natural, scales.cost_size(self._sweep))
+        dear = max(self._natural, min(self._context.typical_cost, 1e6 * self._natural))
         for constraint in self.all:
             violation = self.violation(constraint)
             change = np.abs(estimates[constraint.places] - self.multipliers[constraint.places]).max()
@@ -217,7 +229,7 @@ class Constraints:
             if error > feasibility and error > 0.1 * constraint.last_violation:
                 stuck = violation > 0.9 * constraint.last_violation
                 constraint.rounds_stuck = constraint.rounds_stuck + 1 if stuck else 0
-                pull = constraint.stiffness * constraint.scale**2 * violation / self._natural
+                pull = constraint.stiffness * constraint.scale**2 * violation / dear
                 if constraint.rounds_stuck >= 2 and self._give_up_margin(constraint):
                     estimates[constraint.places] = 0.0
                 elif constraint.rounds_stuck >= 3 and pull > 1e4:

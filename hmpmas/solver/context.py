@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from hmpmas.model import native
-from hmpmas.model.buffers import Array
+from hmpmas.model.buffers import Array, Repeated
 from hmpmas.model.compiled import Model, model_for
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Phase, Problem
 from hmpmas.problem.evaluate import evaluate
@@ -41,6 +41,8 @@ class PhaseNumbers:
         self.longest = until.duration.upper if isinstance(until, Controlled) else math.inf
         self.fixed_time = until.time.value if isinstance(until, Fixed) else None
         self.state_scales = np.empty(0)
+        # The steps per unit of time that simulation has needed to stay stable.
+        self.density = 0.0
         conditions = [
             *phase.path_constraints.values(),
             *([until.guard] if isinstance(until, Autonomous) else []),
@@ -103,25 +105,17 @@ class Context:
         for phase, numbers in zip(self.problem.phases, self.phases, strict=True):
             scales = np.array([sizes.get(name) or largest for name in phase.states])
             parts += [scales, numbers.inner_lower, numbers.inner_upper]
-        self.constants = np.concatenate(parts)
+        self.constants = Repeated(np.concatenate(parts))
         offset = len(self.parameters)
         for numbers in self.phases:
-            numbers.state_scales = self.constants[offset : offset + numbers.layout.n_states]
+            numbers.state_scales = self.constants.vector[offset : offset + numbers.layout.n_states]
             offset += numbers.layout.n_states + 2 * numbers.layout.n_controls
-        self._constant_rows = np.empty((0, len(self.constants)))
-
-    def constant_rows(self, count: int) -> Array:
-        """The constants once for each step, as a mapped kernel needs them."""
-        if len(self._constant_rows) < count:
-            self._constant_rows = np.empty((max(2 * count, 128), len(self.constants)))
-            self._constant_rows[:] = self.constants
-        return self._constant_rows[:count]
 
     def widen_scales(self, index: int, states: Array) -> None:
         """Note that a phase's states really grow this large, so that growing is not taken for roughness."""
         scales = self.phases[index].state_scales
         np.maximum(scales, np.abs(states).max(axis=0), out=scales)
-        self._constant_rows[:] = self.constants
+        self.constants.refresh()
 
     def kernel(self, index: int, name: str) -> ca.Function:
         return self.model.kernel(index, name, self.native)

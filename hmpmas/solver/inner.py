@@ -9,7 +9,7 @@ import numpy as np
 from hmpmas.model.buffers import Array
 from hmpmas.solver.minimisation import (
     ControlBox,
-    global_minimum,
+    other_minima,
     may_have_other_minima,
     minimise_in_empty_legs,
 )
@@ -150,13 +150,8 @@ class InnerLoop:
             return False
         controls, best, savings = sweep.controls.copy(), sweep.controls.copy(), np.zeros(len(sweep.controls))
         for stage in stages:
-            box.part(best, stage)[:], lowered = global_minimum(
-                sweep, stage, stage.rows[1:], stage.costates[1:]
-            )
-            far = (np.abs(box.part(best, stage) - stage.controls) > 0.05 * box.part(box.reach, stage)).any(
-                axis=1
-            )
-            box.part(savings, stage)[:] = (far * lowered)[:, None] * box.part(box.spans, stage)
+            box.part(best, stage)[:], lowered = other_minima(sweep, stage)
+            box.part(savings, stage)[:] = lowered[:, None] * box.part(box.spans, stage)
         worthwhile = np.sort(savings[savings > tolerance])[::-1]
         if not worthwhile.size:
             return False

@@ -129,7 +129,13 @@ class LocalSolve:
             return plan.with_mode(index, Mode.INSTANT if vanishes and first_time else Mode.TOUCHED)
         if descent:
             self._context.widen_scales(index, descent.sweep.stages[index].states)
-        return plan.split([2 if own == index else 1 for own in range(len(plan.legs))])
+        # In a stiff model, make room at once for the phase to grow.
+        duration = plan.ends[index] - [self._context.start, *plan.ends][index]
+        wanted = max(phase.density for phase in self._context.phases) * (
+            duration + 0.25 * self._context.horizon
+        )
+        pieces = max(2, int(wanted / plan.legs[index].steps))
+        return plan.split([pieces if own == index else 1 for own in range(len(plan.legs))])
 
     def _judge_roughly(self, audit: Audit) -> Plan | None:
         tolerance = self._accuracy.tolerance
@@ -158,8 +164,9 @@ class LocalSolve:
             self._polished = True
             return _finer(audit, wanted)
         if audit.on_arc.any():
-            # The gap cannot be measured on such steps, so halving them must leave the cost alone.
-            change = abs(audit.cost - self._cost_before_halving) / audit.scale
+            # The gap is only an estimate on such steps, so halving them must bear it out. That removes three
+            # quarters of the error, or more.
+            change = abs(audit.cost - self._cost_before_halving) / audit.scale / 3
             if not change <= tolerance:
                 self._cost_before_halving = audit.cost
                 return cut(audit, 1 + audit.on_arc)

@@ -12,6 +12,9 @@ from hmpmas.solver.sweep import Stage, Sweep
 _ACROSS = np.linspace(0.0, 1.0, 17)
 _AROUND = np.outer([-1.0, 1.0], [1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0]).ravel()
 _MOST_CORNER_CONTROLS = 4
+_SOME_NODES = 100
+# Minima nearer than this part of a control's range are within reach of a parabola.
+_FAR = 0.02
 
 
 class ControlBox:
@@ -72,7 +75,30 @@ def may_have_other_minima(stage: Stage) -> bool:
     return not stage.phase.kernels.separable_quadratic or bool(np.count_nonzero(stage.curvature < 0))
 
 
-def global_minimum(
+def other_minima(sweep: Sweep, stage: Stage) -> tuple[Array, Array]:
+    """For each node, the best controls and how much lower H is there, where they lie far from the present.
+
+    Sampling is dear, so on a long leg it starts with some of the nodes and those beside a jump of a control.
+    """
+    controls, far = stage.controls, _FAR * stage.phase.reach(stage.controls)
+    best, lowered = controls.copy(), np.zeros(len(controls))
+    if stage.duration == 0 or not may_have_other_minima(stage):
+        return best, lowered
+    jumps = np.flatnonzero((np.abs(np.diff(controls, axis=0)) > far).any(axis=1))
+    some = np.unique(
+        np.concatenate([np.arange(0, len(controls), 1 + len(controls) // _SOME_NODES), jumps, jumps + 1])
+    )
+    for nodes in (some, np.arange(len(controls))):
+        best[nodes], lowered[nodes] = _global_minimum(
+            sweep, stage, stage.rows[1:][nodes], stage.costates[1:][nodes]
+        )
+        lowered *= (np.abs(best - controls) > far).any(axis=1)
+        if len(nodes) == len(controls) or not lowered.any():
+            break
+    return best, lowered
+
+
+def _global_minimum(
     sweep: Sweep, stage: Stage, rows: Array, costates: Array, rounds: int = 1
 ) -> tuple[Array, Array]:
     """For each row, the best controls found by sampling the whole box, and how much lower H is there.
@@ -84,9 +110,7 @@ def global_minimum(
     rows, reach = rows.copy(), phase.reach(stage.controls)
 
     def probe(points: Array, repeats: int) -> list[Array]:
-        return evaluate(
-            node, points, np.repeat(costates, repeats, axis=0), context.constant_rows(len(points))
-        )
+        return evaluate(node, points, np.repeat(costates, repeats, axis=0), context.constants)
 
     first, *_, watched = probe(rows, 1)
     allowed = np.maximum(watched, 0.0)[:, None, :]
@@ -142,7 +166,7 @@ def minimise_in_empty_legs(sweep: Sweep, stages: list[Stage]) -> bool:
             continue
         row, costate = stage.rows[1:2], stage.costates[:1]
         if may_have_other_minima(stage) or stage.layout.n_watched > stage.layout.has_guard:
-            best = global_minimum(sweep, stage, row, costate, rounds=20)[0][0]
+            best = _global_minimum(sweep, stage, row, costate, rounds=20)[0][0]
         else:
             best = _vertex(sweep, stage, row, costate)
         if (np.abs(stage.controls - best) > 1e-7 * stage.phase.reach(stage.controls)).any():
@@ -154,9 +178,7 @@ def minimise_in_empty_legs(sweep: Sweep, stages: list[Stage]) -> bool:
 def _vertex(sweep: Sweep, stage: Stage, row: Array, costate: Array) -> Array:
     """The exact minimiser of a convex sum of parabolas."""
     context, phase = sweep.context, stage.phase
-    *_, slope, curvature, _ = evaluate(
-        context.kernel(stage.index, "node"), row, costate, context.constant_rows(1)
-    )
+    *_, slope, curvature, _ = evaluate(context.kernel(stage.index, "node"), row, costate, context.constants)
     now = stage.controls[0]
     flat = -np.sign(slope[0]) * np.where(phase.bounded, phase.span, 0.0)
     return np.clip(

@@ -9,7 +9,9 @@ from hmpmas.model.buffers import Array
 
 def constrained_step(hessian: Array, gradient: Array, matrix: Array, slack: Array) -> Array:
     """Minimise gradient @ step + step @ hessian @ step / 2 subject to matrix @ step <= slack."""
-    step: Array = -gradient / hessian[0] if len(gradient) == 1 else -np.linalg.solve(hessian, gradient)
+    step = np.asarray(
+        -gradient / hessian[0] if len(gradient) == 1 else -np.linalg.solve(hessian, gradient), float
+    )
     left = slack - matrix @ step
     if left.min(initial=0.0) >= 0:
         return step

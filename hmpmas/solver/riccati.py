@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from hmpmas.model.buffers import Array, evaluate, over_rows
+from hmpmas.model.buffers import Array, Repeated, evaluate, over_rows
 from hmpmas.solver.minimisation import ControlBox
 from hmpmas.solver.plan import Mode
 from hmpmas.solver.scales import run_length
@@ -54,7 +54,7 @@ class _StageFeedback:
         self._gains = np.empty((count, layout.n_controls, self._size))
         self._duration_gain = np.zeros(self._size + 1)
         rows, _, *rest = stage.step_inputs
-        bounds = [np.tile(bound, (count, 1)) for bound in (stage.phase.lower, stage.phase.upper)]
+        bounds = [Repeated(bound) for bound in (stage.phase.lower, stage.phase.upper)]
         self._steer = over_rows(
             stage.phase.kernels.steer,
             [rows, self._wanted, *rest, self._old_rows[:-1], self._gains, *bounds],
@@ -103,8 +103,13 @@ class _StageFeedback:
 
     def _expand(self, block: slice) -> tuple[Array, Array]:
         stage, size = self.stage, self._size
-        inputs = [array[block] for array in (*stage.step_inputs, stage.costates[1:])]
-        jacobian, hessian = evaluate(stage.phase.kernels.expand, *inputs)
+        rows, *others = stage.step_inputs
+        jacobian, hessian = evaluate(
+            stage.phase.kernels.expand,
+            rows[block],
+            *(each[block] for each in others),
+            stage.costates[1:][block],
+        )
         count, full = len(jacobian), size + 1 + stage.layout.n_controls
         real = np.delete(np.arange(full), size)
         jacobians, hessians = np.zeros((count, size + 1, full)), np.zeros((count, full, full))

@@ -54,7 +54,7 @@ def _cost_of_small_errors(sweep: Sweep) -> float:
         rows, layout = stage.rows[1:], stage.layout
         nudged = rows.copy()
         nudged[:, layout.states] += 1e-3 * state_sizes(stage)
-        node, constants = sweep.context.kernel(stage.index, "node"), sweep.context.constant_rows(len(rows))
+        node, constants = sweep.context.kernel(stage.index, "node"), sweep.context.constants
         before, after = (evaluate(node, points, stage.costates[1:], constants) for points in (rows, nudged))
         total += stage.duration * float(stage.weights @ np.abs(after[1] - before[1])[:, 0])
         if stage is sweep.stages[-1]:
@@ -70,7 +70,5 @@ def constraint_sizes(sweep: Sweep, stage: Stage) -> Array:
     typical[:, layout.states] = np.where(sizes > 0, sizes, stage.phase.state_scales)
     typical[:, layout.controls] = stage.phase.reach(stage.controls)
     typical[:, layout.time] = run_length(sweep)
-    (varies,) = evaluate(
-        stage.phase.kernels.constraint_sizes, rows, typical, sweep.context.constant_rows(len(rows))
-    )
+    (varies,) = evaluate(stage.phase.kernels.constraint_sizes, rows, typical, sweep.context.constants)
     return np.where(np.isfinite(varies), varies, 0.0).max(axis=0)

@@ -37,13 +37,12 @@ class _Integrator:
         lengths[0] = 0
         # The guard at the nodes and the middles of the steps.
         self.guard = watched.ravel()[2 * layout.n_watched - 1 :: layout.n_watched or 1]
-        self._constants, unused = np.empty((steps + 1, len(context.constants))), np.zeros_like(watched)
-        inputs = [self.rows[:-1], self._controls, lengths, unused, unused, self._constants]
+        unused = np.zeros_like(watched)
+        inputs = [self.rows[:-1], self._controls, lengths, unused, unused, context.constants]
         self._call = over_rows(context.kernel(index, "advance"), inputs, [self.rows[1:], watched])
-        self._context = context
 
     def run(self, row: Array, level: Array, duration: float) -> None:
-        self.rows[0], self._controls[:], self._constants[:] = row, level, self._context.constants
+        self.rows[0], self._controls[:] = row, level
         self.rows[0, self._layout.duration] = duration
         self._call()
 
@@ -52,14 +51,12 @@ class Simulator:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._integrators: dict[tuple[int, int], _Integrator] = {}
-        # The steps per unit of time that each phase has needed to stay stable.
-        self._density = [0.0] * len(context.phases)
 
     def steps(self, index: int, duration: float) -> int:
         context = self._context
         return max(
             steps_for(duration, context.horizon, context.settings.steps),
-            math.ceil(self._density[index] * duration),
+            math.ceil(context.phases[index].density * duration),
         )
 
     def run(self, levels: Sequence[Array], choose: Chooser) -> Run | None:
@@ -111,13 +108,14 @@ class Simulator:
     def _leave(self, index: int, row: Array, ends_run: bool) -> Array:
         leave = self._context.model.exit(index, ends_run).leave
         unused = np.zeros((1, leave.nnz_in(1)))
-        return evaluate(leave, row[None], unused, unused, unused, self._context.constant_rows(1))[0][0]
+        return evaluate(leave, row[None], unused, unused, unused, self._context.constants)[0][0]
 
     def _integrate(
         self, index: int, row: Array, level: Array, duration: float
     ) -> tuple[Array, float | None] | None:
         """The last row, and how long the guard took to be met if it was. Steps double until they are stable."""
-        context, layout = self._context, self._context.phases[index].layout
+        context, phase = self._context, self._context.phases[index]
+        layout = phase.layout
         steps, previous = 2 ** math.ceil(math.log2(self.steps(index, duration))), None
         while True:
             if (index, steps) not in self._integrators:
@@ -135,7 +133,7 @@ class Simulator:
             last = steps if met is None else (met + 1) // 2
             if rows[last, layout.roughness] < ROUGHNESS_LIMIT / 2:
                 if previous is not None:
-                    self._density[index] = max(self._density[index], steps / duration)
+                    phase.density = max(phase.density, steps / duration)
                 if met is None:
                     return rows[-1].copy(), None
                 if last > steps // 8:

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hmpmas.model.buffers import Array, bind, over_rows
+from hmpmas.model.buffers import Array, Repeated, bind, over_rows
 from hmpmas.solver.context import Context
 from hmpmas.solver.plan import MOVABLE, TIMELESS, Leg, Mode, Plan
 from hmpmas.solver.schedule import Schedule, Window
@@ -63,7 +63,7 @@ class Stage:
         self.first_watched = sweep.stiffness.used
         stiffness, stiffness_back = sweep.stiffness.take(count, 2 * layout.n_watched)
         shift, shift_back = sweep.shift.take(count, 2 * layout.n_watched)
-        watched = sweep.excess[self.first_watched : sweep.stiffness.used]
+        watched = sweep.excess[self.first_watched : sweep.stiffness.used].reshape(stiffness.shape)
         # The watched values at the nodes and the middles of the steps, in order.
         self.watched = watched.reshape(2 * count, layout.n_watched)[1:]
         self.controls[:] = leg.controls
@@ -74,8 +74,15 @@ class Stage:
         self.tangents = np.zeros((count + 1 if self.mode is Mode.CROSSED else 1, layout.width))
         self.tangents[0, layout.duration] = 1
 
-        constants = context.constant_rows(count)
-        self.step_inputs = [self.rows[:-1], self.controls, self.steps, stiffness, shift, constants]
+        constants = context.constants
+        self.step_inputs: tuple[Array, Array, Array, Array, Array, Repeated] = (
+            self.rows[:-1],
+            self.controls,
+            self.steps,
+            stiffness,
+            shift,
+            constants,
+        )
         if self.mode is Mode.CROSSED:
             self._advance = over_rows(
                 context.kernel(index, "advance_with_tangent"),
@@ -86,16 +93,16 @@ class Stage:
             self._advance = over_rows(
                 context.kernel(index, "advance"), self.step_inputs, [self.rows[1:], watched]
             )
-        back = [rows_back[1:], controls_back, self.steps[::-1].copy(), stiffness_back, shift_back, constants]
+        back = [rows_back[1:], controls_back, self.steps[::-1].copy(), stiffness_back, shift_back]
         self._retreat = over_rows(
             context.kernel(index, "retreat"),
-            [*back, self._costates_back[:-1]],
+            [*back, constants, self._costates_back[:-1]],
             [self._costates_back[1:], gradient_back, curvature_back],
         )
         # Memory views, because single numbers are read and written in the hottest loop.
         self._entry, self._exit = self.rows[0].data, self.rows[-1].data
         self._entry_costate, self._exit_tangent = self._costates_back[-1].data, self.tangents[-1].data
-        self._guard = watched[-1:].data
+        self._guard = watched[-1, -1:].data
 
     def connect(self, sweep: Sweep, following: Stage | None) -> None:
         """Tie this leg's exit to the next leg's entry, or to the run's totals."""
@@ -109,7 +116,7 @@ class Stage:
             sweep.stiffness.flat[own],
             sweep.shift.flat[own],
             sweep.floor[own],
-            sweep.context.constants,
+            sweep.context.constants.vector,
         ]
         self.costate_after = following.costates[0] if following else np.empty(0)
         self.multiplier, self._switch = np.zeros(1), np.array([0.0, self.mode is Mode.CROSSED])
