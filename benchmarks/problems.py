@@ -49,10 +49,19 @@ def age_groups(count: int) -> Document:
     groups = range(count)
     initial, forces, flows = {}, {}, {}
     for g in groups:
-        initial |= {f"S{g}": f"0.99/{count}", f"E{g}": f"0.005/{count}", f"I{g}": f"0.005/{count}", f"R{g}": 0}
+        initial |= {
+            f"S{g}": f"0.99/{count}",
+            f"E{g}": f"0.005/{count}",
+            f"I{g}": f"0.005/{count}",
+            f"R{g}": 0,
+        }
         neighbours = " + ".join(f"I{min(max(h, 0), count - 1)}" for h in (g - 1, g, g + 1))
         forces[f"force{g}"] = f"beta*(0.6*prevalence + 0.4*{count}*({neighbours})/3)"
-        flows |= {f"S{g} -> E{g}": f"force{g}*S{g}", f"E{g} -> I{g}": f"kappa*E{g}", f"I{g} -> R{g}": f"gamma*I{g}"}
+        flows |= {
+            f"S{g} -> E{g}": f"force{g}*S{g}",
+            f"E{g} -> I{g}": f"kappa*E{g}",
+            f"I{g} -> R{g}": f"gamma*I{g}",
+        }
     totals = {
         "prevalence": " + ".join(f"I{g}" for g in groups),
         "burden": " + ".join(f"{200 + 800 * (g + 0.5) / count:.6g}*I{g}" for g in groups),
@@ -143,7 +152,11 @@ def triggered(draw: Draw) -> Document:
         values = {"most": draw(0.6, 0.8), "fee": draw(0.2, 1.5)} if strict else {"most": draw(0.05, 0.35)}
         guard = f"prevalence <= {high * draw(0.3, 0.8):.4g}" if strict else f"I >= {high}*N"
         date = round(document["time"]["end"] * draw(0.12, 0.25) * (k + 1), 1)
-        phase = {"name": f"phase{k}", "parameters": values, "until": draw.choice(guard, guard, "optimal", date)}
+        phase = {
+            "name": f"phase{k}",
+            "parameters": values,
+            "until": draw.choice(guard, guard, "optimal", date),
+        }
         if k and draw.chance(0.3):
             share = draw(0.02, 0.15)
             phase["jump"] = {"S": f"S - {share}*S", "R": f"R + {share}*S"}
@@ -174,7 +187,10 @@ def eradication(draw: Draw) -> Document:
     document["cost"] = f"{draw(0.5, 2)} + {draw(20, 80)}*prevalence + {draw(200, 800)}*u^2"
     until = f"prevalence <= {draw(5e-4, 2e-3)}"
     if draw.chance(0.4):
-        until, document["terminal_cost"] = "optimal", f"{draw(500, 2000)}*prevalence + {draw(200, 400)}*(S/N)^2"
+        until, document["terminal_cost"] = (
+            "optimal",
+            f"{draw(500, 2000)}*prevalence + {draw(200, 400)}*(S/N)^2",
+        )
     return document | {"phases": [{"name": "campaign", "until": until}]}
 
 
@@ -240,7 +256,8 @@ def unstable(draw: Draw) -> Document:
 
     def mode() -> dict[str, str]:
         return {
-            name: " + ".join(f"({draw(-1.5, 1.5) + (name == x):.4g})*{x}" for x in names) + f" + ({draw(-2, 2)})*u"
+            name: " + ".join(f"({draw(-1.5, 1.5) + (name == x):.4g})*{x}" for x in names)
+            + f" + ({draw(-2, 2)})*u"
             for name in names
         }
 

@@ -45,7 +45,9 @@ class Answer:
         return self.status == "converged" and not self.failed_checks
 
     def __str__(self) -> str:
-        return f"{self.status} {self.cost:.9g} ({self.course})" + "".join(f"; {c}" for c in self.failed_checks)
+        return f"{self.status} {self.cost:.9g} ({self.course})" + "".join(
+            f"; {c}" for c in self.failed_checks
+        )
 
 
 def answer(name: str, checked: bool, **settings: object) -> Answer:
@@ -58,7 +60,9 @@ def answer(name: str, checked: bool, **settings: object) -> Answer:
         return Answer(f"raised {type(error).__name__}: {error}")
     grazed = any(phase.guard_multipliers is not None for phase in result.phases.values())
     checks = tuple(f"{check.name} {check.error:.1e} ({check.detail})" for check in failures)
-    return Answer(result.status, result.cost, result.course, seconds, grazed or bool(result.constraints), checks)
+    return Answer(
+        result.status, result.cost, result.course, seconds, grazed or bool(result.constraints), checks
+    )
 
 
 def fingerprint(name: str) -> str:
@@ -122,15 +126,23 @@ def print_summary(rows: Iterable[tuple[str, str, Answer, Answer]]) -> None:
         counts = (len(group), *map(verdicts.count, VERDICTS))
         print(f"{family:12}" + "".join(f"{n:11}" for n in counts) + "".join(f"{s:11.2f}" for s in times))
     good = verdicts.count("match") + verdicts.count("beat")
-    print(f"\nMatched or beat collocation: {good} of {len(verdicts)} ({good / len(verdicts):.1%}); the goal is 99%.")
+    print(
+        f"\nMatched or beat collocation: {good} of {len(verdicts)} ({good / len(verdicts):.1%}); the goal is 99%."
+    )
     print(f"Converged but not verified: {verdicts.count('unverified')}; the goal is none.")
     lacking = sum(not (found.trusted or found.status == "infeasible") for found in references)
-    print(f"Collocation gave no verified answer on {lacking}; there, any verified answer counts as beating it.")
+    print(
+        f"Collocation gave no verified answer on {lacking}; there, any verified answer counts as beating it."
+    )
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", help="problems (staged-3) or families (staged); the default is all")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "names", nargs="*", help="problems (staged-3) or families (staged); the default is all"
+    )
     parser.add_argument("--draws", type=int, default=200, help="draws of the workplace parameters")
     parser.add_argument("--models", type=int, default=10, help="generated models of each shape")
     parser.add_argument("--jobs", type=int, default=1)

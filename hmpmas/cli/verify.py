@@ -58,7 +58,9 @@ def _print_table(report: Report) -> None:
     if report.passed:
         console.print("\nVerified.", style="bold green")
     else:
-        console.print(f"\nNot verified: {', '.join(check.name for check in report.failures)}.", style="bold red")
+        console.print(
+            f"\nNot verified: {', '.join(check.name for check in report.failures)}.", style="bold red"
+        )
 
 
 def _outcome(check: Check) -> tuple[str, str]:

@@ -135,7 +135,9 @@ class Collocation:
         gains = {
             rule.index - 1: -optimum.time_slope(rule, row) * self.model.horizon / optimum.sizes.cost
             for rule, row in optimum.transcription.rules
-            if rule.is_duration and optimum.legs[rule.index - 1].is_instant and self._may_last(optimum, rule.index - 1)
+            if rule.is_duration
+            and optimum.legs[rule.index - 1].is_instant
+            and self._may_last(optimum, rule.index - 1)
         }
         wanted = [k for k, gain in gains.items() if gain > 1e-4]
         if self.elastic or not wanted:

@@ -74,7 +74,9 @@ class PhaseModel:
     def function(self, quantity: str, by: str = "") -> ca.Function:
         """Of each field of `Points`, and the parameters."""
         if (quantity, by) not in self._functions:
-            value = _QUANTITIES[quantity](self) if quantity in _QUANTITIES else getattr(self.symbols, quantity)
+            value = (
+                _QUANTITIES[quantity](self) if quantity in _QUANTITIES else getattr(self.symbols, quantity)
+            )
             for letter in by:
                 value = ca.vec(ca.jacobian(value, getattr(self.symbols, letter)).T)
             inputs = [*self._inputs, self.symbols.p]

@@ -55,16 +55,13 @@ class Block:
 @dataclass(frozen=True, eq=False)
 class Solution:
     status: str
+    solved: bool
     iterations: int
     values: Array
     # The Lagrangian is cost + multipliers . rows.
     multipliers: Array
     parameters: Array
     cost_weight: float
-
-    @property
-    def solved(self) -> bool:
-        return self.status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 
     def outputs(self, block: Block) -> list[Array]:
         """The block's costs and rows."""
@@ -107,7 +104,9 @@ class Program:
 
     def add(self, kernel: Kernel, variables: Indices, rows: Indices, data: Array | None = None) -> Block:
         variables, rows = np.atleast_2d(variables), np.atleast_2d(rows)
-        self.blocks.append(Block(kernel, variables, rows, np.zeros((len(variables), 0)) if data is None else data))
+        self.blocks.append(
+            Block(kernel, variables, rows, np.zeros((len(variables), 0)) if data is None else data)
+        )
         return self.blocks[-1]
 
     def add_linear(self, rows: ArrayLike, variables: ArrayLike, coefficients: ArrayLike) -> None:
@@ -126,7 +125,11 @@ class Program:
         ipopt = {"print_level": 0, "sb": "yes", "option_file_name": ""} | options
         solver = ca.nlpsol("direct", "ipopt", nlp, quiet | derivatives | {"ipopt": ipopt})
         found = solver(
-            x0=start / size, lbx=lower / size, ubx=upper / size, lbg=row_lower / row_size, ubg=row_upper / row_size
+            x0=start / size,
+            lbx=lower / size,
+            ubx=upper / size,
+            lbg=row_lower / row_size,
+            ubg=row_upper / row_size,
         )
         stats = solver.stats()
         if stats["return_status"] == "NonIpopt_Exception_Thrown":
@@ -134,8 +137,12 @@ class Program:
             raise KeyboardInterrupt
         values = np.clip(found["x"].full().ravel() * size, lower, upper)
         multipliers = np.nan_to_num(found["lam_g"].full().ravel() * cost_size / row_size)
+        rows = found["g"].full().ravel()
+        feasible = bool((np.maximum(row_lower / row_size - rows, rows - row_upper / row_size) < 1e-8).all())
+        at_rounding = stats["return_status"] == "Search_Direction_Becomes_Too_Small" and feasible
         return Solution(
             stats["return_status"],
+            stats["success"] or at_rounding,
             stats.get("iter_count", 0),
             values if np.isfinite(values).all() else start,
             multipliers,

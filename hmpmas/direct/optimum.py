@@ -39,7 +39,9 @@ class Optimum:
         """IPOPT meets the rules on times only to its tolerance."""
         model = self.model
         times = self.solution.values[self.transcription.times].clip(model.start, model.end)
-        rules = sorted((rule for rule, _ in self.transcription.rules), key=lambda r: (r.index, not r.is_duration))
+        rules = sorted(
+            (rule for rule, _ in self.transcription.rules), key=lambda r: (r.index, not r.is_duration)
+        )
         for rule in rules:
             origin = times[rule.index - 1] if rule.is_duration else 0
             times[rule.index] = np.clip(times[rule.index], origin + rule.lower, origin + rule.upper)
@@ -57,7 +59,9 @@ class Optimum:
         values, times = self.solution.values, self.times.tolist()
         return [
             replace(leg, start=times[k], end=times[k + 1], x=values[part.x], u=values[part.u])
-            for k, (leg, part) in enumerate(zip(self.transcription.legs, self.transcription.parts, strict=True))
+            for k, (leg, part) in enumerate(
+                zip(self.transcription.legs, self.transcription.parts, strict=True)
+            )
         ]
 
     @cached_property
@@ -97,7 +101,9 @@ class Optimum:
         if part.intervals is None:
             both = replace(nodes[[0, 0]], costate=np.repeat(last, 2, axis=0), prices=self.prices)
             u = best_controls(phase, both[:1], self.sizes.controls[k], self.sizes.limits[k])
-            return Track(phase, replace(both, u=np.repeat(u, 2, axis=0), masses=np.vstack([masses, 0 * masses])))
+            return Track(
+                phase, replace(both, u=np.repeat(u, 2, axis=0), masses=np.vstack([masses, 0 * masses]))
+            )
         # An interval's multipliers give the cost to go from its start: the costate just after each node.
         after = np.vstack([self.solution.slopes(part.intervals)[0][:, :n], last])
         # A mass between two nodes is shared between them.

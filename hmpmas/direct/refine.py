@@ -54,7 +54,12 @@ def mesh_errors(collocation: Collocation, optimum: Optimum) -> MeshErrors:
 
 def _leg_errors(collocation: Collocation, optimum: Optimum, k: int) -> tuple[Array, ...]:
     """Each interval against two steps of half its length."""
-    leg, track, sizes, part = optimum.legs[k], optimum.tracks[k], optimum.sizes, optimum.transcription.parts[k]
+    leg, track, sizes, part = (
+        optimum.legs[k],
+        optimum.tracks[k],
+        optimum.sizes,
+        optimum.transcription.parts[k],
+    )
     count, n = len(leg.mesh) - 1, leg.x.shape[1]
     fine = leg.split([2] * count)
     t, parameters = fine.times(fine.mesh), np.tile(optimum.model.parameters, (count, 1))
@@ -70,7 +75,10 @@ def _leg_errors(collocation: Collocation, optimum: Optimum, k: int) -> tuple[Arr
     assert part.intervals is not None
     costs, rows = optimum.solution.outputs(part.intervals)
     totals = optimum.model.integrals
-    missed, missed_sums = x - leg.x[DEGREE::DEGREE], integrals - np.c_[costs, rows[:, rows.shape[1] - totals :]]
+    missed, missed_sums = (
+        x - leg.x[DEGREE::DEGREE],
+        integrals - np.c_[costs, rows[:, rows.shape[1] - totals :]],
+    )
     priced = (track.nodes.costate[1:] * missed).sum(axis=1) + missed_sums[:, 0]
     relative = np.c_[
         missed / sizes.states[k], missed_sums[:, 1:] / sizes.run_constraints[:totals], priced / sizes.cost
@@ -80,7 +88,9 @@ def _leg_errors(collocation: Collocation, optimum: Optimum, k: int) -> tuple[Arr
     breach = (between / sizes.limits[k])[:, :, :paths].max(axis=(1, 2), initial=0)
     encroachment = np.zeros(count)
     if track.phase.has_guard:
-        margins = -np.interp(point_positions(fine.mesh)[1:], point_positions(leg.mesh)[1:], part.ceilings[1:, -1])
+        margins = -np.interp(
+            point_positions(fine.mesh)[1:], point_positions(leg.mesh)[1:], part.ceilings[1:, -1]
+        )
         lost = 1 + between[:, :, -1].ravel() / np.where(margins > 0, margins, np.nan)
         encroachment = np.nan_to_num(lost).reshape(count, -1).max(axis=1)
     gaps = track.hamiltonian_gaps(sizes.controls[k], sizes.limits[k]) / sizes.cost
@@ -174,7 +184,9 @@ def _confirm(found: Refinement, tolerance: float) -> str:
     except SimulationError:
         return "not_reproduced"
     residuals = found.residuals
-    residuals["integration"] = max(residuals["integration"], again.cost_error(optimum.cost), again.state_error / 10)
+    residuals["integration"] = max(
+        residuals["integration"], again.cost_error(optimum.cost), again.state_error / 10
+    )
     residuals["constraints"] = max([residuals["constraints"], *again.breaches.values()])
     residuals["guards"] = max(again.switch_errors) if again.same_phases else 1.0
     return CONVERGED if all(value <= tolerance for value in residuals.values()) else "not_reproduced"

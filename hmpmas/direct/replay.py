@@ -106,7 +106,9 @@ class Replay:
                 slack = -float(np.max([excess[worst, column], stretch.peak(t, worst, column)[1]]))
                 if label not in found or not slack >= found[label][0]:
                     found[label] = slack, sizes[column]
-        limits = zip(self.model.run_constraints.items(), self.run.totals, self.sizes.run_constraints, strict=True)
+        limits = zip(
+            self.model.run_constraints.items(), self.run.totals, self.sizes.run_constraints, strict=True
+        )
         for (label, limit), total, size in limits:
             found[label] = slack_of(limit, total), size
         return found

@@ -47,7 +47,12 @@ def build_result(
         terminal_cost=terminal_cost,
         phases={phase.name: phase for phase in phases},
         switches=tuple(
-            Switch(before.end, float(before.hamiltonian[-1]), float(after.hamiltonian[0]), _multiplier(optimum, k))
+            Switch(
+                before.end,
+                float(before.hamiltonian[-1]),
+                float(after.hamiltonian[0]),
+                _multiplier(optimum, k),
+            )
             for k, (before, after) in enumerate(pairwise(phases))
         ),
         residuals=dict(found.residuals),
@@ -130,7 +135,9 @@ def _phase(optimum: Optimum, k: int, cost: Array) -> PhaseResult:
         hamiltonian=_hamiltonian(optimum, k),
         cost=cost,
         path_multipliers={label: masses for label, masses in paths.items() if masses.any()},
-        guard_multipliers=nodes.masses[:, -1].copy() if phase.has_guard and nodes.masses[:, -1].any() else None,
+        guard_multipliers=nodes.masses[:, -1].copy()
+        if phase.has_guard and nodes.masses[:, -1].any()
+        else None,
     )
 
 
@@ -175,7 +182,9 @@ def _slacks_on_mesh(optimum: Optimum) -> dict[str, float]:
     totals = np.zeros(len(optimum.solution.multipliers))
     for block in optimum.transcription.program.blocks:
         np.add.at(totals, block.rows, optimum.solution.outputs(block)[1])
-    for (label, limit), row in zip(optimum.model.run_constraints.items(), optimum.transcription.totals, strict=True):
+    for (label, limit), row in zip(
+        optimum.model.run_constraints.items(), optimum.transcription.totals, strict=True
+    ):
         slacks[label] = slack_of(limit, totals[row])
     return slacks
 
@@ -188,5 +197,7 @@ def _warnings(found: Refinement) -> list[str]:
         if track.phase.has_guard and track.nodes.masses[:, -1].any() and ending is not Ending.GUARD_ON_ENTRY
     ]
     if found.replay is not None and found.replay.restarts:
-        warnings.append("The dynamics are so unstable that these controls reproduce the run only with feedback.")
+        warnings.append(
+            "The dynamics are so unstable that these controls reproduce the run only with feedback."
+        )
     return warnings

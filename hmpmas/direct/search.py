@@ -96,7 +96,9 @@ class Search:
             if found is not None and not self.optima:
                 self._attempt(found[1], repeats=len(_LEVELS))
 
-    def _simulate(self, plans: Sequence[Plan], kept: Sequence[Leg] = (), first: Leg | None = None) -> tuple[float, list[Leg]] | None:
+    def _simulate(
+        self, plans: Sequence[Plan], kept: Sequence[Leg] = (), first: Leg | None = None
+    ) -> tuple[float, list[Leg]] | None:
         """The legs `kept`, and a run from the entry of the leg `first` that follows them."""
         try:
             entry = first.nodes()[:1] if first else None
@@ -138,7 +140,11 @@ class Search:
         """A run's course, and roughly its controlled times."""
         cell = self.model.horizon / 8
         return tuple(
-            (leg.ending, leg.is_instant, round((leg.end - self.model.start) / cell) if leg.ending is Ending.OPTIMAL else 0)
+            (
+                leg.ending,
+                leg.is_instant,
+                round((leg.end - self.model.start) / cell) if leg.ending is Ending.OPTIMAL else 0,
+            )
             for leg in legs
         )
 
@@ -159,7 +165,9 @@ class Search:
             return
         twins = [known for known in self.optima if same_optimum(known, found)]
         if not twins or found.objective < twins[0].objective - 1e-3 * self._unit(found):
-            self.optima = sorted([*(o for o in self.optima if o not in twins), found], key=lambda o: o.objective)
+            self.optima = sorted(
+                [*(o for o in self.optima if o not in twins), found], key=lambda o: o.objective
+            )
         self.say(f"start {sum(self._tried.values())}, best cost {self.optima[0].cost:.7g}")
 
     def _unit(self, optimum: Optimum) -> float:
@@ -206,14 +214,18 @@ class Search:
         for k, leg in enumerate(optimum.legs):
             if leg.ending is Ending.OPTIMAL:
                 later = next((t for t in optimum.times[k + 1 :] if t > leg.end), leg.end)
-                for end in dict.fromkeys((leg.start, later, (leg.start + leg.end) / 2, (leg.end + later) / 2)):
+                for end in dict.fromkeys(
+                    (leg.start, later, (leg.start + leg.end) / 2, (leg.end + later) / 2)
+                ):
                     if end != leg.end:
                         yield from self._changed(optimum, k, end=end)
 
     def _other_controls(self, optimum: Optimum) -> list[Leg] | None:
         """Where H has several minima in the controls, IPOPT may have stopped at a higher one."""
         legs, sizes, gap = [], optimum.sizes, 0.0
-        for leg, track, *scales in zip(optimum.legs, optimum.tracks, sizes.controls, sizes.limits, strict=True):
+        for leg, track, *scales in zip(
+            optimum.legs, optimum.tracks, sizes.controls, sizes.limits, strict=True
+        ):
             if not leg.is_instant and not track.on_arc.any():
                 gap += track.hamiltonian_gaps(*scales).sum()
                 leg = replace(leg, u=best_controls(track.phase, track.nodes, *scales))

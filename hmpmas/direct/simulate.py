@@ -184,7 +184,9 @@ class Simulator:
         stiff = False
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            for (t, until), u in zip(pairwise(edges), pairwise(interpolate(edges, plan.t, plan.u)), strict=True):
+            for (t, until), u in zip(
+                pairwise(edges), pairwise(interpolate(edges, plan.t, plan.u)), strict=True
+            ):
                 if t in plan.restarts:
                     stretch.abandoned.append((t, y[:size]))
                     y = np.concatenate([plan.restarts[t], y[size:]])

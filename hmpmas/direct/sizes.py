@@ -55,7 +55,9 @@ def _state_sizes(phases: Sequence[PhaseModel], run: Sequence[Points], horizon: f
             peaks[name] = max(peaks.get(name, 0.0), peak)
     largest = max(peaks.values()) or 1.0
     # A state that starts empty and stays so holds only rounding errors, which are no measure of it.
-    unused = {name for name, peak in peaks.items() if firsts[name] <= 1e-30 * largest and peak < 1e-7 * largest}
+    unused = {
+        name for name, peak in peaks.items() if firsts[name] <= 1e-30 * largest and peak < 1e-7 * largest
+    }
     return [
         np.array([1e-3 * largest if name in unused else peaks[name] for name in phase.definition.states])
         for phase in phases
@@ -80,7 +82,9 @@ def _limit_sizes(model: Model, phase: PhaseModel, points: Points, states: Array,
         np.nan_to_num(phase.at(few, "limits", by), posinf=0, neginf=0).reshape(*values.shape, width)
         for by, width in (("x", len(states)), ("u", len(controls)), ("t", 1))
     )
-    reach = np.abs(by_state) @ states + np.abs(by_control) @ controls + np.abs(by_time[..., 0]) * model.horizon
+    reach = (
+        np.abs(by_state) @ states + np.abs(by_control) @ controls + np.abs(by_time[..., 0]) * model.horizon
+    )
     varying = np.einsum("plx,px->pl", by_state, few.x) + np.einsum("plu,pu->pl", by_control, few.u)
     constants = values - varying - by_time[..., 0] * (few.t[:, None] - model.start)
     closest = np.argmin(np.nan_to_num(np.abs(values), nan=np.inf), axis=0), np.arange(values.shape[1])
@@ -107,15 +111,31 @@ def _cost_terms(phases: Sequence[PhaseModel], run: Iterable[Points]) -> Array:
     terms = []
     for phase, points in zip(phases, run, strict=True):
         terms.append(_gross_integral(points, phase.at(points, "cost")))
-        terms.append(_largest(phase.at(points[-1:], "terminal_cost" if phase is phases[-1] else "next_entry_cost")))
+        terms.append(
+            _largest(phase.at(points[-1:], "terminal_cost" if phase is phases[-1] else "next_entry_cost"))
+        )
     return np.concatenate(terms)
 
 
 def _cost_size(phases: Sequence[PhaseModel], run: Sequence[Points], controls: Sequence[Array]) -> float:
-    """The sum of the cost's parts, whatever their signs. A cost near zero is measured by runs nearby."""
+    """The sum of the cost's parts, whatever their signs. A cost of zero is measured by runs nearby."""
     own = _cost_terms(phases, run).sum()
     other_states = _cost_terms(phases, (replace(p, x=1.1 * p.x) for p in run)).sum()
     other_controls = _cost_terms(
         phases, (replace(p, u=p.u + 0.1 * size) for p, size in zip(run, controls, strict=True))
     ).sum()
-    return float(max(own, min(1e-3 * other_states, 1e6 * own), 1e-7 * (other_states + other_controls))) or 1.0
+    nearby = other_states + other_controls
+    return float(own if own > 1e-12 * nearby else 1e-4 * nearby) or 1.0
+
+
+def point_sizes(model: Model, run: Sequence[Points], sizes: Sizes) -> list[Array]:
+    """Each state's size at each point: less where it is tiny but will grow, as between two waves of infection."""
+    ahead: dict[str, float] = {}
+    found = []
+    for phase, points, size in reversed(list(zip(model.phases, run, sizes.states, strict=False))):
+        names, x = phase.definition.states, points.x
+        to_come = np.maximum.accumulate(np.vstack([[ahead.get(name, 0.0) for name in names], x[::-1]]))[:0:-1]
+        ahead = dict(zip(names, to_come[0], strict=True))
+        grows = (x > 0).all(axis=0) & (to_come > 1e3 * x)
+        found.append(np.where(grows, np.maximum(1e3 * x / np.where(grows, to_come, 1), 1e-30), 1) * size)
+    return found[::-1]

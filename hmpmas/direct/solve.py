@@ -61,7 +61,9 @@ def _solve(collocation: Collocation, start: Result | None, say: Callable[[str], 
     return _conclude(collocation, search, refined)
 
 
-def _refine_promising(collocation: Collocation, search: Search, say: Callable[[str], None]) -> list[Refinement]:
+def _refine_promising(
+    collocation: Collocation, search: Search, say: Callable[[str], None]
+) -> list[Refinement]:
     """Each coarse optimum that its mesh's error could make the best."""
     refined: list[Refinement] = []
     for optimum in search.optima:
@@ -69,7 +71,9 @@ def _refine_promising(collocation: Collocation, search: Search, say: Callable[[s
         if len(refined) == _MOST_REFINED or optimum.cost > best + 0.1 * optimum.sizes.cost:
             break
         errors = mesh_errors(collocation, optimum)
-        doubt = 3 * (errors.hamiltonian_gap.sum() + errors.integration.sum()) + 1e-5 + 1e-2 * errors.on_arc.any()
+        doubt = (
+            3 * (errors.hamiltonian_gap.sum() + errors.integration.sum()) + 1e-5 + 1e-2 * errors.on_arc.any()
+        )
         if optimum.cost - doubt * optimum.sizes.cost < best:
             refined.append(refine(collocation, optimum, say))
     return refined
@@ -86,7 +90,9 @@ def _lost(found: Refinement) -> bool:
     return found.status == "Infeasible_Problem_Detected"
 
 
-def _least_breach(collocation: Collocation, start: Result | None, say: Callable[[str], None]) -> Optimum | None:
+def _least_breach(
+    collocation: Collocation, start: Result | None, say: Callable[[str], None]
+) -> Optimum | None:
     collocation.elastic = True
     try:
         search = Search(collocation, say)
@@ -95,7 +101,9 @@ def _least_breach(collocation: Collocation, start: Result | None, say: Callable[
             return None
         closest = search.optima[0]
         for _ in range(2):
-            finer = collocation.solve([leg.split([3] * (len(leg.mesh) - 1)) for leg in closest.legs], warm=True)
+            finer = collocation.solve(
+                [leg.split([3] * (len(leg.mesh) - 1)) for leg in closest.legs], warm=True
+            )
             closest = finer if finer.solved else closest
         return closest
     finally:
@@ -109,7 +117,9 @@ def _infeasible(collocation: Collocation, closest: Optimum) -> Result:
         f"No run was found that meets the constraint {names}; this one comes closest. "
         "Relax the constraint, or widen the controls' bounds."
     )
-    return build_result(collocation, Refinement(closest, residuals={"constraints": worst}), "infeasible", message)
+    return build_result(
+        collocation, Refinement(closest, residuals={"constraints": worst}), "infeasible", message
+    )
 
 
 def _conclude(collocation: Collocation, search: Search, refined: list[Refinement]) -> Result:

@@ -128,7 +128,9 @@ class Track:
             lower[row] = ((phase.lower - u[under]) / hat[under, None]).max(axis=0, initial=-np.inf)
             upper[row] = ((phase.upper - u[under]) / hat[under, None]).min(axis=0, initial=np.inf)
         tilt = mean - phase.at(centres, "hamiltonian", "u")
-        return _descend(phase, centres, control_sizes, limit_sizes, tilt, (centres.u + lower, centres.u + upper))[1]
+        return _descend(
+            phase, centres, control_sizes, limit_sizes, tilt, (centres.u + lower, centres.u + upper)
+        )[1]
 
 
 def _between(left: Array, right: Array) -> Array:
@@ -165,7 +167,12 @@ def _slide_along_limits(phase: PhaseModel, point: Points, control_sizes: Array, 
 
 
 def _descend(
-    phase: PhaseModel, points: Points, control_sizes: Array, limit_sizes: Array, tilt: Array | float = 0.0, bounds: tuple[Array, Array] | None = None
+    phase: PhaseModel,
+    points: Points,
+    control_sizes: Array,
+    limit_sizes: Array,
+    tilt: Array | float = 0.0,
+    bounds: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array]:
     """Better controls at each point, and by how much they lower H + tilt . u.
 

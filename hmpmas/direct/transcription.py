@@ -15,7 +15,7 @@ from hmpmas.direct.model import Model
 from hmpmas.direct.nlp import Block, Indices, Program, Solution
 from hmpmas.direct.radau import DEGREE, PhaseKernels, point_positions
 from hmpmas.direct.simulate import guard_is_exact
-from hmpmas.direct.sizes import Sizes, measure
+from hmpmas.direct.sizes import measure, point_sizes
 from hmpmas.problem.definition import Controlled
 from hmpmas.result.types import Array, Ending
 
@@ -47,7 +47,9 @@ class Transcription:
         self, model: Model, kernels: Sequence[PhaseKernels], legs: Sequence[Leg], margin: float, elastic: bool
     ) -> None:
         self.model, self.kernels, self.legs, self.margin, self.elastic = model, kernels, legs, margin, elastic
-        self.sizes: Sizes = measure(model, [leg.points() for leg in legs])
+        run = [leg.points() for leg in legs]
+        self.sizes = measure(model, run)
+        self.point_sizes = point_sizes(model, run, self.sizes)
         self.program = Program(model.parameters, 1e-5 if elastic else 1.0)
         times = [model.start, *(leg.end for leg in legs)]
         self.times = self.program.variables.add(-math.inf, math.inf, model.horizon, times)
@@ -93,7 +95,9 @@ class Transcription:
 
     def _add_run_constraints(self) -> Indices:
         rows = []
-        for (label, limit), size in zip(self.model.run_constraints.items(), self.sizes.run_constraints, strict=True):
+        for (label, limit), size in zip(
+            self.model.run_constraints.items(), self.sizes.run_constraints, strict=True
+        ):
             ease = 0 if limit.relation == "==" else _EASE * size
             lower = -math.inf if limit.relation == "<=" else limit.bound - ease
             upper = math.inf if limit.relation == ">=" else limit.bound + ease
@@ -108,7 +112,7 @@ class Transcription:
         lower, upper = np.full(x.shape, -math.inf), np.full(x.shape, math.inf)
         if k == 0:
             lower[0] = upper[0] = self.model.initial
-        return self.program.variables.add(lower, upper, self.sizes.states[k], x)
+        return self.program.variables.add(lower, upper, self.point_sizes[k], x)
 
     def _add_leg(self, k: int) -> Part:
         program, leg, phase, x = self.program, self.legs[k], self.model.phases[k], self.states[k]
@@ -128,13 +132,13 @@ class Transcription:
         mesh, x = self.legs[k].mesh, self.states[k]
         count = len(mesh) - 1
 
-        def by_interval(indices: Indices) -> Indices:
-            return indices[1:].reshape(count, DEGREE * indices.shape[1])
+        def by_interval(by_point: Any) -> Any:
+            return by_point[1:].reshape(count, DEGREE * by_point.shape[1])
 
         def repeated(indices: Indices) -> Indices:
             return np.tile(indices, (count, 1))
 
-        defects = self.program.rows.add(0, 0, np.tile(self.sizes.states[k], (count, DEGREE)))
+        defects = self.program.rows.add(0, 0, by_interval(self.point_sizes[k]))
         variables = np.hstack([x[:-1:DEGREE], by_interval(x), u[:-1], u[1:], repeated(self.times[k : k + 2])])
         rows = np.hstack([defects, by_interval(limits), repeated(self.totals[: self.model.integrals])])
         return self.program.add(self.kernels[k].interval, variables, rows, np.c_[mesh[:-1], mesh[1:]])
@@ -143,7 +147,7 @@ class Transcription:
         variables = np.append(self.states[k][-1], self.times[k + 1])
         if k == len(self.legs) - 1:
             return self.program.add(self.kernels[k].final, variables, self.totals[self.model.integrals :])
-        jumps = self.program.rows.add(0, 0, self.sizes.states[k + 1])
+        jumps = self.program.rows.add(0, 0, self.point_sizes[k + 1][0])
         self.program.add_linear(jumps, self.states[k + 1][0], -1)
         return self.program.add(self.kernels[k].switch, variables, jumps)
 

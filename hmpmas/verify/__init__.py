@@ -22,6 +22,8 @@ from hmpmas.verify.rerun import STATE_LIMIT, rerun_checks
 __all__ = ["Check", "Report", "verify", "verify_file"]
 
 _ACCURACY = 1e-10
+# A failed solve may leave a huge grid, and its verdict is known already.
+_MOST_POINTS_OF_A_FAILURE = 10_000
 
 
 def verify(result: Result) -> Report:
@@ -44,7 +46,8 @@ def verify_file(path: str | PathLike[str]) -> Report:
 def _checks(result: Result) -> Iterator[Check]:
     yield fact("status", [] if result.converged else [f"{result.status}: {result.message}"])
     yield (structure := stored.structure(result))
-    if not structure.passed:
+    points = sum(len(phase.t) for phase in result.phases.values())
+    if not structure.passed or (not result.converged and points > _MOST_POINTS_OF_A_FAILURE):
         return
     model = Model(result.problem)
     tracks = stored.tracks_of(model, result)
@@ -64,6 +67,7 @@ def _checks(result: Result) -> Iterator[Check]:
         return
     rerun = [eased(check) for check in rerun_checks(result, again)]
     yield from rerun
-    yield from map(eased, Principle(model, result, tracks, sizes).checks())
+    principle = Principle(model, result, tracks, sizes)
+    yield from map(eased, principle.checks())
     if result.converged and Report(tuple(rerun)).passed:
-        yield eased(improvement(result, again))
+        yield eased(improvement(result, again, any(map(principle.only_just_meets_guard, range(len(tracks))))))

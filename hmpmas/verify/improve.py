@@ -16,10 +16,13 @@ from hmpmas.verify.report import Check
 NAME = "collocation"
 
 
-def improvement(result: Result, again: Replay) -> Check:
+def improvement(result: Result, again: Replay, grazes: bool) -> Check:
     # A solver's margin from a constraint or from the edge of a course has a price.
     on_edge = bool(result.constraints) or any(track.nodes.masses.any() for track in again.tracks)
     limit = 1e-4 if on_edge else 1e-5
+    if grazes:
+        # Where a guard is only just met, that price goes as the square root of the margin.
+        limit = 1e-3
     own = result.problem.settings
     collocation = Collocation(again.model, Settings(time_limit=max(own.time_limit, Settings.time_limit)))
     stretches = [_as_stored(stretch, result) for stretch in again.run.stretches]
@@ -34,4 +37,6 @@ def improvement(result: Result, again: Replay) -> Check:
 def _as_stored(stretch: Stretch, result: Result) -> Stretch:
     """At the edge of a course, the second integration may name a phase's ending differently."""
     stored = result.phases[stretch.phase.definition.name]
-    return replace(stretch, ending=stored.ending, end=stretch.end if stored.end > stored.start else stretch.start)
+    return replace(
+        stretch, ending=stored.ending, end=stretch.end if stored.end > stored.start else stretch.start
+    )

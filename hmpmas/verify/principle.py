@@ -20,7 +20,7 @@ from hmpmas.verify.report import Check, worst
 # A bound this near, as a share of its size, counts as binding: solvers keep a margin from a course's edges.
 _NEAR = 1e-4
 # A guard is only just met if, at its rate, it would move by less than this share of its size over the run.
-_SHALLOW = 1e-2
+_SHALLOW = 2e-2
 _BY_GUARD = (Ending.GUARD, Ending.GUARD_ON_ENTRY)
 
 
@@ -73,6 +73,11 @@ class Principle:
         track, (point, value) = self.tracks[k], self._exit(k)
         return track.nodes.costate[-1] - track.pressure("x")[-1] - track.phase.at(point, value, "x")[0]
 
+    def only_just_meets_guard(self, k: int) -> bool:
+        phase, end = self.tracks[k].phase, self.tracks[k].nodes[-1:]
+        rise = phase.at(end, "guard_rate")[0, 0] * (end.t[0] - self.model.start)
+        return self.endings[k] is Ending.GUARD and abs(rise) < _SHALLOW * self.sizes.limits[k][-1]
+
     def _guard_multipliers(self, k: int) -> dict[str, float]:
         """For the guard that ends phase k, written to hold at 0 and above, and for its rate if that is held.
 
@@ -87,11 +92,12 @@ class Principle:
             known["guard"] = self.result.switches[k].multiplier * (-1 if until.guard.relation == "<=" else 1)
         else:
             unknown.append("guard")
-        rate = track.phase.at(end, "guard_rate")[0, 0] * (end.t[0] - self.model.start)
-        if self.endings[k] is Ending.GUARD and abs(rate) < _SHALLOW * self.sizes.limits[k][-1]:
+        if self.only_just_meets_guard(k):
             unknown.append("guard_rate")
         defect = self._unexplained_jump(k) - self._guard_terms(k, known, "x")
-        normals = np.array([track.phase.at(end, name, "x")[0] * states for name in unknown]).reshape(-1, len(states))
+        normals = np.array([track.phase.at(end, name, "x")[0] * states for name in unknown]).reshape(
+            -1, len(states)
+        )
         fitted = np.linalg.lstsq(np.nan_to_num(normals.T), np.nan_to_num(defect * states))[0]
         return known | dict(zip(unknown, fitted, strict=True))
 
@@ -115,7 +121,9 @@ class Principle:
             )
             if len(controls)
         }
-        check = worst("Hamiltonian minimisation", 1e-4, ((gap, f"most in {name}") for name, gap in gaps.items()))
+        check = worst(
+            "Hamiltonian minimisation", 1e-4, ((gap, f"most in {name}") for name, gap in gaps.items())
+        )
         return replace(check, error=float(sum(gaps.values()))) if gaps else check
 
     def _end_hamiltonians(self, k: int) -> tuple[float, float, float]:
@@ -128,7 +136,9 @@ class Principle:
         phase, nodes, length = track.phase, track.nodes, track.steps.sum()
         if length == 0:
             point = replace(nodes[:1], costate=track.leaving.costate)
-            point = replace(point, u=best_controls(phase, point, self.sizes.controls[k], self.sizes.limits[k]))
+            point = replace(
+                point, u=best_controls(phase, point, self.sizes.controls[k], self.sizes.limits[k])
+            )
             value, pushed = phase.at(point, "hamiltonian")[0, 0], track.pressure("t")[:, 0]
             return value - pushed[0], value + pushed[1:].sum(), abs(value)
         inside = track.inside
@@ -159,7 +169,9 @@ class Principle:
         unit, near, rows = np.eye(len(times)), _NEAR * self.model.horizon, []
         for rule in time_rules(self.model.problem, self.endings):
             row = unit[rule.index] - (unit[rule.index - 1] if rule.is_duration else 0)
-            rows += [-row] * bool(row @ times < rule.lower + near) + [row] * bool(row @ times > rule.upper - near)
+            rows += [-row] * bool(row @ times < rule.lower + near) + [row] * bool(
+                row @ times > rule.upper - near
+            )
         for k, track in enumerate(self.tracks):
             excess = track.phase.at(track.nodes, "limits") / self.sizes.limits[k]
             if times[k + 1] == times[k] and (excess > -_NEAR).any():
@@ -196,7 +208,9 @@ class Principle:
             for label, error, used in zip(labels, errors / total, masses.any(axis=0), strict=False):
                 if used:
                     yield error, f"{label} in {self.names[k]}"
-        for (label, limit), size in zip(self.model.run_constraints.items(), self.sizes.run_constraints, strict=True):
+        for (label, limit), size in zip(
+            self.model.run_constraints.items(), self.sizes.run_constraints, strict=True
+        ):
             stored = self.result.constraints[label]
             wrong_sign = 0 if limit.relation == "==" else max(-stored.shadow_price, 0) * size
             error = abs(stored.shadow_price * stored.slack) + wrong_sign

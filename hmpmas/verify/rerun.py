@@ -45,4 +45,7 @@ def _accumulated_errors(result: Result, again: Replay) -> Iterator[tuple[float, 
     ):
         found = entry_cost + stretch.path(phase.t.clip(stretch.start, stretch.end))[:, len(phase.states)]
         explained += 2 * delay * np.abs(track.phase.at(track.nodes, "cost")).max()
-        yield np.maximum(np.abs(found - phase.cost).max() - explained, 0) / again.sizes.cost, f"in {phase.name}"
+        yield (
+            np.maximum(np.abs(found - phase.cost).max() - explained, 0) / again.sizes.cost,
+            f"in {phase.name}",
+        )

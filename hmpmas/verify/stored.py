@@ -27,7 +27,9 @@ def structure(result: Result) -> Check:
 
 def _structural_faults(result: Result) -> Iterator[str]:
     problem, phases = result.problem, list(result.phases.values())
-    if not phases or [phase.name for phase in phases] != [phase.name for phase in problem.phases[: len(phases)]]:
+    if not phases or [phase.name for phase in phases] != [
+        phase.name for phase in problem.phases[: len(phases)]
+    ]:
         yield "the phases are not those of the problem"
     if len(result.switches) != len(phases) - 1:
         yield f"{len(result.switches)} switches for {len(phases)} phases"
@@ -80,10 +82,15 @@ def _discrepancies(
     total = phases[-1].cost[-1] + result.terminal_cost
     yield abs(result.cost - total) / sizes.cost, "the cost is not the accumulated plus the terminal cost"
     scale = max(np.abs(phase.hamiltonian).max() for phase in phases) + sizes.cost / model.horizon
-    for k, (switch, (before, after)) in enumerate(zip(result.switches, pairwise(phases), strict=True), start=1):
+    for k, (switch, (before, after)) in enumerate(
+        zip(result.switches, pairwise(phases), strict=True), start=1
+    ):
         apart = np.abs(switch.time - np.array([before.end, after.start])).max()
         yield apart / model.horizon, f"t_s{k} is not where {before.name} ends and {after.name} starts"
-        ends = switch.hamiltonian_before - before.hamiltonian[-1], switch.hamiltonian_after - after.hamiltonian[0]
+        ends = (
+            switch.hamiltonian_before - before.hamiltonian[-1],
+            switch.hamiltonian_after - after.hamiltonian[0],
+        )
         yield np.abs(ends).max() / scale, f"the Hamiltonian at t_s{k} is not that of its phases"
     for phase, track in zip(phases, tracks, strict=True):
         terms = _hamiltonian_terms(model, phase, track)
@@ -106,7 +113,10 @@ def control_bounds(tracks: Sequence[Track], sizes: Sizes) -> Check:
         for track, size in zip(tracks, sizes.controls, strict=True)
         for name, error in zip(
             track.phase.definition.controls,
-            np.maximum(track.phase.lower - track.nodes.u, track.nodes.u - track.phase.upper).max(axis=0).clip(0) / size,
+            np.maximum(track.phase.lower - track.nodes.u, track.nodes.u - track.phase.upper)
+            .max(axis=0)
+            .clip(0)
+            / size,
             strict=True,
         )
     ]
