@@ -85,10 +85,11 @@ def _controls_in_figures(phase: Phase, run: PhaseResult) -> RenderableType:
 def _constraints(result: Result) -> Blocks:
     if result.constraints:
         yield heading("Constraints", "a shadow price is the cost saved per unit of relaxation")
-        rows = [
-            (label, _constraint_text(result.problem, label), number(row.slack), number(row.shadow_price))
-            for label, row in result.constraints.items()
-        ]
+        rows = []
+        for label, row in result.constraints.items():
+            # Away from an optimum a multiplier prices nothing, and an infeasible one grows without limit.
+            price = number(row.shadow_price) if result.converged else "-"
+            rows.append((label, _constraint_text(result.problem, label), number(row.slack), price))
         yield table(("label", "condition", "slack", "shadow price"), "<<>>", rows)
 
 

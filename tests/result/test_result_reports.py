@@ -94,6 +94,7 @@ def test_an_unconverged_run_is_never_called_the_best():
     assert "Raise solver.time_limit." in text
     assert "above the tolerance" in text
     assert "costs least" not in text
+    assert [line.split()[-2:] for line in text.splitlines() if "stock" in line] == [["3.55", "-"]]
 
 
 def test_many_controls_take_a_line_each():
