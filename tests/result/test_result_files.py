@@ -1,6 +1,7 @@
 import os
 import stat
 from dataclasses import asdict, replace
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -33,6 +34,26 @@ def test_every_field_comes_back(tmp_path, options):
     np.testing.assert_equal(fields(back), fields(result))
     assert list(back.phases) == list(result.phases)
     assert (back.problem.name, back.problem.parameters) == ("tank", result.problem.parameters)
+
+
+def test_a_file_of_format_1_still_opens():
+    """The fixture was written by release 0.1.0, and must never be written again."""
+    stored, result = hmpmas.read(Path(__file__).with_name("result_format_1.h5")), closed_form_result()
+    assert stored.problem.document == result.problem.document
+    np.testing.assert_equal(fields(replace(stored, phases={})), fields(replace(result, phases={})))
+    assert [phase.ending for phase in stored.phases.values()] == [
+        "guard",
+        "optimal",
+        "guard_on_entry",
+        "horizon",
+    ]
+    # Another machine's exp and sin may differ in the last bit.
+    for name, phase in result.phases.items():
+        for part in ("states", "controls", "costates", "path_multipliers"):
+            series = getattr(stored.phases[name], part)
+            assert series == {key: pytest.approx(values) for key, values in getattr(phase, part).items()}
+        for part in ("t", "hamiltonian", "cost", "guard_multipliers"):
+            assert getattr(stored.phases[name], part) == pytest.approx(getattr(phase, part))
 
 
 def test_a_failed_solve_with_empty_tables_comes_back(tmp_path):
