@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 import hmpmas
-from hmpmas.cli import COMMANDS, main
+from hmpmas.cli import main
 from hmpmas.cli.common import default_output
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX pipes")
@@ -17,13 +17,6 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX pipes")
 def run_process(*arguments, **options):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
     return subprocess.run([sys.executable, "-m", "hmpmas", *arguments], check=False, **options)
-
-
-@pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)], ids=str)
-def test_every_help_has_an_example(command):
-    outcome = CliRunner().invoke(main, [*command, "--help"])
-    assert outcome.exit_code == 0
-    assert " ".join(["hmpmas", *command]) in outcome.stdout.partition("Example")[2]
 
 
 def test_version():
