@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +15,7 @@ from hmpmas.direct.optimum import Optimum
 from hmpmas.direct.radau import PhaseKernels
 from hmpmas.direct.sizes import measure
 from hmpmas.direct.transcription import Transcription
+from hmpmas.problem.definition import Controlled
 from hmpmas.problem.settings import Settings
 from hmpmas.result.types import Ending
 
@@ -156,8 +156,8 @@ class Collocation:
     def _may_last(self, optimum: Optimum, k: int) -> bool:
         if optimum.endings[k] in (Ending.GUARD_ON_ENTRY, Ending.FIXED_PASSED):
             return False
-        duration = getattr(self.model.problem.phases[k].until, "duration", None)
-        return (math.inf if duration is None else duration.upper) > 0
+        until = self.model.problem.phases[k].until
+        return not isinstance(until, Controlled) or until.duration.upper > 0
 
 
 def _well_scaled(optimum: Optimum) -> bool:

@@ -56,6 +56,7 @@ class Block:
 class Solution:
     status: str
     solved: bool
+    feasible: bool
     iterations: int
     values: Array
     # The Lagrangian is cost + multipliers . rows.
@@ -138,11 +139,13 @@ class Program:
         values = np.clip(found["x"].full().ravel() * size, lower, upper)
         multipliers = np.nan_to_num(found["lam_g"].full().ravel() * cost_size / row_size)
         rows = found["g"].full().ravel()
-        feasible = bool((np.maximum(row_lower / row_size - rows, rows - row_upper / row_size) < 1e-8).all())
+        excess = np.maximum(row_lower / row_size - rows, rows - row_upper / row_size).max()
+        feasible = bool(excess < 1e-8 * max(np.abs(values / size).max(), 1))
         at_rounding = stats["return_status"] == "Search_Direction_Becomes_Too_Small" and feasible
         return Solution(
             stats["return_status"],
             stats["success"] or at_rounding,
+            feasible,
             stats.get("iter_count", 0),
             values if np.isfinite(values).all() else start,
             multipliers,

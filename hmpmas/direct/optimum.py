@@ -153,6 +153,6 @@ class Optimum:
                     slopes.append((expression, column[pushes].sum() if np.isfinite(bound) else 0.0))
         for rule, row in transcription.rules:
             slope = self.time_slope(rule, row)
-            if (expression := rule.lower_expression if slope > 0 else rule.upper_expression) is not None:
-                slopes.append((expression, slope))
+            if (pressed := rule.lower_expression if slope > 0 else rule.upper_expression) is not None:
+                slopes.append((pressed, slope))
         return by_override_key(model.problem, [(expression, float(slope)) for expression, slope in slopes])

@@ -7,7 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
+from hmpmas.direct.legs import Leg
 from hmpmas.direct.local import Collocation
 from hmpmas.direct.optimum import Optimum
 from hmpmas.direct.radau import DEGREE, point_positions
@@ -52,7 +54,7 @@ def mesh_errors(collocation: Collocation, optimum: Optimum) -> MeshErrors:
     return MeshErrors(*(np.nan_to_num(column.astype(float), nan=1.0, posinf=1.0) for column in columns))
 
 
-def _leg_errors(collocation: Collocation, optimum: Optimum, k: int) -> tuple[Array, ...]:
+def _leg_errors(collocation: Collocation, optimum: Optimum, k: int) -> tuple[NDArray, ...]:
     """Each interval against two steps of half its length."""
     leg, track, sizes, part = (
         optimum.legs[k],
@@ -64,7 +66,7 @@ def _leg_errors(collocation: Collocation, optimum: Optimum, k: int) -> tuple[Arr
     fine = leg.split([2] * count)
     t, parameters = fine.times(fine.mesh), np.tile(optimum.model.parameters, (count, 1))
     guesses = fine.x[1:].reshape(2 * count, DEGREE * n)
-    x, limits, integrals = leg.x[:-1:DEGREE], [], 0.0
+    x, limits, integrals = leg.x[:-1:DEGREE], [], np.zeros(())
     for half in (0, 1):
         a, b = slice(half, -1, 2), slice(half + 1, None, 2)
         inputs = guesses[half::2], x, np.hstack([fine.u[a], fine.u[b]]), np.c_[t[a], t[b]], parameters
@@ -171,9 +173,11 @@ def _parts(errors: MeshErrors, residuals: dict[str, float], tolerance: float, ac
     return np.clip(np.ceil(np.max(wanted, axis=0)), 1, 4).astype(int)
 
 
-def _split(optimum: Optimum, parts: Array) -> list:
+def _split(optimum: Optimum, parts: Array) -> list[Leg]:
     ends = np.cumsum([len(leg.mesh) - 1 for leg in optimum.legs])
-    return [leg.split(own) for leg, own in zip(optimum.legs, np.split(parts, ends[:-1]), strict=True)]
+    return [
+        leg.split(own.tolist()) for leg, own in zip(optimum.legs, np.split(parts, ends[:-1]), strict=True)
+    ]
 
 
 def _confirm(found: Refinement, tolerance: float) -> str:

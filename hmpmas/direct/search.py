@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -16,7 +15,7 @@ from hmpmas.direct.model import Model, PhaseModel
 from hmpmas.direct.optimum import Optimum
 from hmpmas.direct.simulate import Plan, SimulationError, Simulator
 from hmpmas.direct.track import best_controls
-from hmpmas.problem.definition import Controlled
+from hmpmas.problem.definition import Controlled, Fixed
 from hmpmas.result.types import Array, Ending, Result
 
 # The search stops at this share of the time limit, to leave time for refinement.
@@ -116,7 +115,7 @@ class Search:
         policies = {
             tuple(np.concatenate([plan.u[0] for plan in _plans(model, level)])): level for level in _LEVELS
         }
-        runs = []
+        runs: list[tuple[float, list[Leg]]] = []
         for level in policies.values():
             for row in draws:
                 if not (runs and self._spent()) and (found := self._simulate(_plans(model, level, row))):
@@ -186,8 +185,8 @@ class Search:
             for legs in self._other_courses(optimum, everywhere or not optimum.solved):
                 self._attempt(legs, repeats=1, label="turned")
             if self.optima and optimum is self.optima[0]:
-                if (legs := self._other_controls(optimum)) is not None:
-                    self._attempt(legs, repeats=2, label="controls")
+                if reseeded := self._other_controls(optimum):
+                    self._attempt(reseeded, repeats=2, label="controls")
                 for legs in self._other_times(optimum) if everywhere else ():
                     self._attempt(legs, repeats=1)
 
@@ -245,7 +244,7 @@ def _on_edge(optimum: Optimum, k: int) -> bool:
     until = phase.definition.until
     if isinstance(until, Controlled):
         return abs(optimum.model.end - leg.start - until.duration.lower) < near
-    return abs(leg.start - getattr(getattr(until, "time", None), "value", math.inf)) < near
+    return isinstance(until, Fixed) and abs(leg.start - until.time.value) < near
 
 
 def same_optimum(a: Optimum, b: Optimum) -> bool:

@@ -281,7 +281,7 @@ def _end_at_guard(stretch: Stretch) -> None:
     widths = np.diff(t, prepend=t[0], append=t[-1])
     uneven = np.maximum(widths[:-1], widths[1:]) / np.maximum(np.minimum(widths[:-1], widths[1:]), 1e-300)
     could_reach = guard + np.clip(uneven, 1, 1e3) * (guard - lowest) >= 0
-    for index in np.flatnonzero(((guard >= highest) & could_reach)[:first]):
+    for index in np.flatnonzero(((guard >= highest) & could_reach)[:first]).tolist():
         top, value = stretch.peak(t, index, -1)
         if value >= 0:
             bracket = (t[max(index - 1, 0)], top)

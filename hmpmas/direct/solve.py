@@ -16,6 +16,7 @@ from hmpmas.problem.definition import Problem
 from hmpmas.result.types import CONVERGED, Result
 
 _MOST_REFINED = 6
+_INFEASIBLE = "Infeasible_Problem_Detected"
 
 _MESSAGES = {
     CONVERGED: "Collocation converged, and a second integration reproduces the run.",
@@ -87,7 +88,7 @@ def _seems_infeasible(search: Search, refined: list[Refinement]) -> bool:
 
 def _lost(found: Refinement) -> bool:
     """Whether the optimum was an artefact of a coarse mesh."""
-    return found.status == "Infeasible_Problem_Detected"
+    return found.status == _INFEASIBLE
 
 
 def _least_breach(
@@ -123,7 +124,7 @@ def _infeasible(collocation: Collocation, closest: Optimum) -> Result:
 
 
 def _conclude(collocation: Collocation, search: Search, refined: list[Refinement]) -> Result:
-    diverged = [found for found in search.failures if _diverged(found, search)]
+    diverged = [found for found in search.failures if _diverged(found)]
     if diverged or not refined:
         last = (diverged or search.failures)[0]
         status = "unbounded" if diverged else _status(last.solution.status)
@@ -149,10 +150,9 @@ def _conclude(collocation: Collocation, search: Search, refined: list[Refinement
     return build_result(collocation, best, status, _MESSAGES[status], alternatives)
 
 
-def _diverged(failure: Optimum, search: Search) -> bool:
-    lowest = min((optimum.cost for optimum in search.optima), default=0)
-    fell = failure.cost < lowest - 1e6 * failure.sizes.cost
-    return fell and not search.optima and failure.solution.status != "Infeasible_Problem_Detected"
+def _diverged(failure: Optimum) -> bool:
+    """Whether IPOPT left along runs that meet the constraints, with a cost that fell without end."""
+    return failure.cost < -1e6 * failure.sizes.cost and failure.solution.feasible
 
 
 def _status(name: str) -> str:

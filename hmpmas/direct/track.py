@@ -6,10 +6,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from hmpmas.direct.model import PhaseModel, Points
 from hmpmas.result.types import Array
+
+Flags = NDArray[np.bool_]
 
 _roots, _weights = np.polynomial.legendre.leggauss(4)
 GAUSS_POINTS, GAUSS_WEIGHTS = (_roots + 1) / 2, _weights / 2
@@ -28,10 +31,13 @@ class Track:
     def steps(self) -> Array:
         return np.diff(self.nodes.t)
 
+    @cached_property
+    def _pressed(self) -> Flags:
+        return np.count_nonzero(self.nodes.masses, axis=1) > 0
+
     def pressure(self, by: str) -> Array:
         """At each node, the masses times the derivatives of their limits."""
-        pressed = self.nodes.masses.any(axis=1)
-        return np.where(pressed[:, None], self.phase.at(self.nodes, "pressure", by), 0)
+        return np.where(self._pressed[:, None], self.phase.at(self.nodes, "pressure", by), 0)
 
     @cached_property
     def leaving(self) -> Points:
@@ -84,14 +90,13 @@ class Track:
         return defects / ((1 + self.stiffness) * (1 + lifetimes / 30))
 
     @cached_property
-    def on_arc(self) -> Array:
+    def on_arc(self) -> Flags:
         """Which steps lie where a limit binds, or next to it, in whole windows."""
-        pressed = self.nodes.masses.any(axis=1)
-        windows = np.logical_or.reduceat(pressed[:-1] | pressed[1:], self._corners[:-1])
+        windows = np.logical_or.reduceat(self._pressed[:-1] | self._pressed[1:], self._corners[:-1])
         return np.repeat(np.convolve(windows, [1, 1, 1])[1:-1] > 0, np.diff(self._corners))
 
     @cached_property
-    def _corners(self) -> Array:
+    def _corners(self) -> NDArray[np.intp]:
         """The nodes that part the steps into windows."""
         return np.append(np.arange(0, len(self.steps), _WINDOW), len(self.steps))
 
@@ -222,7 +227,7 @@ def _descend(
     return u, np.where(np.isfinite(first), first - lowest, np.nan)
 
 
-def _newton_step(slope: Array, curvature: Array, blocked: Array) -> Array:
+def _newton_step(slope: Array, curvature: Array, blocked: Flags) -> Array:
     """Downhill, whatever the sign of the curvature. Where there is none, the step goes far."""
     slope = np.where(blocked | ~np.isfinite(slope), 0, slope)
     usable = ~blocked[:, :, None] & ~blocked[:, None, :] & np.isfinite(curvature)

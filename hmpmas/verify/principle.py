@@ -205,7 +205,7 @@ class Principle:
             total = np.maximum(np.abs(masses).sum(axis=0) * sizes, cost)
             errors = np.abs(masses * excess).sum(axis=0) + np.maximum(-masses, 0).sum(axis=0) * sizes
             labels = [*track.phase.definition.path_constraints, "the guard"]
-            for label, error, used in zip(labels, errors / total, masses.any(axis=0), strict=False):
+            for label, error, used in zip(labels, errors / total, np.abs(masses).sum(axis=0), strict=False):
                 if used:
                     yield error, f"{label} in {self.names[k]}"
         for (label, limit), size in zip(
