@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from os import PathLike
 from typing import Any
 
+from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem
 from hmpmas.result.types import Result
 
@@ -33,6 +34,10 @@ def solve(
     """
     from hmpmas.problem.loader import with_settings
 
+    if not isinstance(problem, Problem):
+        raise InputError(f"solve needs a Problem, not {type(problem).__name__}: pass hmpmas.load(...)")
+    if not isinstance(start, Result | None):
+        raise InputError(f"start must be a Result, not {type(start).__name__}: pass hmpmas.read(...)")
     problem = with_settings(problem, settings)
     if problem.settings.method == "direct":
         from hmpmas.direct import solve_direct

@@ -23,6 +23,7 @@ from hmpmas.problem.expression import (
     Operation,
     Parameter,
     State,
+    Time,
     walk,
 )
 
@@ -42,6 +43,7 @@ class Model:
         self._signs = [
             -1.0 if problem.run_constraints[label].relation == ">=" else 1.0 for label in run_labels(problem)
         ]
+        self.has_explicit_time = any(type(node) is Time for node in walk(all_expressions(problem)))
         self._constants = self._constant_symbols()
         self.steps = [
             StepKernels(f"phase{index}", *parts)

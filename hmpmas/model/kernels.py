@@ -41,6 +41,11 @@ def _penalty(excess: ca.SX, stiffness: ca.SX, shift: ca.SX, floor: ca.SX | float
     return ca.dot(stiffness, ca.fmax(excess + shift, floor) ** 2) / 2
 
 
+def _is_quadratic(value: ca.SX, unknowns: ca.SX) -> bool:
+    """CasADi alone would say yes to abs, min and max, whose second derivatives are zero."""
+    return bool(ca.is_quadratic(value, unknowns) and ca.gradient(value, unknowns).is_smooth())
+
+
 def _rows(matrix: ca.SX) -> ca.SX:
     """Flattened in NumPy's order."""
     return ca.vec(ca.densify(matrix).T)
@@ -129,9 +134,17 @@ class StepKernels:
             return True
         diagonal = ca.Sparsity.diag(self._layout.n_controls)
         return bool(
-            ca.is_quadratic(self._hamiltonian, self._phase.u)
+            _is_quadratic(self._hamiltonian, self._phase.u)
             and ca.sparsify(self._control_hessian).sparsity().is_subset(diagonal)
         )
+
+    @cached_property
+    def hides_events(self) -> bool:
+        """Whether something can happen between nodes with no trace in the states at the nodes."""
+        phase = self._phase
+        timed = ca.depends_on(ca.vertcat(self._rates, phase.cost, self._watched), phase.t)
+        unknowns = ca.vertcat(phase.x, phase.u)
+        return bool(timed) or not all(_is_quadratic(value, unknowns) for value in ca.vertsplit(self._watched))
 
     def _curvature(self, x: ca.SX, u: ca.SX, t: ca.SX) -> ca.SX:
         inside = ca.fmin(ca.fmax(u, self._constants.inner_lower), self._constants.inner_upper)

@@ -44,18 +44,18 @@ class PhaseResult:
 
     name: str
     ending: Ending
-    t: Array
-    states: Mapping[str, Array]
-    controls: Mapping[str, Array]
-    costates: Mapping[str, Array]
-    hamiltonian: Array
-    cost: Array
+    t: Array = field(repr=False)
+    states: Mapping[str, Array] = field(repr=False)
+    controls: Mapping[str, Array] = field(repr=False)
+    costates: Mapping[str, Array] = field(repr=False)
+    hamiltonian: Array = field(repr=False)
+    cost: Array = field(repr=False)
     # By label, for constraints that bind in this phase: the multiplier's mass at each point of `t`, so that
     # costate(t-) = costate(t+) + mass * grad(excess), where excess <= 0 is the constraint. Costates are
     # stored as left limits, except at the first point.
-    path_multipliers: Mapping[str, Array] = field(default_factory=dict)
+    path_multipliers: Mapping[str, Array] = field(default_factory=dict, repr=False)
     # The same, where the policy holds the state just short of the guard; None where it does not.
-    guard_multipliers: Array | None = None
+    guard_multipliers: Array | None = field(default=None, repr=False)
 
     @property
     def start(self) -> float:

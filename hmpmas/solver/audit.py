@@ -46,9 +46,11 @@ class Audit:
         self._check_constraints()
         self.unexplained_jump = self.jump_error = self.jump_difference = 0.0
         self.nodes: list[_Nodes] = []
+        self.costate_errors, self.costate_error = np.empty(0), 0.0
         if accuracy.final:
             self.nodes = [_Nodes(self.fine, stage, self.masses(stage)) for stage in self.fine.stages]
             self._check_continuity()
+            self._compare_costates()
 
     def residuals(self) -> dict[str, float]:
         return {
@@ -135,6 +137,18 @@ class Audit:
         self.integration_error = max(
             self.cost_difference / (split**2 - 1), self.state_difference / (split**3 - 1)
         )
+
+    def _compare_costates(self) -> None:
+        """A costate has boundary layers of its own, after a jump in a fast state's."""
+        errors, worst = [], 0.0
+        for coarse, fine in zip(self.coarse.stages, self.fine.stages, strict=True):
+            own, sizes = fine.layout.states, state_sizes(fine)
+            effects = np.abs(fine.costates[:, own]).max(axis=0) * sizes
+            yardstick = np.maximum(effects, 1e-2 * max(effects.max(), self.scale)) / sizes
+            apart = (fine.costates[1 :: self.split, own] - coarse.costates[1:, own]) / yardstick
+            errors.append(np.abs(apart[1:] - apart[:-1]).max(axis=1))
+            worst = max(worst, float(np.abs(apart - apart[-1]).max()))
+        self.costate_errors, self.costate_error = np.concatenate(errors), worst / (self.split**3 - 1)
 
     def _check_constraints(self) -> None:
         self.guard_violation = self.constraint_violation = self.constraint_difference = 0.0

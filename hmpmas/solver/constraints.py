@@ -81,7 +81,7 @@ class Constraints:
         scale = self._scale(stage, width - 1)
         tolerance = self._context.settings.tolerance
         length = scales.run_length(self._sweep)
-        margin, least_rate = 2 * tolerance * scale, 0.3 * math.sqrt(tolerance) * scale / length
+        margin, least_rate = 2 * tolerance * scale, math.sqrt(tolerance) * scale / length
 
         inside, met = slice(first + width - 1, stop, width), slice(stage.first_exit, stage.first_exit + 1)
         if stage.mode is Mode.INSTANT:
@@ -241,6 +241,9 @@ class Constraints:
         self._write()
         return hopeless
 
+    def stuck(self, key: Key) -> bool:
+        return any(each.key == key and each.rounds_stuck >= 2 for each in self.all)
+
     def _give_up_margin(self, constraint: Constraint) -> bool:
         """Drop a margin if it alone is broken, as when a phase starts exactly on its guard."""
         if constraint.key in self._without_margin or not np.max(constraint.margin) > 0:
@@ -264,5 +267,5 @@ class Constraints:
             plan,
             multipliers={each.key: estimates[each.places].copy() for each in binding},
             stiffness={each.key: each.stiffness for each in binding},
-            without_margin=frozenset(self._without_margin),
+            without_margin=plan.without_margin | self._without_margin,
         )

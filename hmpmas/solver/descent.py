@@ -10,7 +10,7 @@ from hmpmas.solver.constraints import Constraint, Constraints
 from hmpmas.solver.context import Context
 from hmpmas.solver.inner import InnerLoop
 from hmpmas.solver.outer import OuterLoop
-from hmpmas.solver.plan import Mode, Plan
+from hmpmas.solver.plan import Key, Mode, Plan
 from hmpmas.solver.scales import cost_scale
 from hmpmas.solver.status import Obstacle, Stop
 from hmpmas.solver.sweep import Sweep
@@ -41,11 +41,11 @@ class Accuracy:
 
 
 class Remodel(Exception):
-    """A touched guard is better met in another way."""
+    """A touched guard is better met in another way, as in `plan`."""
 
-    def __init__(self, phase: int, mode: Mode) -> None:
-        super().__init__(phase, mode)
-        self.phase, self.mode = phase, mode
+    def __init__(self, plan: Plan) -> None:
+        super().__init__()
+        self.plan = plan
 
 
 class Descent:
@@ -136,7 +136,7 @@ class Descent:
             if stage.mode is not Mode.TOUCHED:
                 continue
             if stage.duration == 0 and stage.index:
-                raise Remodel(stage.index, Mode.INSTANT)
+                raise Remodel(self.plan().with_mode(stage.index, Mode.INSTANT))
             miss, rate = -self.sweep.excess[stage.first_exit : stage.first_exit + 2]
             room = min(
                 stage.duration, stage.window.latest - stage.finish, stage.finish - stage.window.earliest
@@ -146,4 +146,12 @@ class Descent:
                 and abs(miss) < 0.3 * rate * room
                 and self._may_cross(stage.index)
             ):
-                raise Remodel(stage.index, Mode.CROSSED)
+                raise Remodel(self.plan().with_mode(stage.index, Mode.CROSSED))
+            margin = self.sweep.schedule.end_margins[stage.index]
+            if (
+                stage.finish + margin >= self.sweep.context.end
+                and 0 < -miss < 1.01 * rate * margin
+                and self.constraints.stuck(Key("met", stage.index))
+            ):
+                plan = self.plan().with_mode(stage.index, Mode.TOUCHED)
+                raise Remodel(replace(plan, without_margin=plan.without_margin | {Key("end", stage.index)}))

@@ -83,7 +83,10 @@ class InnerLoop:
             if _saving(merits, _STAGNANT_DEAR_SWEEPS) < indifference and self.gap < 5 * indifference:
                 return
             if self.needs_riccati:
-                if _saving(merits, _STAGNANT_SWEEPS) < 10 * tolerance or not self._riccati_step(tolerance):
+                stagnant = _saving(merits, _STAGNANT_SWEEPS) < max(
+                    10 * tolerance, 1e-3 * min(self.gap, self.cost_scale)
+                )
+                if stagnant or not self._riccati_step(tolerance):
                     return
             elif len(merits) > patience or not self._quasi_newton_step(move, curvature):
                 if math.isinf(patience):

@@ -78,7 +78,9 @@ class LocalSolve:
     ) -> None:
         self._context, self._accuracy, self._rival, self._watch = context, accuracy, rival, watch
         self._guard_troubles: Counter[int] = Counter()
-        self._setbacks, self._rough_grids, self._polished = 0, 0, False
+        self._rough_grids, self._polished = 0, False
+        # How far from optimal the loops were, each time that they gave up.
+        self._setbacks: list[float] = []
         # The cost before the steps on which a path constraint binds were last halved.
         self._cost_before_halving = math.nan
         self._descent: Descent | None = None
@@ -116,8 +118,7 @@ class LocalSolve:
         except Obstacle as obstacle:
             return self._around(obstacle, descent.plan() if descent else plan, descent)
         except Remodel as remodel:
-            assert descent
-            return descent.plan().with_mode(remodel.phase, remodel.mode)
+            return remodel.plan
 
     def _around(self, obstacle: Obstacle, plan: Plan, descent: Descent | None) -> Plan:
         index = obstacle.phase
@@ -143,8 +144,8 @@ class LocalSolve:
         if self._rough_grids > _MOST_ROUGH_GRIDS or audit.cost - self._rival > 10 * audit.gap * audit.scale:
             return None
         if audit.state_difference > tolerance or audit.excursions.max() > tolerance:
-            return _finer(audit, Aims.needed(tolerance / 10))
-        return _finer(audit, Aims(tolerance, tolerance, math.inf)) if audit.gap > tolerance else None
+            return _finer(audit, Aims.rough(tolerance / 10))
+        return _finer(audit, Aims.rough(tolerance)) if audit.gap > tolerance else None
 
     def _judge(self, audit: Audit) -> Plan | None:
         tolerance = self._accuracy.tolerance
@@ -153,34 +154,41 @@ class LocalSolve:
             raise Stop("not_finite")
         if audit.descent.inner.gap > needed.gap / 2 * audit.scale or audit.unexplained_jump > needed.jump:
             # The loops gave up. Kinks in the dynamics do that, and a finer grid makes them smaller.
-            self._setbacks += 1
-            if self._setbacks > _MOST_SETBACKS:
+            self._setbacks.append(audit.descent.inner.gap / audit.scale + audit.unexplained_jump**2)
+            hopeless = len(self._setbacks) > 2 and self._setbacks[-1] > max(
+                self._setbacks[-3] / 3, 100 * tolerance
+            )
+            if hopeless or len(self._setbacks) > _MOST_SETBACKS:
                 raise Stop("stalled")
-            return replace(cut(audit, 2), time_hessian=None)
+            return replace(_grown(audit, cut(audit, 2)), time_hessian=None)
         if not needed.met_by(audit):
             self._cost_before_halving = math.nan
             return _finer(audit, wanted)
         if not self._polished and not wanted.met_by(audit) and audit.plan.steps < _CHEAP_GRID:
             self._polished = True
-            return _finer(audit, wanted)
+            return refined(audit, wanted)
         if audit.on_arc.any():
             # The gap is only an estimate on such steps, so halving them must bear it out. That removes three
             # quarters of the error, or more.
             change = abs(audit.cost - self._cost_before_halving) / audit.scale / 3
             if not change <= tolerance:
                 self._cost_before_halving = audit.cost
-                return cut(audit, 1 + audit.on_arc)
+                return _grown(audit, cut(audit, 1 + audit.on_arc), at_least=int(audit.on_arc.sum()))
             audit.gap = max(audit.gap, change)
         return None
 
 
 def _finer(audit: Audit, aims: Aims) -> Plan:
     plan = refined(audit, aims)
-    return plan if plan.steps > audit.plan.steps else cut(audit, 2)
+    return _grown(audit, plan if plan.steps > audit.plan.steps else cut(audit, 2))
+
+
+def _grown(audit: Audit, plan: Plan, at_least: int = 1) -> Plan:
+    if plan.steps < audit.plan.steps + at_least:
+        raise Stop("grid_limit")
+    return plan
 
 
 def first_precise_plan(rough: Outcome, tolerance: float) -> Plan:
     """A rough optimum on the grid that its audit asks for."""
-    if rough.audit is None or rough.status != CONVERGED:
-        return rough.plan
-    return refined(rough.audit, Aims.wanted(tolerance, rough.audit))
+    return refined(rough.audit, Aims.wanted(tolerance, rough.audit)) if rough.audit else rough.plan

@@ -77,7 +77,9 @@ def _of_guard(outcome: Outcome, stage: Stage) -> Iterator[Change]:
     if stage.index:
         yield Change(Mode.INSTANT, stage.start, _border(stage.duration == 0 and held.size > 0, 0 in held))
     if stage.mode is not Mode.HORIZON:
-        strained = stage.mode is Mode.TOUCHED and (stage.finish == context.end or not outcome.feasible)
+        strained = stage.mode is Mode.TOUCHED and (
+            stage.finish == stage.window.latest or not outcome.feasible
+        )
         yield Change(
             Mode.HORIZON, context.end, _border(False, strained or Key("rate", stage.index) in multipliers)
         )

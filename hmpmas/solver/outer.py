@@ -28,8 +28,8 @@ class OuterLoop:
         self._schedule = sweep.schedule
         self._safeguard = Safeguard(sweep, moves_times=True)
         self.hessian = sweep.plan.time_hessian
-        # False if the loop ended because no step helped.
-        self.continuous = True
+        # False if the loop ended on a plateau, or because no step helped.
+        self.at_minimum = True
         self.history = list(sweep.plan.history)
         self._sweeps_counted = sweep.context.sweeps - 1
 
@@ -67,7 +67,9 @@ class OuterLoop:
             if accuracy > wanted and inner.gap > (1 if done else 3) * wanted:
                 inner.solve(accuracy := wanted)
                 continue
-            self.hessian, self.continuous = hessian, done
+            held = jump < 1e-9 * np.abs(gradient).max()
+            curved = hessian is not None and promised <= max(10 * tolerance, inner.indifference)
+            self.hessian, self.at_minimum = hessian, done and (held or curved)
             if done:
                 return None
             if last is not None:

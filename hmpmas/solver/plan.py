@@ -51,7 +51,8 @@ class Key(NamedTuple):
     """Names one constraint of a course.
 
     `path` is a user's, by its place in the phase, and `run` is an integral or final one. Of the guard, `clear`
-    keeps it unmet inside the phase, `met` meets it at the exit, and `rate` makes that a real crossing.
+    keeps it unmet inside the phase, `met` meets it at the exit, `rate` makes that a real crossing,
+    and `end` keeps it short of the horizon.
     """
 
     kind: str

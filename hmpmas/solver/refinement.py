@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from hmpmas.solver.plan import Plan, subdivide
 from hmpmas.solver.scales import state_sizes
 
 _MOST_PIECES = 8
+# The least steps over the horizon where a pulse in time, or a narrow guard, could fall between nodes.
+_WATCHFUL_STEPS = 300
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,15 @@ class Aims:
     jump: float
     # How far past its aims a new grid is made, so that one more is seldom needed.
     overshoot: float = 1.0
+    final: bool = True
+
+    @property
+    def costates(self) -> float:
+        return 0.1 * self.tolerance**0.5 if self.final else math.inf
+
+    @classmethod
+    def rough(cls, tolerance: float) -> Aims:
+        return cls(tolerance, tolerance, math.inf, final=False)
 
     @classmethod
     def needed(cls, tolerance: float) -> Aims:
@@ -39,8 +51,10 @@ class Aims:
 
     def met_by(self, audit: Audit) -> bool:
         return (
-            audit.gap <= self.gap
+            _for_brief_events(audit).max() <= 2
+            and audit.gap <= self.gap
             and audit.jump_error <= self.jump
+            and audit.costate_error <= self.costates
             and max(audit.residuals().values()) <= self.tolerance
         )
 
@@ -67,12 +81,29 @@ def refined(audit: Audit, aims: Aims) -> Plan:
     if audit.excursions.max() > tolerance:
         needed = np.ceil(np.maximum(audit.excursions / (0.5 * tolerance), 1.0) ** (1 / 2.5))
         pieces = np.maximum(pieces, np.minimum(needed, 4).astype(np.int64))
+    if aims.final:
+        pieces = np.maximum(pieces, _for_brief_events(audit))
+    if audit.costate_error > aims.costates:
+        pieces = np.maximum(
+            pieces, _allocate(audit.costate_errors, 3 * audit.costate_error / aims.costates, order=3)
+        )
     return cut(audit, pieces)
 
 
+def _for_brief_events(audit: Audit) -> NDArray[np.int64]:
+    horizon = audit.coarse.context.horizon
+    lengths = [
+        stage.steps[1:] * stage.duration * stage.phase.kernels.hides_events for stage in audit.coarse.stages
+    ]
+    return np.ceil(np.concatenate(lengths) * _WATCHFUL_STEPS / horizon - 0.2).astype(np.int64)
+
+
 def cut(audit: Audit, pieces: NDArray[np.int64] | int) -> Plan:
-    """The audited plan with each step in so many pieces. Legs that take no time stay as they are."""
+    """The audited plan with each step in so many pieces, or as many as the limit on steps allows."""
     by_step, first = np.broadcast_to(pieces, audit.plan.steps), 0
+    room, extra = audit.coarse.context.settings.max_steps - audit.plan.steps, int((by_step - 1).sum())
+    if extra > room:
+        by_step = 1 + (by_step - 1) * max(room, 0) // max(extra, 1)
     counts: list[NDArray[np.int64] | int] = []
     for stage, leg in zip(audit.coarse.stages, audit.plan.legs, strict=True):
         counts.append(by_step[first : first + leg.steps] if stage.duration > 0 else 1)

@@ -53,7 +53,7 @@ class _StageFeedback:
         self._wanted, self._moves = np.empty_like(stage.controls), np.empty_like(stage.controls)
         self._gains = np.empty((count, layout.n_controls, self._size))
         self._duration_gain = np.zeros(self._size + 1)
-        rows, _, *rest = stage.step_inputs
+        rows, rest = stage.step_inputs[0], stage.step_inputs[2:]
         bounds = [Repeated(bound) for bound in (stage.phase.lower, stage.phase.upper)]
         self._steer = over_rows(
             stage.phase.kernels.steer,
@@ -103,7 +103,7 @@ class _StageFeedback:
 
     def _expand(self, block: slice) -> tuple[Array, Array]:
         stage, size = self.stage, self._size
-        rows, *others = stage.step_inputs
+        rows, others = stage.step_inputs[0], stage.step_inputs[1:]
         jacobian, hessian = evaluate(
             stage.phase.kernels.expand,
             rows[block],

@@ -14,7 +14,7 @@ from hmpmas.model.buffers import Array
 from hmpmas.problem.definition import Controlled, Fixed
 from hmpmas.problem.expression import Expression
 from hmpmas.solver.context import Context
-from hmpmas.solver.plan import MOVABLE, TIMELESS, Mode
+from hmpmas.solver.plan import MOVABLE, TIMELESS, Key, Mode
 from hmpmas.solver.quadratic_program import multipliers
 
 
@@ -40,13 +40,23 @@ class Limit(NamedTuple):
 class Schedule:
     """Times are numbered from the start of the run, 0, so that time k + 1 is the end of leg k."""
 
-    def __init__(self, context: Context, modes: Sequence[Mode]) -> None:
+    def __init__(
+        self, context: Context, modes: Sequence[Mode], without_margin: frozenset[Key] = frozenset()
+    ) -> None:
         self._context, self._modes = context, modes
         self.movable = [index for index, mode in enumerate(modes) if mode in MOVABLE]
         self.windows: list[Window] = []
         self.possible = True
         earliest, latest, cut_short = -math.inf, context.end, False
-        for mode, phase in reversed(list(zip(modes, context.phases, strict=False))):
+        # A guard met in the very last instant would be missed when the run is integrated again.
+        self.end_margins = [
+            2 * context.settings.tolerance * context.horizon
+            if mode in (Mode.CROSSED, Mode.TOUCHED) and Key("end", index) not in without_margin
+            else 0.0
+            for index, mode in enumerate(modes)
+        ]
+        for mode, phase, margin in reversed(list(zip(modes, context.phases, self.end_margins, strict=False))):
+            latest = min(latest, context.end - margin)
             shortest, longest = 0.0, 0.0 if mode in TIMELESS else math.inf
             if mode is Mode.CHOSEN:
                 # Before a phase that the horizon cuts short there is no time to spare.
@@ -79,7 +89,11 @@ class Schedule:
                 limits.append(Limit(index, True, -1, window.shortest, shortest))
             if math.isfinite(window.longest):
                 limits.append(Limit(index, True, 1, window.longest, longest))
-            if mode is Mode.HORIZON:
+            if mode is Mode.TOUCHED:
+                limits.append(
+                    Limit(index, False, 1, problem.end.value - self.end_margins[index - 1], problem.end)
+                )
+            elif mode is Mode.HORIZON:
                 limits.append(Limit(index, False, -1, problem.end.value, problem.end))
             elif isinstance(until, Fixed):
                 signs = (1, -1) if mode is Mode.FIXED else (-1,)

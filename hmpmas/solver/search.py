@@ -26,6 +26,7 @@ _FULLY_EXPANDED = 3
 # An optimum within this part of the best cost earns more starts in its course and across its borders.
 _COMPETITIVE = 0.05
 _STARTS_PER_DEAR_COURSE = 2
+_MOST_SCANS = 3
 _MOST_REFINED = 8
 # Optima of one course whose times agree to this part of the horizon are the same.
 _SAME_TIMES = 0.01
@@ -70,7 +71,7 @@ class Search:
         """The other local optima, cheapest first."""
         found = [best]
         for outcome in sorted(self._standing(), key=lambda outcome: outcome.cost):
-            settled = outcome.status == CONVERGED and (outcome.final or outcome.descent.outer.continuous)
+            settled = outcome.status == CONVERGED and (outcome.final or outcome.descent.outer.at_minimum)
             listed = settled and outcome not in self._unlisted
             if listed and not any(self._alike(outcome, other) for other in found):
                 found.append(outcome)
@@ -90,7 +91,27 @@ class Search:
             best = self._cheapest()
             if best and not self.cut_short and (nearby := self._starts.hop(best.plan)):
                 self._solve(nearby, Accuracy.for_ranking())
+        self._scan()
         self._expand()
+
+    def _scan(self) -> None:
+        """Where the cost may have many dips in the times, look for them closely, while that pays."""
+        context = self._context
+        optima = Counter(outcome.plan.course for outcome in self._standing())
+        uncontrolled = not any(phase.span.any() for phase in context.phases)
+        if not (
+            context.model.has_explicit_time
+            or uncontrolled
+            or max(optima.values(), default=0) > 1 + (len(optima) > 1)
+        ):
+            return
+        for _ in range(_MOST_SCANS):
+            if (best := self._cheapest()) is None:
+                return
+            for plan in self._starts.scan(best.plan):
+                self._solve(plan, Accuracy.for_ranking())
+            if self._cheapest() is best:
+                return
 
     def _cheapest(self, course: Course | None = None) -> Outcome | None:
         known = [each for each in self._standing() if course in (None, each.plan.course)]

@@ -38,7 +38,7 @@ class _Integrator:
         # The guard at the nodes and the middles of the steps.
         self.guard = watched.ravel()[2 * layout.n_watched - 1 :: layout.n_watched or 1]
         unused = np.zeros_like(watched)
-        inputs = [self.rows[:-1], self._controls, lengths, unused, unused, context.constants]
+        inputs = (self.rows[:-1], self._controls, lengths, unused, unused, context.constants)
         self._call = over_rows(context.kernel(index, "advance"), inputs, [self.rows[1:], watched])
 
     def run(self, row: Array, level: Array, duration: float) -> None:

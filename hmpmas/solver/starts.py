@@ -22,6 +22,7 @@ _LEVELS: tuple[tuple[float | None, float], ...] = ((0.5, 0.0), (None, 1.0), (1.0
 _LEVELS_OF_LAST_RESORT = ((0.0, 10.0), (0.25, -10.0), (0.75, 1e3), (0.01, -1e3))
 # Starts nearer each other than this part of the horizon are taken to lead to the same optimum.
 _APART = 0.15
+_SCAN_POINTS = 160
 
 
 def level(phase: PhaseNumbers, place: float | None, value: float) -> Array:
@@ -143,13 +144,30 @@ class Starts:
         run = self._simulator.run(mean_levels(context, plan), self._chooser([0.5] * len(self.free), guess))
         return Plan(run.legs) if run else None
 
+    def scan(self, plan: Plan) -> list[Plan]:
+        """Starts in the dips of the simulated cost, as each free time of `plan` in turn moves over the horizon."""
+        context, levels = self._context, mean_levels(self._context, plan)
+        reached = [index for index in self.free if index < len(plan.legs)]
+        places = np.linspace(
+            context.start, context.end, max(_SCAN_POINTS // max(len(reached), 1), 24)
+        ).tolist()
+        dips: list[Run] = []
+        for moving in reached:
+            others, runs = [plan.legs[index].end for index in reached if index != moving], []
+            for place in places if not context.out_of_time() else ():
+                guess = dict(zip(reached, sorted([*others, place]), strict=True))
+                runs.append(self._simulator.run(levels, self._chooser([0.5] * len(self.free), guess)))
+            costs = [math.inf, *(run.cost if run else math.inf for run in runs), math.inf]
+            dips += [run for i, run in enumerate(runs) if run and costs[i] > run.cost <= costs[i + 2]]
+        return [Plan(run.legs) for run in sorted(dips, key=lambda run: run.cost)[: 4 + 2 * len(reached)]]
+
     def from_result(self, result: Result) -> list[Plan]:
         """The old policy as it stands if its course is still possible, and else its times as a guess."""
         context, names = self._context, [phase.name for phase in self._context.problem.phases]
         if not any(name in result.phases for name in names):
             raise InputError(
                 f"the result to start from has the phases {', '.join(result.phases)}, "
-                f"but this problem has {', '.join(names)}"
+                f"but this problem has {', '.join(names)}. Start from a result of this problem, or give no start."
             )
         self._guess |= {
             index: result.phases[name].end for index, name in enumerate(names) if name in result.phases

@@ -223,7 +223,7 @@ class Sweep:
     def __init__(self, context: Context, plan: Plan) -> None:
         context.consider_compiling()
         self.context, self.plan, self.steps = context, plan, plan.steps
-        self.schedule = Schedule(context, [leg.mode for leg in plan.legs])
+        self.schedule = Schedule(context, [leg.mode for leg in plan.legs], plan.without_margin)
         shapes = [
             (leg.steps + 1, phase.layout) for leg, phase in zip(plan.legs, context.phases, strict=False)
         ]
