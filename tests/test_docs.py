@@ -38,20 +38,15 @@ def same_line(shown, printed):
     shown, printed = " ".join(shown.split()), " ".join(printed.split())
     words = [re.escape(part).replace(r"\.\.\.", ".*") for part in re.split(NUMBER, shown)]
     match = re.fullmatch(f"({NUMBER})".join(words), printed)
-    if not match:
-        return False
-    # The cost is flat at its minimum, so all else is known only to the square root of the tolerance.
-    relative = 1e-5 if "converged, cost" in shown else 1e-3
-    return all(
-        abs(float(found) - float(number)) <= last_digit(number) + relative * abs(float(number))
-        for number, found in zip(re.findall(NUMBER, shown), match.groups(), strict=True)
-    )
+    return bool(match) and all(map(same_number, re.findall(NUMBER, shown), match.groups()))
 
 
-def last_digit(number):
-    """Whole numbers are counts or given values, and have no rounding to allow for."""
-    exponent = Decimal(number).as_tuple().exponent
-    return 10.0**exponent if exponent else 0
+def same_number(shown, printed):
+    _, digits, exponent = Decimal(shown).as_tuple()
+    rounding = 10.0**exponent if exponent else 0
+    # Only costs have seven digits. A cost is flat at its minimum, so all else is less exact.
+    relative = 1e-5 if len(digits) >= 7 else 1e-3
+    return abs(float(printed) - float(shown)) <= rounding + relative * abs(float(shown))
 
 
 def assert_shows(shown, printed):
@@ -85,6 +80,7 @@ def run_console(block):
 @pages([page for page in PAGES if re.search(r"^```(console|python)$", text_of(page), re.MULTILINE)])
 def test_the_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("FORCE_COLOR", raising=False)
     names = {}
     for language, block, output in BLOCK.findall(text_of(page)):
         if language == "console":
