@@ -12,7 +12,7 @@ from hmpmas.solver.inner import InnerLoop
 from hmpmas.solver.outer import OuterLoop
 from hmpmas.solver.plan import Key, Mode, Plan
 from hmpmas.solver.scales import cost_scale
-from hmpmas.solver.status import Obstacle, Stop
+from hmpmas.solver.status import DOMINATED, Obstacle, Stop
 from hmpmas.solver.sweep import Sweep
 
 _MOST_ROUNDS = 60
@@ -115,7 +115,7 @@ class Descent:
                 if violation <= NEARLY_FEASIBLE:
                     return
                 self.culprit = worst
-                raise Stop("dominated")
+                raise Stop(DOMINATED)
             sweep.context.check_budget()
             self._remodel_touches()
             self.culprit = constraints.update(accuracy.feasibility)

@@ -9,9 +9,9 @@ import numpy as np
 from hmpmas.model.buffers import Array
 from hmpmas.solver.minimisation import (
     ControlBox,
-    other_minima,
     may_have_other_minima,
     minimise_in_empty_legs,
+    other_minima,
 )
 from hmpmas.solver.plan import TIMELESS
 from hmpmas.solver.quasi_newton import QuasiNewton

@@ -13,7 +13,7 @@ from hmpmas.solver.context import Context
 from hmpmas.solver.descent import NEARLY_FEASIBLE, Accuracy, Descent, Remodel
 from hmpmas.solver.plan import Mode, Plan
 from hmpmas.solver.refinement import Aims, cut, refined
-from hmpmas.solver.status import Obstacle, Stop
+from hmpmas.solver.status import DOMINATED, OUTDONE, Obstacle, Stop
 from hmpmas.solver.sweep import Sweep
 
 _MOST_GRIDS = 60
@@ -50,19 +50,19 @@ class Outcome:
     @property
     def feasible(self) -> bool:
         return (
-            self.status not in ("infeasible", "dominated", "not_finite") and self.violation <= NEARLY_FEASIBLE
+            self.status not in ("infeasible", DOMINATED, "not_finite") and self.violation <= NEARLY_FEASIBLE
         )
 
     @property
     def uncertainty(self) -> float:
         """How much lower the cost may turn out on a fine grid."""
-        if self.audit is None or self.status != CONVERGED:
+        if self.audit is None or self.status not in (CONVERGED, OUTDONE):
             return 0.05 * self.scale
         audit = self.audit
         relative = 4 * audit.gap + 2 * audit.cost_difference + 30 * self.accuracy.precision
         priced = self.descent.constraints.priced_excess()[1]
         return (
-            self.scale * (relative + 2e-3 * bool(audit.on_arc.any()))
+            self.scale * (relative + 3e-4 * bool(audit.on_arc.any()))
             + priced
             + 5 * self.descent.inner.indifference
         )
@@ -109,7 +109,11 @@ class LocalSolve:
         descent = None
         try:
             descent = Descent(
-                self._context, plan, lambda index: self._guard_troubles[index] < 2, self._rival, self._watch
+                self._context,
+                plan,
+                lambda index: self._guard_troubles[index] < 2,
+                math.inf if self._accuracy.final else self._rival,
+                self._watch,
             )
             self._descent, self._audit = descent, None
             descent.solve(self._accuracy)
@@ -150,8 +154,13 @@ class LocalSolve:
     def _judge(self, audit: Audit) -> Plan | None:
         tolerance = self._accuracy.tolerance
         needed, wanted = Aims.needed(tolerance), Aims.wanted(tolerance, audit)
-        if not all(map(math.isfinite, audit.residuals().values())):
+        residuals = audit.residuals().values()
+        if not all(map(math.isfinite, residuals)):
             raise Stop("not_finite")
+        if audit.cost - self._rival > (
+            5 * max(residuals) + 10 * tolerance
+        ) * audit.scale and not needed.met_by(audit):
+            raise Stop(OUTDONE)
         if audit.descent.inner.gap > needed.gap / 2 * audit.scale or audit.unexplained_jump > needed.jump:
             # The loops gave up. Kinks in the dynamics do that, and a finer grid makes them smaller.
             self._setbacks.append(audit.descent.inner.gap / audit.scale + audit.unexplained_jump**2)

@@ -92,6 +92,11 @@ class OuterLoop:
         return (
             worth <= 0.1 * precision**0.5 * scale
             or (worth <= 30 * precision**0.5 * scale and promised <= precision * scale)
+            # The inner loop can do no better, so the jump is its noise.
+            or (
+                worth <= 100 * precision**0.5 * scale
+                and promised <= min(self._inner.gap, 1e3 * precision * scale)
+            )
             or (worth <= 200 * indifference and promised <= indifference)
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hmpmas.model.compiled import run_labels
 from hmpmas.problem.definition import Autonomous, Problem
-from hmpmas.result.types import ConstraintResult, LocalOptimum, PhaseResult, Switch, course_label
+from hmpmas.result.types import CONVERGED, ConstraintResult, LocalOptimum, PhaseResult, Switch, course_label
 from hmpmas.solver.audit import Audit
 from hmpmas.solver.local import Outcome
 from hmpmas.solver.plan import ENDINGS, Key
@@ -80,7 +80,9 @@ def constraint_results(audit: Audit) -> dict[str, ConstraintResult]:
 def local_optimum(outcome: Outcome) -> LocalOptimum:
     sweep = outcome.descent.sweep
     course = course_label(sweep.context.problem, [stage.duration for stage in sweep.stages])
-    return LocalOptimum(outcome.cost, tuple(sweep.times[1:-1]), course, refined=outcome.final)
+    return LocalOptimum(
+        outcome.cost, tuple(sweep.times[1:-1]), course, refined=outcome.final and outcome.status == CONVERGED
+    )
 
 
 def warnings(audit: Audit, phases: list[PhaseResult]) -> Iterator[str]:

@@ -15,7 +15,7 @@ from hmpmas.solver.neighbours import Border, Neighbour, neighbours
 from hmpmas.solver.plan import Course, Mode, Plan
 from hmpmas.solver.simulation import Simulator
 from hmpmas.solver.starts import Starts
-from hmpmas.solver.status import Stop
+from hmpmas.solver.status import KNOWN, OUTDONE, Stop
 from hmpmas.solver.sweep import Sweep
 
 # The part of the time limit that exploring may take.
@@ -71,7 +71,9 @@ class Search:
         """The other local optima, cheapest first."""
         found = [best]
         for outcome in sorted(self._standing(), key=lambda outcome: outcome.cost):
-            settled = outcome.status == CONVERGED and (outcome.final or outcome.descent.outer.at_minimum)
+            settled = outcome.status in (CONVERGED, OUTDONE) and (
+                outcome.final or outcome.descent.outer.at_minimum
+            )
             listed = settled and outcome not in self._unlisted
             if listed and not any(self._alike(outcome, other) for other in found):
                 found.append(outcome)
@@ -117,6 +119,10 @@ class Search:
         known = [each for each in self._standing() if course in (None, each.plan.course)]
         return min(known, key=lambda each: each.cost, default=None)
 
+    def _proven(self) -> float:
+        costs = (each.cost for each in self._outcomes if each.final and each.status == CONVERGED)
+        return min(costs, default=math.inf)
+
     def _competitive(self, outcome: Outcome | None) -> bool:
         best = self._cheapest()
         if best is None or outcome is None:
@@ -158,12 +164,9 @@ class Search:
         """Solve precisely each optimum that could still turn out the cheapest."""
         for _ in range(_MOST_REFINED):
             self._expand()
-            standing = self._standing()
-            proven = min(
-                (each.cost for each in standing if each.final and each.status == CONVERGED), default=math.inf
-            )
+            proven = self._proven()
             promising = [
-                each for each in standing if not each.final and each.cost - each.uncertainty < proven
+                each for each in self._standing() if not each.final and each.cost - each.uncertainty < proven
             ]
             if not promising:
                 return
@@ -187,17 +190,16 @@ class Search:
             return None
         most = context.settings.max_sweeps
         context.sweep_limit = context.sweeps + (most if accuracy.final else min(most, _ROUGH_SWEEPS))
-        rival = min((each.cost for each in self._standing() if each.violation < 3e-3), default=math.inf)
         self._met = None
-        solve = (
-            LocalSolve(context, accuracy)
-            if accuracy.final
-            else LocalSolve(context, accuracy, rival, self._watch)
-        )
+        if accuracy.final:
+            solve = LocalSolve(context, accuracy, self._proven())
+        else:
+            rival = min((each.cost for each in self._standing() if each.violation < 3e-3), default=math.inf)
+            solve = LocalSolve(context, accuracy, rival, self._watch)
         outcome = solve.run(plan)
         if outcome:
             self._reached[outcome.plan.course] += 1
-        if outcome is None or outcome.status == "known":
+        if outcome is None or outcome.status == KNOWN:
             return self._met
         if not accuracy.final and outcome.feasible:
             for other in self._outcomes:
@@ -218,7 +220,7 @@ class Search:
                 apart = max(abs(mine - theirs) for mine, theirs in zip(times, other.plan.ends, strict=True))
                 if apart < 2 * _SAME_TIMES * self._context.horizon:
                     self._met = other
-                    raise Stop("known")
+                    raise Stop(KNOWN)
 
     def _alike(self, first: Outcome, second: Outcome) -> bool:
         """The same policy: equal costs, and each phase as long in both. Near a border the courses may differ."""

@@ -18,7 +18,7 @@ from hmpmas.solver.descent import Accuracy
 from hmpmas.solver.local import Outcome
 from hmpmas.solver.search import Search
 from hmpmas.solver.sensitivities import sensitivities
-from hmpmas.solver.status import MESSAGES, Obstacle
+from hmpmas.solver.status import DOMINATED, MESSAGES, Obstacle
 
 
 def solve_hmp(problem: Problem, start: Result | None, progress: Callable[[str], None] | None) -> Result:
@@ -68,7 +68,7 @@ def _verdict(outcome: Outcome, cut_short: bool) -> tuple[str, str]:
         status = "time_limit"
     elif status == CONVERGED and cut_short:
         status = "search_incomplete"
-    if status in ("infeasible", "dominated"):
+    if status in ("infeasible", DOMINATED):
         if culprit and culprit.key.kind in ("path", "run"):
             label = report.constraint_label(outcome.descent.sweep.context.problem, culprit.key)
             return "infeasible", MESSAGES["infeasible"].format(culprit=f"the constraint '{label}'")

@@ -33,6 +33,12 @@ MESSAGES = {
 }
 
 
+# Ways in which a local solve gives way to another. No result has them as its status.
+KNOWN = "known"  # it ran into an optimum that was found before
+DOMINATED = "dominated"  # it is still infeasible, and sure to cost more than the best
+OUTDONE = "outdone"  # it is an optimum, but no finer grid can make it the cheapest
+
+
 class Stop(Exception):
     """Ends a local solve early. The sweep that it leaves holds the best iterate."""
 
