@@ -19,6 +19,7 @@ from hmpmas.solver.sweep import Sweep
 _MOST_GRIDS = 60
 _MOST_ROUGH_GRIDS = 3
 _MOST_SETBACKS = 4
+# A grid that meets the tolerance is refined once more for the times' sake, if it is smaller than this.
 _CHEAP_GRID = 1500
 # A crossing this near the start of its phase, as a part of the horizon, is about to vanish.
 _VANISHING = 0.02
@@ -126,16 +127,15 @@ class LocalSolve:
 
     def _around(self, obstacle: Obstacle, plan: Plan, descent: Descent | None) -> Plan:
         index = obstacle.phase
+        duration = plan.ends[index] - [self._context.start, *plan.ends][index]
         if obstacle.at_guard:
             self._guard_troubles[index] += 1
-            duration = plan.ends[index] - plan.ends[index - 1]
             vanishes = descent and index and duration < _VANISHING * self._context.horizon
             first_time = self._guard_troubles[index] == 1 and not self._accuracy.final
             return plan.with_mode(index, Mode.INSTANT if vanishes and first_time else Mode.TOUCHED)
         if descent:
             self._context.widen_scales(index, descent.sweep.stages[index].states)
         # In a stiff model, make room at once for the phase to grow.
-        duration = plan.ends[index] - [self._context.start, *plan.ends][index]
         wanted = max(phase.density for phase in self._context.phases) * (
             duration + 0.25 * self._context.horizon
         )
@@ -157,9 +157,8 @@ class LocalSolve:
         residuals = audit.residuals().values()
         if not all(map(math.isfinite, residuals)):
             raise Stop("not_finite")
-        if audit.cost - self._rival > (
-            5 * max(residuals) + 10 * tolerance
-        ) * audit.scale and not needed.met_by(audit):
+        doubt = (5 * max(residuals) + 10 * tolerance) * audit.scale
+        if audit.cost - doubt > self._rival and not needed.met_by(audit):
             raise Stop(OUTDONE)
         if audit.descent.inner.gap > needed.gap / 2 * audit.scale or audit.unexplained_jump > needed.jump:
             # The loops gave up. Kinks in the dynamics do that, and a finer grid makes them smaller.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -61,14 +62,15 @@ def constraint_label(problem: Problem, key: Key) -> str:
     return list(problem.phases[key.phase].path_constraints)[key.place]
 
 
-def constraint_results(audit: Audit) -> dict[str, ConstraintResult]:
+def constraint_results(audit: Audit, priced: bool) -> dict[str, ConstraintResult]:
+    """Multipliers are shadow prices only at an optimum."""
     problem, results = audit.fine.context.problem, {}
     for constraint in audit.constraints.all:
         if constraint.key.kind not in ("path", "run"):
             continue
         label, excess = constraint_label(problem, constraint.key), audit.peaks(constraint) + constraint.bound
         slack = -float(np.abs(excess[0]) if constraint.equality else excess.max())
-        price = float(audit.constraints.multipliers[constraint.places].sum())
+        price = float(audit.constraints.multipliers[constraint.places].sum()) if priced else math.nan
         if constraint.key.kind == "run":
             results[label] = ConstraintResult(problem.run_constraints[label].kind, slack, price)
         else:

@@ -18,7 +18,7 @@ from hmpmas.solver.descent import Accuracy
 from hmpmas.solver.local import Outcome
 from hmpmas.solver.search import Search
 from hmpmas.solver.sensitivities import sensitivities
-from hmpmas.solver.status import DOMINATED, MESSAGES, Obstacle
+from hmpmas.solver.status import DOMINATED, MESSAGES, OUTDONE, Obstacle
 
 
 def solve_hmp(problem: Problem, start: Result | None, progress: Callable[[str], None] | None) -> Result:
@@ -26,7 +26,8 @@ def solve_hmp(problem: Problem, start: Result | None, progress: Callable[[str], 
     with lock, np.errstate(all="ignore"):
         context = Context(problem, progress)
         search = Search(context)
-        outcome = search.run(start)
+        search.run(start)
+        outcome = search.optima.best()
         audit = _final_audit(outcome) if outcome else None
         if outcome is None or audit is None:
             return _no_run(context, outcome.status if outcome else "not_finite")
@@ -44,8 +45,8 @@ def solve_hmp(problem: Problem, start: Result | None, progress: Callable[[str], 
             residuals=audit.residuals(),
             # Away from an optimum the costates do not give them.
             sensitivities=sensitivities(audit) if status == CONVERGED else {},
-            constraints=report.constraint_results(audit),
-            alternatives=tuple(map(report.local_optimum, search.others(outcome))),
+            constraints=report.constraint_results(audit, priced=status == CONVERGED),
+            alternatives=tuple(map(report.local_optimum, search.optima.others(outcome))),
             history=outcome.plan.history,
             warnings=tuple(report.warnings(audit, phases)),
             effort=_effort(context),
@@ -64,10 +65,12 @@ def _final_audit(outcome: Outcome) -> Audit | None:
 def _verdict(outcome: Outcome, cut_short: bool) -> tuple[str, str]:
     status, culprit = outcome.status, outcome.culprit
     if status == CONVERGED and not outcome.final:
-        # Only a limit keeps a rough optimum from being refined.
-        status = "time_limit"
-    elif status == CONVERGED and cut_short:
-        status = "search_incomplete"
+        # A rough optimum that could not be refined.
+        status = "time_limit" if outcome.descent.sweep.context.out_of_time() else "stalled"
+    elif cut_short and status in (CONVERGED, "infeasible", DOMINATED):
+        status = "search_incomplete" if status == CONVERGED else "time_limit"
+    elif status == OUTDONE:
+        status = "stalled"
     if status in ("infeasible", DOMINATED):
         if culprit and culprit.key.kind in ("path", "run"):
             label = report.constraint_label(outcome.descent.sweep.context.problem, culprit.key)

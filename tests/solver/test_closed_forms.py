@@ -103,6 +103,31 @@ CASES = {
         10 - math.asin(0.999999),
         [math.asin(0.999999)],
     ),
+    "guard met only in a narrow window": (
+        """{time: {end: 100}, initial: {x: 0}, dynamics: {x: 1},
+        phases: [{name: wait, cost: 0, until: exp(-((x - 41.37)/0.05)^2) >= 0.5}, {name: pay, cost: 1}]}""",
+        100 - 41.37 + 0.05 * math.log(2) ** 0.5,
+        [41.37 - 0.05 * math.log(2) ** 0.5],
+    ),
+    "guard met exactly at the horizon": (
+        """{time: {end: 4}, initial: {x: 1}, controls: {u: [-inf, inf]}, dynamics: {x: u}, cost: x^2 + u^2,
+        phases: [{name: a, until: t >= 4}, {name: b, entry_cost: 1}]}""",
+        1 + math.tanh(4),
+        [4],
+    ),
+    "narrow dip in a switching cost": (
+        """{time: {end: 20}, initial: {x: 0}, dynamics: {x: 1}, cost: 0, phases: [{name: a, until: optimal},
+        {name: b, entry_cost: 3 + 1e-4*(t - 4)^2*(t - 13.3)^2 - 2*exp(-((t - 13.3)/0.3)^2) + 1e-5*(t - 13.3)^2}]}""",
+        1,
+        [13.3],
+    ),
+    "soft landing": (
+        # Free fall, then full thrust: the fuel is 2 sqrt(17).
+        """{time: {end: 10}, initial: {h: 10, v: -2}, controls: {u: [0, 3]}, dynamics: {h: v, v: u - 1.5}, cost: u,
+        constraints: {down: final(h) == 0, soft: final(v) == 0}, phases: [{name: land, until: optimal}]}""",
+        2 * math.sqrt(17),
+        [],
+    ),
     "guard just missed": (
         """{time: {end: 10}, initial: {x: 0}, dynamics: {x: cos(t)},
         phases: [{name: wait, cost: 2, until: x >= 1.00001}, {name: rest, cost: 1}]}""",

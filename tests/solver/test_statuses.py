@@ -83,3 +83,25 @@ def test_a_compartment_that_goes_negative_is_reported():
     result = solve("{time: {end: 3}, initial: {S: 1, R: 0}, flows: {S -> R: 0.5}, cost: S}")
     assert result.status == "converged"
     assert any("S goes negative" in warning for warning in result.warnings)
+
+
+def test_an_optimum_on_a_kink_is_not_converged():
+    result = solve(
+        """{time: {end: 60}, initial: {S: 0.99, I: 0.01}, controls: {u: [0, 0.1]}, cost: 100*I + 200*u^2,
+        dynamics: {S: '-0.4*S*I - min(u*S, 0.01)', I: 0.4*S*I - 0.2*I}}""",
+        search=False,
+    )
+    assert result.status == "stalled"
+    assert "min or max" in result.message
+
+
+def test_a_search_that_runs_out_of_time_is_not_converged(monkeypatch):
+    monkeypatch.setattr("hmpmas.solver.search._EXPLORING_SHARE", 0.0)
+    assert hmpmas.solve(hmpmas.load(CONFIGS / "workplace.yaml")).status == "search_incomplete"
+
+
+def test_a_path_in_place_of_a_problem_or_result_is_explained():
+    with pytest.raises(hmpmas.InputError, match="load"):
+        hmpmas.solve("workplace.yaml")
+    with pytest.raises(hmpmas.InputError, match="read"):
+        hmpmas.solve(hmpmas.load(CONFIGS / "workplace.yaml"), start="old.h5")
