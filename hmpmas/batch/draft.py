@@ -14,11 +14,11 @@ import h5py
 from hmpmas.batch.journal import beside
 from hmpmas.batch.packing import unpack
 from hmpmas.batch.sweep_file import write_table
-from hmpmas.batch.table import Columns
 from hmpmas.problem.definition import Problem
 from hmpmas.result import layout
 from hmpmas.result.datasets import create_group
 from hmpmas.result.hdf5 import LIBVER, write_header
+from hmpmas.result.types import Columns
 
 # HDF5's own cache of metadata would grow with the file, and takes many times its nominal size.
 _CACHE_BYTES = 2**20

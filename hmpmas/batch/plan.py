@@ -59,10 +59,6 @@ class Plan:
     def count(self) -> int:
         return math.prod(self.shape)
 
-    @property
-    def is_grid(self) -> bool:
-        return all(kind in ("linear", "log", "listed") for kind in self.kinds.values())
-
     def overrides(self, index: int) -> dict[str, Any]:
         return {key: values.item(index) for key, values in self.points.items()}
 

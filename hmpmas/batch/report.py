@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from os import PathLike
 from typing import Any
 
 import numpy as np
 from rich.console import Console
 
-from hmpmas.batch import read_sweep
 from hmpmas.batch.plan import Plan
 from hmpmas.batch.sweep_file import Sweep
 from hmpmas.batch.table import PENDING
 from hmpmas.result.terminal import Blocks, heading, indented, print_blocks, table, text
-from hmpmas.result.text import number
+from hmpmas.result.text import counted, number
 from hmpmas.result.types import CONVERGED, Array
 
 _MOST_ROWS = 12
@@ -33,19 +31,14 @@ _KINDS = {
 Summary = dict[str, Any]
 
 
-def sweep_json(path: str | PathLike[str]) -> Summary:
-    return _summary(read_sweep(path))
-
-
-def show_sweep(path: str | PathLike[str], console: Console) -> None:
-    sweep = read_sweep(path)
-    summary = _summary(sweep)
+def print_sweep_summary(sweep: Sweep, console: Console) -> None:
+    summary = sweep_record(sweep)
     answers = _rows(sweep) if sweep.plan.count <= _MOST_ROWS else _spread(summary)
     print_blocks([*_verdict(summary), *_varied(summary), *answers, *_failures(summary)], console)
 
 
-def _summary(sweep: Sweep) -> Summary:
-    """Figures are over the converged points only."""
+def sweep_record(sweep: Sweep) -> Summary:
+    """What `--json` prints. Figures are over the converged points only."""
     status, cost = sweep.table["status"], sweep.table["cost"]
     counts = Counter(status)
     converged = np.flatnonzero(status == CONVERGED)
@@ -100,7 +93,7 @@ def _point(sweep: Sweep, index: Any, column: str) -> Summary:
 
 def _verdict(summary: Summary) -> Blocks:
     counts = [f"{summary[state]} {state}" for state in ("converged", "failed", "pending") if summary[state]]
-    what = f"{'unfinished ' if summary['pending'] else ''}sweep of {_points(summary['points'])}"
+    what = f"{'unfinished ' if summary['pending'] else ''}sweep of {counted(summary['points'], 'point')}"
     yield text(f"{summary['name']}: {what}, {', '.join(counts)}", "bold")
     if summary["pending"]:
         yield text("If it is not still running, repeat its command with --resume.")
@@ -154,7 +147,7 @@ def _failures(summary: Summary) -> Blocks:
     notes += [("With warnings", summary["warnings"], "warnings")] if summary["warnings"] else []
     for title, found, column in notes:
         first = "the first is " if found["count"] > 1 else ""
-        yield heading(title, _points(found["count"]))
+        yield heading(title, counted(found["count"], "point"))
         yield indented(text(first + _where(found["first"])))
         for line in found["first"][column].splitlines()[:_MOST_LINES]:
             yield indented(text(line))
@@ -170,7 +163,3 @@ def _span(about: Mapping[str, float]) -> str:
 
 def _value(value: float | str) -> str:
     return value if isinstance(value, str) else number(value, 6)
-
-
-def _points(count: int) -> str:
-    return f"{count} point{'s' * (count != 1)}"

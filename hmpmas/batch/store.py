@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import difflib
 import hashlib
-import io
 import signal
 import threading
 from collections.abc import Iterator
@@ -16,7 +15,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Literal
 
-import h5py
 import numpy as np
 
 from hmpmas.batch.draft import Draft
@@ -25,11 +23,11 @@ from hmpmas.batch.plan import Plan
 from hmpmas.batch.point import Outcome
 from hmpmas.batch.sweep_file import Sweep, read_stored, write_frame
 from hmpmas.batch.table import PENDING, Table
-from hmpmas.errors import HmpmasError, InputError, SystemFailure
+from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem
 from hmpmas.problem.loader import problem_text
-from hmpmas.result.files import write_whole
-from hmpmas.result.hdf5 import LIBVER
+from hmpmas.result.files import write_failure_explained
+from hmpmas.result.hdf5 import new_file
 from hmpmas.version import __version__
 
 IfExists = Literal["refuse", "resume", "overwrite"]
@@ -49,7 +47,7 @@ class Store:
         self.sweep = Sweep(problem, plan, self.table.columns, trajectories, fingerprint, __version__)
         self._draft: Draft | None = None
         self._is_new = False
-        with ExitStack() as self._cleanup, self._failure_explained():
+        with ExitStack() as self._cleanup, write_failure_explained(self.path):
             self._journal = Journal(path, fingerprint)
             self._cleanup.callback(self._journal.close)
             self._start(if_exists)
@@ -60,19 +58,19 @@ class Store:
             self._cleanup = self._cleanup.pop_all()
 
     def add(self, index: int, outcome: Outcome) -> None:
-        with _interrupts_deferred(), self._failure_explained():
+        with _interrupts_deferred(), write_failure_explained(self.path):
             self._journal.append(index, outcome)
             self._enter(index, outcome)
 
     def sync_if_due(self) -> None:
-        with self._failure_explained():
+        with write_failure_explained(self.path):
             self._journal.sync_if_due()
 
     def __enter__(self) -> Store:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        with _interrupts_deferred(), self._cleanup, self._failure_explained():
+        with _interrupts_deferred(), self._cleanup, write_failure_explained(self.path):
             if kind in (None, KeyboardInterrupt):
                 if self._draft:
                     self._draft.publish(self.table.columns)
@@ -95,11 +93,8 @@ class Store:
             return
         if if_exists != "resume":
             self._journal.clear()
-        image = io.BytesIO()
-        with _interrupts_deferred():
-            with h5py.File(image, "w", libver=LIBVER) as file:
-                write_frame(file, self.sweep, self.problem_text)
-            write_whole(self.path, image.getvalue())
+        with _interrupts_deferred(), new_file(self.path) as file:
+            write_frame(file, self.sweep, self.problem_text)
         self._is_new = True
 
     def _enter(self, index: int, outcome: Outcome) -> None:
@@ -109,15 +104,6 @@ class Store:
         if outcome.packed:
             self._draft.add_point(index, outcome.packed)
         self.table.set_row(index, outcome.row)
-
-    @contextmanager
-    def _failure_explained(self) -> Iterator[None]:
-        try:
-            yield
-        except HmpmasError:
-            raise
-        except OSError as error:
-            raise SystemFailure(f"cannot write {self.path}: {error.strerror or error}") from error
 
 
 def _fingerprint(text: str, plan: Plan, trajectories: bool) -> str:

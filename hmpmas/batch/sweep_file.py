@@ -13,18 +13,19 @@ import numpy as np
 
 from hmpmas.batch.journal import read_journal
 from hmpmas.batch.plan import Plan
-from hmpmas.batch.table import PENDING, Columns, Table, key_column, switch_columns
+from hmpmas.batch.table import PENDING, Table, key_column, switch_columns
 from hmpmas.problem.definition import Problem
 from hmpmas.result.datasets import (
     create_dataset,
     create_group,
     link_name,
+    read_column,
     set_attributes,
     text_array,
     write_columns,
 )
 from hmpmas.result.hdf5 import open_file, read_problem, write_header
-from hmpmas.result.types import Array
+from hmpmas.result.types import Array, Columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,8 @@ def read_stored(path: str | PathLike[str]) -> Sweep:
         return _read(file)
 
 
-def read_with_journal(path: str | PathLike[str]) -> Sweep:
+def read_sweep(path: str | PathLike[str]) -> Sweep:
+    """With what its journal adds. Rows not yet solved have the status `pending`."""
     with open_file(path, "sweep") as file:
         sweep = _read(file)
         table = None
@@ -121,7 +123,4 @@ def _read_plan(group: h5py.Group, table: Mapping[str, Array]) -> Plan:
 
 
 def _read_columns(group: h5py.Group) -> Columns:
-    return {
-        unquote(name): (dataset.asstr() if dataset.dtype == object else dataset)[()]
-        for name, dataset in group.items()
-    }
+    return {unquote(name): read_column(dataset) for name, dataset in group.items()}

@@ -12,12 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hmpmas.errors import InputError
-from hmpmas.problem.definition import Problem
+from hmpmas.problem.definition import Problem, state_names
 from hmpmas.result.metrics import StateFigures, state_figures
-from hmpmas.result.types import Result
+from hmpmas.result.types import Columns, Result
 
 Row = dict[str, str | float]
-Columns = dict[str, NDArray[Any]]
 
 PENDING = "pending"
 INVALID = "invalid"
@@ -76,7 +75,7 @@ class Table:
 
     def __init__(self, problem: Problem, points: Mapping[str, NDArray[Any]]) -> None:
         self._length = len(next(iter(points.values())))
-        states = dict.fromkeys(state for phase in problem.phases for state in phase.states)
+        states = state_names(problem)
         outputs = [
             *("status", "cost", *switch_columns(problem, points).values(), "final_time", "course"),
             *(f"{figure}.{state}" for figure in _STATE_FIGURES for state in states),

@@ -1,16 +1,19 @@
-"""What the commands share: exit codes, `--set`, the two output streams, and where results go."""
+"""What the commands share: exit codes, options, the two output streams, and where results go."""
 
 from __future__ import annotations
 
 import json
 import re
 import sys
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from hmpmas.api import load
 from hmpmas.errors import InputError
+from hmpmas.problem.definition import Problem
 from hmpmas.result.files import check_writable
 from hmpmas.result.text import plain, strict
 
@@ -29,12 +32,17 @@ _RESERVED_ON_WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGN
 _LONGEST_STEM_IN_BYTES = 150
 
 
+def split_pair(flag: str, pair: str, expected: str) -> tuple[str, str]:
+    key, _, value = (part.strip() for part in pair.rpartition("="))
+    if not key or not value:
+        raise InputError(f"{flag}: found {pair!r}, expected {expected}")
+    return key, value
+
+
 def _parse_overrides(ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
     overrides: dict[str, str] = {}
     for pair in pairs:
-        key, _, value = (part.strip() for part in pair.rpartition("="))
-        if not key or not value:
-            raise InputError(f"--set: found {pair!r}, expected KEY=VALUE, such as --set time.end=60")
+        key, value = split_pair("--set", pair, "KEY=VALUE, such as --set time.end=60")
         if overrides.get(key, value) != value:
             print_warning(f"--set gives {key} twice; using the last value, {value}")
         overrides[key] = value
@@ -54,6 +62,25 @@ set_option = click.option(
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead.")
 
 
+def names_option(flag: str, explanation: str) -> Callable[[Any], Any]:
+    """An option that takes names with commas between, and may be repeated."""
+
+    def split(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) -> list[str]:
+        return [name.strip() for listed in lists for name in listed.split(",") if name.strip()]
+
+    return click.option(flag, multiple=True, metavar="A,B", callback=split, help=explanation)
+
+
+series_option = names_option("--series", "Only these states or controls.")
+
+
+def load_and_warn(file: Path, overrides: Mapping[str, str]) -> Problem:
+    problem = load(file, overrides)
+    for warning in problem.warnings:
+        print_warning(warning)
+    return problem
+
+
 def stdout_console() -> Console:
     """For answers. It reads no markup; pass users' text through `plain` for the control characters."""
     return _console(stderr=False)
@@ -68,6 +95,10 @@ def _console(stderr: bool) -> Console:
     from rich.console import Console
 
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def print_note(line: str) -> None:
+    click.echo(plain(line), err=True)
 
 
 def print_warning(message: str) -> None:

@@ -8,10 +8,21 @@ from pathlib import Path
 import click
 
 from hmpmas.api import read
-from hmpmas.cli.common import PATH, check_output, json_option, print_json, print_warning, stdout_console
-from hmpmas.cli.plot import names_option, series_option
+from hmpmas.cli.common import (
+    PATH,
+    check_output,
+    json_option,
+    names_option,
+    print_json,
+    print_note,
+    print_warning,
+    series_option,
+    stdout_console,
+)
 from hmpmas.errors import InputError
-from hmpmas.figures.choices import checked, figure_format
+from hmpmas.figures.choices import checked_series, figure_format
+from hmpmas.result.comparison import comparison_tables
+from hmpmas.result.record import comparison_record
 from hmpmas.result.text import plain
 
 
@@ -44,16 +55,10 @@ def command(
       hmpmas solve workplace.yaml --set t_s2=17.91 -o late.h5
       hmpmas compare optimal.h5 late.h5 --panels hamiltonian,cost -o late.png
     """
-    from hmpmas.figures.quantities import quantities
-    from hmpmas.figures.table import comparison_tables
-
     if not output and (panels or title):
         raise InputError("--panels and --title are for the figure; name one with -o, such as -o compare.png")
     results = {label: read(file) for label, file in zip(_labels(files, labels), files, strict=True)}
-    phases = [phase for result in results.values() for phase in result.problem.phases]
-    checked(
-        "series", series, dict.fromkeys(name for phase in phases for name in (*phase.states, *phase.controls))
-    )
+    checked_series(series, results.values())
     if output:
         figure_format(output)
         check_output(output, *files)
@@ -62,7 +67,7 @@ def command(
 
         save(comparison_figure(results, panels, series, title), output)
 
-    columns = {label: quantities(result) for label, result in results.items()}
+    columns = {label: comparison_record(result) for label, result in results.items()}
     if as_json:
         print_json(columns)
     else:
@@ -78,7 +83,7 @@ def command(
                 f"{label} did not converge ({result.status}); its numbers are only the best iterate's"
             )
     if output:
-        click.echo(f"Saved {plain(str(output))}", err=True)
+        print_note(f"Saved {output}")
 
 
 def _labels(files: Sequence[Path], given: Sequence[str]) -> list[str]:

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import click
 
-from hmpmas.api import load
-from hmpmas.cli.common import PATH, print_file, print_warning, set_option
+from hmpmas.cli.common import PATH, load_and_warn, print_file, set_option
 from hmpmas.errors import InputError
 
 
@@ -32,9 +31,7 @@ def command(file: Path, latex: bool, mermaid: bool, overrides: dict[str, str]) -
         raise InputError(
             "found both --latex and --mermaid, expected at most one; run the command once for each"
         )
-    problem = load(file, overrides)
-    for warning in problem.warnings:
-        print_warning(warning)
+    problem = load_and_warn(file, overrides)
 
     from hmpmas.derive.conditions import derivation
     from hmpmas.derive.document import as_latex, as_text

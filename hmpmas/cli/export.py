@@ -9,7 +9,8 @@ import click
 from hmpmas.api import read
 from hmpmas.cli.common import PATH, check_output, print_file, print_warning
 from hmpmas.result.files import write_whole
-from hmpmas.result.spreadsheet import Columns, csv_bytes, result_columns
+from hmpmas.result.spreadsheet import csv_bytes, result_columns
+from hmpmas.result.types import Columns
 
 
 @click.command("export")
@@ -39,9 +40,9 @@ def _columns(file: Path) -> Columns:
     from hmpmas.result.hdf5 import file_kind
 
     if file_kind(file) == "sweep":
-        from hmpmas.batch import read_table
+        from hmpmas.batch.sweep_file import read_sweep
 
-        return read_table(file)
+        return read_sweep(file).table
     result = read(file)
     if not result.converged:
         print_warning(f"{file} holds a solve that did not converge ({result.status})")

@@ -2,29 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import click
 
 from hmpmas.api import read
-from hmpmas.cli.common import PATH, check_output, print_warning
+from hmpmas.cli.common import PATH, check_output, names_option, print_warning, series_option
 from hmpmas.errors import InputError
 from hmpmas.figures.choices import figure_format
 from hmpmas.result.text import plain
-
-
-def names_option(flag: str, explanation: str) -> Callable[[Any], Any]:
-    """An option that takes names with commas between, and may be repeated."""
-
-    def split(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) -> list[str]:
-        return [name.strip() for listed in lists for name in listed.split(",") if name.strip()]
-
-    return click.option(flag, multiple=True, metavar="A,B", callback=split, help=explanation)
-
-
-series_option = names_option("--series", "Only these states or controls.")
 
 
 @click.command("plot")
@@ -59,7 +45,7 @@ def command(file: Path, output: Path | None, panels: list[str], series: list[str
     from hmpmas.figures.canvas import save
 
     if kind == "sweep":
-        from hmpmas.batch import read_sweep
+        from hmpmas.batch.sweep_file import read_sweep
         from hmpmas.figures.sweep import sweep_figure
 
         figure = sweep_figure(read_sweep(file), panels, title)

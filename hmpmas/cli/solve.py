@@ -9,18 +9,19 @@ from pathlib import Path
 
 import click
 
-from hmpmas.api import load, read, solve
+from hmpmas.api import read, solve
+from hmpmas.cli.answers import print_result
 from hmpmas.cli.common import (
     NOT_CONVERGED,
     PATH,
     check_output,
     default_output,
     json_option,
-    print_warning,
+    load_and_warn,
+    print_note,
     set_option,
     stderr_console,
 )
-from hmpmas.cli.show import print_result
 from hmpmas.result.text import plain
 
 
@@ -54,9 +55,7 @@ def command(
       hmpmas example workplace > workplace.yaml
       hmpmas solve workplace.yaml --set beta_s=0.32 --plot
     """
-    problem = load(file, overrides | ({"solver.method": method} if method else {}))
-    for warning in problem.warnings:
-        print_warning(warning)
+    problem = load_and_warn(file, overrides | ({"solver.method": method} if method else {}))
     earlier = read(start) if start else None
     output = output or default_output(problem.name)
     figure = _beside(output) if plot else None
@@ -69,12 +68,13 @@ def command(
         result.save(output)
     finally:
         print_result(result, as_json)
-    _announce(output)
+    print_note(f"Saved {output}")
     if figure:
-        from hmpmas.figures import plot_result
+        from hmpmas.figures.canvas import save
+        from hmpmas.figures.result import result_figure
 
-        plot_result(result, figure)
-        _announce(figure)
+        save(result_figure(result), figure)
+        print_note(f"Saved {figure}")
     if not result.converged:
         raise click.exceptions.Exit(NOT_CONVERGED)
 
@@ -91,10 +91,6 @@ def _check_outputs(file: Path, output: Path, figure: Path | None) -> None:
     refuse_to_replace_sweep(output)
     if figure:
         check_output(figure, file)
-
-
-def _announce(path: Path) -> None:
-    click.echo(plain(f"Saved {path}"), err=True)
 
 
 @contextmanager

@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from hmpmas.api import load
+from hmpmas.cli.answers import print_sweep
 from hmpmas.cli.common import (
     NOT_CONVERGED,
     PATH,
     check_output,
     default_output,
     json_option,
-    print_json,
+    load_and_warn,
+    print_note,
     print_warning,
     set_option,
+    split_pair,
     stderr_console,
-    stdout_console,
 )
 from hmpmas.errors import InputError, SystemFailure
-from hmpmas.result.text import plain
 from hmpmas.result.types import CONVERGED
 
 if TYPE_CHECKING:
@@ -33,13 +33,7 @@ if TYPE_CHECKING:
 def _parse_varied(
     ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...]
 ) -> list[tuple[str, str]]:
-    varied = []
-    for pair in pairs:
-        key, _, values = (part.strip() for part in pair.rpartition("="))
-        if not key or not values:
-            raise InputError(f"--vary: found {pair!r}, expected KEY=VALUES, such as --vary time.end=30:60:4")
-        varied.append((key, values))
-    return varied
+    return [split_pair("--vary", pair, "KEY=VALUES, such as --vary time.end=30:60:4") for pair in pairs]
 
 
 @click.command("sweep")
@@ -102,9 +96,7 @@ def command(
     from hmpmas.batch.store import Store
 
     _check_options(jobs, scheduler, timeout, resume and overwrite)
-    problem = load(file, overrides)
-    for warning in problem.warnings:
-        print_warning(warning)
+    problem = load_and_warn(file, overrides)
     request = make_request(problem, file.parent, asked)
     plan = make_plan(problem, request, fixed=overrides)
     output = output or default_output(problem.name)
@@ -121,7 +113,8 @@ def command(
     all_converged = (store.table.status == CONVERGED).all()
     # The report reads the table again, and one copy of it in memory is enough.
     del store
-    _report(output, as_json)
+    print_sweep(output, as_json)
+    print_note(f"Saved {output}")
     if not all_converged:
         raise click.exceptions.Exit(NOT_CONVERGED)
 
@@ -157,25 +150,11 @@ def _run(store: Store, workers: Workers, timeout: float) -> None:
 
     total, kept = store.sweep.plan.count, store.table.settled()
     if len(kept):
-        _say(f"Resuming {store.path}: {len(kept)} of {total} points are already finished")
+        print_note(f"Resuming {store.path}: {len(kept)} of {total} points are already finished")
     try:
         with Progress(stderr_console(), total, len(kept), int((kept != CONVERGED).sum())) as progress:
             run_sweep(store, workers, timeout, progress.advance)
     except (KeyboardInterrupt, SystemFailure):
         if done := len(store.table.settled()):
-            _say(f"{done} of {total} points are kept. To go on, repeat the command with --resume.")
+            print_note(f"{done} of {total} points are kept. To go on, repeat the command with --resume.")
         raise
-
-
-def _report(output: Path, as_json: bool) -> None:
-    from hmpmas.batch.report import show_sweep, sweep_json
-
-    if as_json:
-        print_json(sweep_json(output))
-    else:
-        show_sweep(output, stdout_console())
-    _say(f"Saved {output}")
-
-
-def _say(line: str) -> None:
-    click.echo(plain(line), err=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
@@ -11,9 +10,8 @@ from typing import Literal
 from hmpmas.derive.algebra import Expr
 from hmpmas.derive.printing import printed
 from hmpmas.derive.tex import tex_text
-from hmpmas.result.text import plain
+from hmpmas.result.text import TIE, plain, wrapped
 
-_WIDTH = 100
 _RELATIONS = {"=": "=", "==": "=", "<": "<", ">": ">", "<=": r"\le", ">=": r"\ge"}
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[a4paper,margin=25mm]{geometry}
@@ -58,20 +56,20 @@ def as_text(lines: Iterable[Line]) -> str:
 def _text_line(line: Line) -> str:
     words = [plain(part) if isinstance(part, str) else printed(part).text for part in line.parts]
     if line.kind == "sentence":
-        return _wrap(_tied("".join(words), " = ")).replace("\0", " ")
+        return wrapped(_tied("".join(words), " = "))
     if line.kind == "formula":
         # A line breaks before a sign, and not inside short brackets.
         tied = _tied(" ".join(words), r"\([^()]{,40}\)|[-+] ")
-        return _wrap(tied, " " * 4, " " * 8).replace("\0", " ")
+        return wrapped(tied, " " * 4, " " * 8)
     return ("# " if line.kind == "title" else "## ") + "".join(words)
 
 
 def _tied(text: str, pattern: str) -> str:
-    return re.sub(pattern, lambda match: match[0].replace(" ", "\0"), text)
+    return re.sub(pattern, lambda match: match[0].replace(" ", TIE), text)
 
 
 def as_latex(lines: Iterable[Line]) -> str:
-    return "\n\n".join([_PREAMBLE, *(_wrap(_latex_line(line)) for line in lines), "\\end{document}\n"])
+    return "\n\n".join([_PREAMBLE, *(wrapped(_latex_line(line)) for line in lines), "\\end{document}\n"])
 
 
 def _latex_line(line: Line) -> str:
@@ -92,14 +90,3 @@ def _latex_math(part: str | Expr) -> str:
     if not isinstance(part, str):
         return printed(part).tex
     return _RELATIONS.get(part) or rf"\allowbreak\quad\text{{{tex_text(part.strip())}}}\quad"
-
-
-def _wrap(text: str, indent: str = "", hanging: str = "") -> str:
-    return textwrap.fill(
-        text,
-        _WIDTH,
-        initial_indent=indent,
-        subsequent_indent=hanging,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )

@@ -10,7 +10,7 @@ from hmpmas.derive.printing import printed
 from hmpmas.derive.scope import Scope
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Phase, Problem
 from hmpmas.problem.expression import Control, State, walk
-from hmpmas.result.text import plain
+from hmpmas.result.text import counted, plain
 
 _COLOURS = {Autonomous: "#D55E00", Controlled: "#009E73", Fixed: "#777777", Control: "#CC3399"}
 _LONGEST_LABEL = 60
@@ -45,7 +45,7 @@ def _section(heading: str, key: str, diagram: Iterator[str]) -> str:
 
 def automaton(problem: Problem) -> Iterator[str]:
     for index, phase in enumerate(problem.phases):
-        size = f"{_count(len(phase.states), 'state')}, {_count(len(phase.controls), 'control')}"
+        size = f"{counted(len(phase.states), 'state')}, {counted(len(phase.controls), 'control')}"
         yield f"    q{index}([{_label([phase.name, size])}])"
     for index, phase in enumerate(problem.phases):
         if phase.until is not None:
@@ -93,10 +93,6 @@ def _influences(phase: Phase) -> Iterator[tuple[str, str]]:
         shown = {name} | {node.name for node in by_flows if isinstance(node, State)}
         used = {node.name for node in walk([rate]) if isinstance(node, State)}
         yield from ((source, name) for source in phase.states if source in used - shown)
-
-
-def _count(amount: int, noun: str) -> str:
-    return f"{amount} {noun}" + "s" * (amount != 1)
 
 
 def _label(lines: Sequence[str]) -> str:

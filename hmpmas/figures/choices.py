@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 
 from hmpmas.errors import InputError
+from hmpmas.problem.definition import control_names, state_names
 from hmpmas.problem.mistakes import listing, quote, suggestion
+from hmpmas.result.types import Result
 
 _FORMATS = ("png", "pdf", "svg")
 
@@ -26,3 +28,9 @@ def checked(what: str, asked: Sequence[str], known: Collection[str]) -> list[str
             message = f"found the {what} {quote(name)}, expected {listing(known)}"
             raise InputError("; ".join(filter(None, [message, suggestion(name, known)])))
     return list(dict.fromkeys(asked))
+
+
+def checked_series(asked: Sequence[str], results: Iterable[Result]) -> list[str]:
+    """Each must be a state or a control of one of the results."""
+    names = (name for run in results for name in (*state_names(run.problem), *control_names(run.problem)))
+    return checked("series", asked, dict.fromkeys(names))

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from hmpmas.errors import InputError
 from hmpmas.figures import canvas, curves
 from hmpmas.figures.canvas import ALARM, DASHES, GREY, INK, PALETTE, SMALL, WIDTH, Panel
-from hmpmas.figures.choices import checked
+from hmpmas.figures.choices import checked, checked_series
 from hmpmas.figures.curves import Pieces
 from hmpmas.figures.labels import axis_symbol, costate_symbol, inches, words
 from hmpmas.figures.result import MAIN_PANELS, STAR, share_time, star_total
@@ -34,13 +34,7 @@ def comparison_figure(
     """`results` is by label. Each of the `series` (states and controls) gets a panel."""
     runs = list(results.values())
     asked = checked("panel", panels, MAIN_PANELS) or list(_DEFAULT_PANELS)
-    names = [
-        name
-        for run in runs
-        for get in (curves.state_names, curves.control_names)
-        for name in get(run.problem)
-    ]
-    series = checked("series", series, dict.fromkeys(names))
+    series = checked_series(series, runs)
     charts = [chart for name in asked for chart in _charts(name, runs, series)]
     if not charts:
         raise InputError(f"these results have nothing to draw for: {', '.join(asked)}; choose other panels")

@@ -14,7 +14,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 
 from hmpmas.figures.canvas import FAINT, PALETTE, drawable, extent, nth_style
-from hmpmas.problem.definition import Autonomous, Problem
+from hmpmas.problem.definition import Autonomous, Problem, state_names
 from hmpmas.problem.expression import Expression, State, walk
 from hmpmas.result.types import Array, PhaseResult, Result
 
@@ -52,14 +52,6 @@ class Family:
         depth = 0.35 + 0.65 * self.names.index(name) / (len(self.names) - 1)
         colour = 1 - depth * (1 - np.array(to_rgb(self.style["color"])))
         return {**self.style, "color": tuple(colour), "linewidth": 0.7}
-
-
-def state_names(problem: Problem) -> list[str]:
-    return list(dict.fromkeys(name for phase in problem.phases for name in phase.states))
-
-
-def control_names(problem: Problem) -> list[str]:
-    return list(dict.fromkeys(name for phase in problem.phases for name in phase.controls))
 
 
 def states_of_note(problem: Problem) -> list[str]:

@@ -16,12 +16,13 @@ from matplotlib.lines import Line2D
 from hmpmas.errors import InputError
 from hmpmas.figures import canvas, curves
 from hmpmas.figures.canvas import ALARM, DASHES, FAINT, GREY, INK, Panel, extent
-from hmpmas.figures.choices import checked
+from hmpmas.figures.choices import checked, checked_series
 from hmpmas.figures.curves import Family, Pieces
 from hmpmas.figures.diagnostics import convergence_panels, sensitivity_panels
 from hmpmas.figures.labels import axis_symbol, costate_symbol, symbol, time_label
 from hmpmas.figures.phases import PhaseStrip
 from hmpmas.figures.thresholds import thresholds
+from hmpmas.problem.definition import control_names, state_names
 from hmpmas.result.types import Result
 
 MAIN_PANELS = ("states", "costates", "hamiltonian", "controls", "cost")
@@ -43,7 +44,7 @@ def result_figure(
     """`panels` and `series` (states and controls) choose what is drawn. An empty `title` leaves it out."""
     problem = result.problem
     asked = checked("panel", panels, [*_OVER_TIME, *_OTHER])
-    series = checked("series", series, [*curves.state_names(problem), *curves.control_names(problem)])
+    series = checked_series(series, [result])
     # With only a terminal cost, the incurred cost is a line at 0.
     incurs = any(phase.cost.any() for phase in result.phases.values())
     wanted = asked or [name for name in MAIN_PANELS if incurs or name != "cost"]
@@ -182,7 +183,7 @@ def star_total(axes: Axes, result: Result, colour: str) -> None:
 
 
 def _state_families(result: Result, present: Mapping[str, Pieces], series: Sequence[str]) -> list[Family]:
-    names = curves.state_names(result.problem)
+    names = state_names(result.problem)
     chosen = [name for name in present if name in series or set(series).isdisjoint(names)]
     return curves.families(names, chosen, curves.states_of_note(result.problem))
 
@@ -227,7 +228,7 @@ def _hamiltonian(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
 
 def _controls(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
     pieces = curves.named_pieces(curves.lasting(result), "controls")
-    names = curves.control_names(result.problem)
+    names = control_names(result.problem)
     chosen = [name for name in pieces if name in series or set(series).isdisjoint(names)]
     watched = [item for item in thresholds(result) if item.is_series]
 

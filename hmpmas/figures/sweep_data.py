@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from hmpmas.batch.table import PENDING
 from hmpmas.figures import canvas
 from hmpmas.figures.canvas import GREY, PALETTE, drawable
 from hmpmas.figures.choices import checked
@@ -84,7 +85,7 @@ class SweepData:
         self.problem, self.times = sweep.problem, sweep.switching_times
         status = sweep.table["status"]
         self.count = len(status)
-        self.solved, self.pending = status == CONVERGED, status == "pending"
+        self.solved, self.pending = status == CONVERGED, status == PENDING
         self.failed = ~(self.solved | self.pending)
         self.causes = ", ".join(
             f"{count:,} {cause}" for cause, count in Counter(status[self.failed]).most_common()

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from hmpmas.figures.canvas import drawable
 from hmpmas.figures.curves import Pieces
 from hmpmas.figures.labels import symbol, words
-from hmpmas.figures.quantities import along
 from hmpmas.problem.definition import Autonomous, Condition
+from hmpmas.problem.evaluate import along
 from hmpmas.problem.expression import Control, Definition, Parameter, State, walk
 from hmpmas.result.types import Result
 

@@ -128,6 +128,15 @@ class Problem:
         vars(self).update(state[1])
 
 
+def state_names(problem: Problem) -> list[str]:
+    """Those of every phase, in the order in which they first appear."""
+    return list(dict.fromkeys(name for phase in problem.phases for name in phase.states))
+
+
+def control_names(problem: Problem) -> list[str]:
+    return list(dict.fromkeys(name for phase in problem.phases for name in phase.controls))
+
+
 def _expressions(part: Any) -> Iterator[Expression]:
     if isinstance(part, Expression):
         yield part

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hmpmas.problem.expression import (
     Control,
@@ -99,3 +100,11 @@ def evaluate(
 ) -> list[Any]:
     """The value of each expression at one point, or along arrays of points."""
     return Evaluator(expressions)(t, states, controls)
+
+
+def along(
+    expressions: Iterable[Expression], t: NDArray[Any], states: Mapping[str, Any], controls: Mapping[str, Any]
+) -> NDArray[np.float64]:
+    """A row for each expression and a column for each time."""
+    rows = [np.broadcast_to(row, t.shape) for row in evaluate(expressions, t, states, controls)]
+    return np.reshape(rows, (len(rows), len(t)))

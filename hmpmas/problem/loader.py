@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from hmpmas.problem import limits
 from hmpmas.problem.assembly import build_problem, chosen_switches
 from hmpmas.problem.definition import Problem
 from hmpmas.problem.mistakes import Origin, Report
-from hmpmas.problem.overrides import apply_overrides, known_keys, targets
+from hmpmas.problem.overrides import apply_overrides, targets
 from hmpmas.problem.schema import checked_document, checked_settings
 from hmpmas.problem.solver_section import read_settings
 from hmpmas.problem.text import read_text
@@ -81,11 +81,3 @@ def problem_text(problem: Problem) -> str:
 
 def override_keys(problem: Problem) -> list[str]:
     return list(targets(problem.document))
-
-
-def check_override_keys(problem: Problem, keys: Iterable[str]) -> list[str]:
-    """`keys` as the problem spells them. Raises `InputError`, with the nearest key, for each unknown one."""
-    report, keys = Report(Origin(problem.origin.file)), list(keys)
-    known = known_keys(keys, problem.document, targets(problem.document), report)
-    report.raise_mistakes()
-    return [known[key] for key in keys]

@@ -53,7 +53,7 @@ class Origin:
         else:
             line, keys = self.line(where), ".".join(_shorten(key) for key in where)
         parts = (self.file, f"line {line}" if line else "", keys)
-        return printable(", ".join(part for part in parts if part)) or "the problem"
+        return plain(", ".join(part for part in parts if part)) or "the problem"
 
 
 class Report:
@@ -95,7 +95,7 @@ class Report:
         return "\n".join(texts if len(texts) == 1 else [f"{len(texts)} mistakes:", *texts])
 
 
-def printable(text: str) -> str:
+def plain(text: str) -> str:
     """`text` with control characters spelled out, so that it cannot steer a terminal."""
     if text.isprintable():
         return text
@@ -107,7 +107,7 @@ def _shorten(text: str, length: int = 80) -> str:
 
 
 def quote(text: object) -> str:
-    return f"`{printable(_shorten(str(text)))}`"
+    return f"`{plain(_shorten(str(text)))}`"
 
 
 def describe(value: Any) -> str:

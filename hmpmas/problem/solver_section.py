@@ -58,7 +58,7 @@ def _setting(name: str, value: Any) -> Any:
         if word not in choices:
             raise Mistake(describe(value), expected, suggestion(word, choices))
         return choices[word]
-    number = constant_number(value)
+    number = _number(value)
     lowest, highest = _RANGES[name]
     is_count = isinstance(getattr(_DEFAULTS, name), int)
     if not lowest <= number <= highest or (is_count and number != int(number)):
@@ -68,7 +68,7 @@ def _setting(name: str, value: Any) -> Any:
     return int(number) if is_count else number
 
 
-def constant_number(value: Any) -> float:
+def _number(value: Any) -> float:
     value = expression_value(value)
     if not isinstance(value, str):
         return float(value)
@@ -92,7 +92,7 @@ def _guess(value: Any, chosen: Sequence[str], report: Report) -> dict[str, float
                 raise Mistake(
                     f"a guess for {quote(key)}", expected, suggestion(str(key), chosen, "remove it")
                 )
-            guess[key] = constant_number(time)
+            guess[key] = _number(time)
             if not math.isfinite(guess[key]):
                 raise Mistake(describe(time), "a finite time", "write a time within the horizon")
         except Mistake as mistake:

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 from hmpmas.errors import InputError, SystemFailure
-from hmpmas.problem.mistakes import nearest, printable
+from hmpmas.problem.mistakes import nearest, plain
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -28,7 +28,7 @@ _SAVE_AS_TEXT = "Fix: check the path, or save the file as plain text in UTF-8."
 
 def read_text(path: str | os.PathLike[str], limit: int) -> str:
     """The text of a file of at most `limit` bytes, with no byte-order mark and with Unix line ends."""
-    shown = printable(os.fsdecode(path))
+    shown = plain(os.fsdecode(path))
     try:
         with Path(path).open("rb") as file:
             data = file.read(limit + 1)
@@ -84,4 +84,4 @@ def _similar_file(path: Path) -> str:
         match = nearest(path.name, [entry.name for entry in path.parent.glob(f"*{path.suffix}")])
     except (OSError, ValueError):
         return ""
-    return f" Did you mean {printable(str(path.parent / match))}?" if match else ""
+    return f" Did you mean {plain(str(path.parent / match))}?" if match else ""

@@ -62,6 +62,11 @@ def create_dataset(parent: h5g.GroupID, name: str, values: NDArray[Any]) -> h5d.
     return dataset
 
 
+def read_column(dataset: h5py.Dataset) -> NDArray[Any]:
+    """Text comes back as `str`."""
+    return (dataset.asstr() if dataset.dtype.kind in "OS" else dataset)[()]
+
+
 def set_attributes(owner: h5g.GroupID, attributes: Mapping[str, str | float]) -> None:
     for name, value in attributes.items():
         values = text_array(value) if isinstance(value, str) else np.array(value)

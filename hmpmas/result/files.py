@@ -10,12 +10,12 @@ from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
-from hmpmas.errors import SystemFailure
+from hmpmas.errors import HmpmasError, SystemFailure
 
 
 def check_writable(path: str | PathLike[str]) -> None:
     """Make the folder, and raise `SystemFailure` if `write_whole` would fail for a reason known now."""
-    with _failure_explained(path):
+    with write_failure_explained(path):
         if not _is_stream(Path(path)):
             with _temporary_beside(_target(path)) as temporary:
                 temporary.write_bytes(b"\0")
@@ -23,7 +23,7 @@ def check_writable(path: str | PathLike[str]) -> None:
 
 def write_whole(path: str | PathLike[str], content: bytes) -> None:
     """If this fails or is interrupted, whatever was at `path` is still there."""
-    with _failure_explained(path):
+    with write_failure_explained(path):
         if _is_stream(Path(path)):
             Path(path).write_bytes(content)
             return
@@ -68,10 +68,10 @@ def _temporary_beside(target: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def _failure_explained(path: str | PathLike[str]) -> Iterator[None]:
+def write_failure_explained(path: str | PathLike[str]) -> Iterator[None]:
     try:
         yield
-    except BrokenPipeError:
+    except (HmpmasError, BrokenPipeError):
         raise
     except OSError as error:
         raise SystemFailure(f"cannot write {os.fspath(path)}: {error.strerror or error}") from error

@@ -34,10 +34,16 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 def write(result: Result, path: str | PathLike[str]) -> None:
     refuse_to_replace_sweep(path)
-    # Built in memory, since HDF5 does not recover well from a disk that fills up under it.
+    with new_file(path) as file:
+        write_group(file, result)
+
+
+@contextmanager
+def new_file(path: str | PathLike[str]) -> Iterator[h5py.File]:
+    """Built in memory and then written whole, since HDF5 does not recover from a disk that fills up."""
     image = io.BytesIO()
     with h5py.File(image, "w", libver=LIBVER) as file:
-        write_group(file, result)
+        yield file
     write_whole(path, image.getvalue())
 
 
@@ -47,7 +53,7 @@ def read_result(path: str | PathLike[str]) -> Result:
 
 
 def write_group(group: h5py.Group, result: Result) -> None:
-    """Fill an empty group: the root of a result file, or a point of a sweep."""
+    """Fill an empty group, such as the root of a result file."""
     from hmpmas.problem.loader import problem_text
 
     write_header(group, "result")

@@ -16,6 +16,7 @@ from hmpmas.result.datasets import (
     create_dataset,
     create_group,
     link_name,
+    read_column,
     set_attributes,
     text_array,
     write_columns,
@@ -165,7 +166,7 @@ def restore(group: h5py.Group, problem: Problem) -> Result:
         constraints=_constraints(group) if "constraints" in group else {},
         alternatives=_alternatives(group) if "alternatives" in group else (),
         history=_history(group),
-        warnings=tuple(_column(group["warnings/text"])) if "warnings" in group else (),
+        warnings=tuple(read_column(group["warnings/text"])) if "warnings" in group else (),
     )
 
 
@@ -224,8 +225,4 @@ def _switch_columns(table: h5py.Group, prefix: str) -> list[str]:
 
 
 def _rows(group: h5py.Group, table: str, names: Sequence[str]) -> list[Any]:
-    return list(zip(*(_column(group[table][name]) for name in names), strict=True))
-
-
-def _column(dataset: h5py.Dataset) -> list[Any]:
-    return (dataset.asstr() if dataset.dtype.kind in "OS" else dataset)[()].tolist()
+    return list(zip(*(read_column(group[table][name]).tolist() for name in names), strict=True))

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hmpmas.problem.definition import Fixed, Phase, Problem
-from hmpmas.problem.evaluate import evaluate
-from hmpmas.result.types import Array, PhaseResult, Result
+from hmpmas.problem.definition import Fixed, Problem
+from hmpmas.problem.evaluate import along
+from hmpmas.result.types import Array, Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ def state_figures(result: Result) -> dict[str, StateFigures]:
     with np.errstate(all="ignore"):
         for phase, run in zip(result.problem.phases, result.phases.values(), strict=False):
             x = np.array([run.states[name] for name in phase.states])
-            cubics = _cubics(run.t, x, _rates(phase, run))
+            cubics = _cubics(run.t, x, along(phase.rates.values(), run.t, run.states, run.controls))
             areas = np.tensordot([1, 1 / 2, 1 / 3, 1 / 4], cubics, axes=1) @ np.diff(run.t)
             for name, area, peak in zip(phase.states, areas, _peaks(run.t, x, cubics), strict=True):
                 integrals[name] = integrals.get(name, 0.0) + float(area)
@@ -129,8 +130,40 @@ def _peaks(t: Array, x: Array, cubics: Array) -> list[tuple[float, float]]:
     return [(float(values[i, j]), float(times[i, j])) for i, j in enumerate(values.argmax(axis=1))]
 
 
-def _rates(phase: Phase, run: PhaseResult) -> Array:
-    rates = np.empty((len(phase.states), len(run.t)))
-    for row, rate in zip(rates, evaluate(phase.rates.values(), run.t, run.states, run.controls), strict=True):
-        row[:] = rate
-    return rates
+def control_totals(result: Result) -> dict[str, float]:
+    totals: defaultdict[str, float] = defaultdict(float)
+    for run in result.phases.values():
+        for name, values in run.controls.items():
+            with np.errstate(all="ignore"):
+                totals[name] += float(np.trapezoid(values, run.t))
+    return dict(totals)
+
+
+def inflows(result: Result) -> dict[str, float]:
+    """All that flows brought into each state. For the first infected state, that is the total of infections.
+
+    By Simpson's rule on each step, with the states at its middle from their values and rates at its ends.
+    """
+    totals: defaultdict[str, float] = defaultdict(float)
+    for phase, run in zip(result.problem.phases, result.phases.values(), strict=False):
+        targets = [flow.target for flow in phase.flows if flow.target]
+        flows = [flow.rate for flow in phase.flows if flow.target]
+        step = np.diff(run.t)
+        with np.errstate(all="ignore"):
+            rates = along(phase.rates.values(), run.t, run.states, run.controls)
+            states = {
+                name: _middles(run.states[name]) - step * np.diff(rate) / 8
+                for name, rate in zip(phase.states, rates, strict=True)
+            }
+            controls = {name: _middles(values) for name, values in run.controls.items()}
+            at_ends, at_middles = (
+                along(flows, run.t, run.states, run.controls),
+                along(flows, _middles(run.t), states, controls),
+            )
+            for target, ends, middles in zip(targets, at_ends, at_middles, strict=True):
+                totals[target] += float(step @ (_middles(ends) + 2 * middles) / 3)
+    return dict(totals)
+
+
+def _middles(values: Array) -> Array:
+    return (values[:-1] + values[1:]) / 2

@@ -36,6 +36,25 @@ def result_record(result: Result) -> dict[str, Any]:
     }
 
 
+def comparison_record(result: Result) -> dict[str, Any]:
+    """What `hmpmas compare` sets side by side."""
+    figures = metrics.state_figures(result)
+    return {
+        "status": result.status,
+        "cost": result.cost,
+        "terminal_cost": result.terminal_cost,
+        "course": result.course,
+        "switching_times": result.switching_times,
+        "final_time": result.final_time,
+        "peak": {name: state.peak for name, state in figures.items()},
+        "peak_time": {name: state.peak_time for name, state in figures.items()},
+        "final": {name: state.final for name, state in figures.items()},
+        "integral": {name: state.integral for name, state in figures.items()}
+        | metrics.control_totals(result),
+        "inflow": metrics.inflows(result),
+    }
+
+
 def _phases(result: Result) -> list[dict[str, Any]]:
     costs = metrics.phase_costs(result)
     return [

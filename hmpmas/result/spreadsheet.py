@@ -6,17 +6,13 @@ import csv
 import io
 import math
 import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hmpmas.result.metrics import timeline
 from hmpmas.result.text import plain
-from hmpmas.result.types import Result
-
-Columns = Mapping[str, NDArray[Any]]
+from hmpmas.result.types import Columns, Result
 
 _FORMULA = re.compile(r"\s*[=+\-@]")
 _OUR_COLUMNS = ("phase", "t", "hamiltonian", "cost")

@@ -9,16 +9,14 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from hmpmas.result.text import plain
+from hmpmas.result.text import WIDTH, plain
 
 Blocks = Iterator[RenderableType]
-
-_WIDEST = 100
 
 
 def print_blocks(blocks: Iterable[RenderableType], console: Console) -> None:
     """In lines short enough to read, and without the spaces with which rich pads them."""
-    options = console.options.update_width(min(console.width, _WIDEST))
+    options = console.options.update_width(min(console.width, WIDTH))
     lines = []
     for block in blocks:
         for segments in console.render_lines(block, options, pad=False):

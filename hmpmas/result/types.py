@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from os import PathLike
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,8 @@ from numpy.typing import NDArray
 from hmpmas.problem.definition import Problem
 
 Array = NDArray[np.float64]
+# A table, by the name of each column: numbers, or text as objects.
+Columns = dict[str, NDArray[Any]]
 
 CONVERGED = "converged"
 

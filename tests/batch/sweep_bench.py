@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 import sweep_stand_in
 
-from hmpmas.batch import read_table
+from hmpmas.batch.sweep_file import read_sweep
 
 
 def wait_until(condition, seconds=60):
@@ -71,7 +71,9 @@ class Bench:
         return [(float(k), int(pid), int(parent)) for k, pid, parent in map(str.split, lines)]
 
     def converged(self):
-        return int((read_table(self.output)["status"] == "converged").sum()) if self.output.exists() else 0
+        return (
+            int((read_sweep(self.output).table["status"] == "converged").sum()) if self.output.exists() else 0
+        )
 
     def leftovers(self):
         return sorted(path.name for path in self.folder.iterdir() if path.name.startswith(("out.h5.", ".")))

@@ -12,7 +12,7 @@ import pytest
 import sweep_stand_in as stand_in
 from sweep_bench import has_ended, wait_until
 
-from hmpmas.batch import read_table
+from hmpmas.batch.sweep_file import read_sweep
 
 pytest.importorskip("distributed")
 
@@ -62,7 +62,7 @@ def test_a_sweep_outlives_a_worker_and_resumes_after_its_scheduler(bench):
 
     moods = f"mood={stand_in.HANGS},{stand_in.WELL}"
     assert bench.run("--vary", moods, "--timeout", "2", "--scheduler", address, "--overwrite").returncode == 3
-    assert read_table(bench.output)["status"].tolist() == ["timeout", "converged"]
+    assert read_sweep(bench.output).table["status"].tolist() == ["timeout", "converged"]
 
     bench.output.unlink()
     bench.close_gate(above=11)
@@ -73,7 +73,7 @@ def test_a_sweep_outlives_a_worker_and_resumes_after_its_scheduler(bench):
     assert lost.returncode == 1 and "lost the Dask scheduler" in lost.stderr and "--resume" in lost.stderr
     bench.open_gate()
     assert bench.run(*points, "--resume").returncode == 0
-    assert read_table(bench.output)["cost"].tolist() == expected
+    assert read_sweep(bench.output).table["cost"].tolist() == expected
 
 
 def test_a_worker_that_cannot_import_the_solver_is_a_clear_failure(bench):

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from sweep_stand_in import best_cost
 
 import hmpmas
-from hmpmas.batch import read_sweep, read_table
+from hmpmas.batch.sweep_file import read_sweep
 from hmpmas.cli import main
 from hmpmas.result.hdf5 import read_group
 
@@ -54,7 +54,7 @@ def ramp(ramp_folder, tmp_path, monkeypatch):
 def assert_is_the_ramp(path):
     sweep = read_sweep(path)
     table, nan = sweep.table, np.nan
-    assert sweep.plan.shape == (4, 2, 1) and sweep.plan.is_grid
+    assert sweep.plan.shape == (4, 2, 1) and set(sweep.plan.kinds.values()) <= {"linear", "log", "listed"}
     assert table["status"].tolist() == ["converged"] * 6 + ["invalid"] * 2
     assert table["course"][:6:2].tolist() == ["up/hill (no time) > flat", "up/hill > flat", "up/hill"]
     assert table["varied.cost"].tolist() == sweep.plan.points["cost"].tolist() == [1, 3] * 4
@@ -101,7 +101,7 @@ def test_a_varied_switch_keeps_the_time_asked_for_and_the_actual_one(ramp):
         "sweep", "ramp.yaml", "--vary", "t_s1=-1,3,9", "--no-trajectories", "-o", ramp, "--overwrite"
     )
     assert run.exit_code == 0
-    table = read_table(ramp)
+    table = read_sweep(ramp).table
     assert table["t_s1"].tolist() == [-1, 3, 9]
     np.testing.assert_allclose(table["actual.t_s1"], [0, 3, np.nan])
     with h5py.File(ramp) as file:
@@ -165,7 +165,7 @@ def test_a_point_equals_the_single_solve_whatever_the_order_and_the_jobs(bench, 
     problem, single = bench.folder / "glide.yaml", bench.folder / "single.h5"
     run = invoke("sweep", problem, "--vary", f"k={values}", "--jobs", jobs, "-o", bench.output)
     assert run.exit_code == 0
-    costs = read_table(bench.output)["cost"]
+    costs = read_sweep(bench.output).table["cost"]
     np.testing.assert_allclose(costs, best_cost(np.array(values)), rtol=1e-6)
     for index, k in enumerate(values):
         result = hmpmas.solve(hmpmas.load(problem, {"k": k}))

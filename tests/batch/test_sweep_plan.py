@@ -50,7 +50,7 @@ def test_values_are_the_decimals_one_would_type(plan, values, expected):
 def test_the_table_comes_first_and_the_last_key_changes_fastest(plan, tmp_path):
     (tmp_path / "t.csv").write_text("a,mood\n1,2\n3,4\n")
     made = plan("k=5,6", "solver.search=true,false", table=tmp_path / "t.csv")
-    assert made.shape == (2, 2, 2) and not made.is_grid
+    assert made.shape == (2, 2, 2) and "table" in made.kinds.values()
     assert [tuple(made.overrides(n).values()) for n in range(made.count)] == [
         (*row, k, search) for row in [(1, 2), (3, 4)] for k in (5, 6) for search in ("true", "false")
     ]

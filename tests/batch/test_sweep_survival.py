@@ -10,7 +10,7 @@ import sweep_stand_in as stand_in
 from click.testing import CliRunner
 from sweep_bench import has_ended, wait_until
 
-from hmpmas.batch import read_table
+from hmpmas.batch.sweep_file import read_sweep
 from hmpmas.cli import main
 from hmpmas.result.hdf5 import read_group
 
@@ -39,7 +39,7 @@ def assert_resumes_without_repeating(bench, kept):
 
 def test_each_kind_of_failure_is_a_row_and_the_sweep_goes_on(bench):
     run = bench.run("--vary", "mood=0:6:7", "--vary", "time.end=2,-1", "--timeout", "3", "--jobs", "2")
-    table = read_table(bench.output)
+    table = read_sweep(bench.output).table
     statuses = ["converged", "error", "timeout", "crashed", "stalled", "converged", "converged"]
     assert run.returncode == 3
     assert table["status"][::2].tolist() == statuses
@@ -56,10 +56,10 @@ def test_resuming_tries_a_timeout_again_and_no_other_failure(bench):
     bench.close_gate(above=1)
     points = ("--vary", "k=1,2", "--vary", f"mood={stand_in.RAISES}", "--jobs", "1")
     bench.run(*points, "--timeout", "2")
-    assert read_table(bench.output)["status"].tolist() == ["error", "timeout"]
+    assert read_sweep(bench.output).table["status"].tolist() == ["error", "timeout"]
     bench.open_gate()
     bench.run(*points, "--resume")
-    assert read_table(bench.output)["status"].tolist() == ["error", "error"]
+    assert read_sweep(bench.output).table["status"].tolist() == ["error", "error"]
     assert [k for k, *_ in bench.calls()] == [1, 2, 2]
 
 
@@ -107,7 +107,7 @@ def test_a_full_disk_is_a_clear_failure_that_resumes(bench):
 
     run = bench.run(*GRID, preexec_fn=fill_up)
     assert run.returncode == 1 and "cannot write out.h5" in run.stderr and "--resume" in run.stderr
-    table = read_table(bench.output)
+    table = read_sweep(bench.output).table
     kept = table["k"][table["status"] == "converged"]
     assert 0 < len(kept) < 12
     assert bench.leftovers() == ["out.h5.journal"]

@@ -5,7 +5,7 @@ import pytest
 from click.testing import CliRunner
 from figure_checks import panel, tidy_words
 
-from hmpmas.batch import read_sweep
+from hmpmas.batch.sweep_file import read_sweep
 from hmpmas.cli import main
 from hmpmas.figures.sweep import sweep_figure
 

@@ -6,10 +6,10 @@ import pytest
 from problem_samples import CONFIGS, load, meaning, refusal
 
 import hmpmas
+from hmpmas.batch.values import Keys
 from hmpmas.problem.definition import Fixed
 from hmpmas.problem.expression import Number, Operation, walk
 from hmpmas.problem.loader import (
-    check_override_keys,
     load_text,
     override_keys,
     problem_text,
@@ -115,7 +115,7 @@ def test_unknown_keys_get_the_nearest(workplace, key, words):
     with pytest.raises(hmpmas.InputError, match=words):
         with_overrides(workplace, {key: 1})
     with pytest.raises(hmpmas.InputError, match=words):
-        check_override_keys(workplace, ["gamma", key])
+        Keys(workplace).spelled(key, "--vary")
 
 
 def test_every_listed_key_can_be_set():

@@ -10,7 +10,8 @@ from rich import box
 from rich.cells import cell_len
 from rich.table import Table
 
-from hmpmas.result.text import plain
+from hmpmas.result.text import number, plain
+from hmpmas.result.types import CONVERGED
 
 Row = list[str]
 
@@ -22,7 +23,7 @@ _PADDING = 2
 def comparison_tables(
     columns: Mapping[str, Mapping[str, Any]], series: Sequence[str], width: int
 ) -> Iterator[Table]:
-    """`columns` holds each label's quantities. What does not fit `width` goes on in a further table."""
+    """`columns` holds each label's `comparison_record`. What does not fit `width` goes on in a further table."""
     sections = [rows for rows in _sections(list(columns.values()), series) if rows]
     headings = ["", *map(plain, columns)]
     widths = [
@@ -49,8 +50,8 @@ def comparison_tables(
 
 
 def _sections(runs: Sequence[Mapping[str, Any]], series: Sequence[str]) -> Iterator[list[Row]]:
-    converged = [run["cost"] for run in runs if run["status"] == "converged"]
-    extras = [run["cost"] - min(converged) if run["status"] == "converged" else None for run in runs]
+    converged = [run["cost"] for run in runs if run["status"] == CONVERGED]
+    extras = [run["cost"] - min(converged) if run["status"] == CONVERGED else None for run in runs]
     yield [
         ["status", *(plain(run["status"]) for run in runs)],
         ["cost", *(_number(run["cost"], 7) for run in runs)],
@@ -75,6 +76,4 @@ def _sections(runs: Sequence[Mapping[str, Any]], series: Sequence[str]) -> Itera
 
 
 def _number(value: float | None, digits: int) -> str:
-    if value is None or math.isnan(value):
-        return "-"
-    return f"{value:.0f}" if 10**digits <= abs(value) < 1e10 else f"{value:.{digits}g}"
+    return "-" if value is None or math.isnan(value) else number(value, digits)
