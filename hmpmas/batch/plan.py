@@ -16,7 +16,7 @@ from hmpmas.batch.csv_points import read_points
 from hmpmas.batch.values import MAX_POINTS, Keys, column_of, mistakes_at, read_number
 from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem
-from hmpmas.problem.mistakes import Mistake, quote
+from hmpmas.problem.mistakes import Mistake, Origin, Report, quote
 
 SAMPLERS = ("lhs", "sobol")
 FORMS = "A,B,C or LOW:HIGH:COUNT[:log], or for samples LOW:HIGH[:log]"
@@ -72,11 +72,12 @@ class _Span:
     logarithmic: bool
 
 
-def make_plan(problem: Problem, request: Request, fixed: Iterable[str] = ()) -> Plan:
-    """`fixed` has the keys that were given one value for the whole sweep."""
+def make_plan(
+    problem: Problem, request: Request, fixed: Iterable[str] = (), report: Report | None = None
+) -> Plan:
+    """`fixed` has the keys with one value for the whole sweep. Mistakes in `report` are raised with ours."""
     keys = Keys(problem)
-    table = read_points(request.table, keys) if request.table else {}
-    varied = _read_varied(request, keys, table)
+    table, varied = _read_sources(request, keys, report or Report(Origin()))
     for key in (keys.spelled(written, "--set") for written in fixed):
         if key in table or key in varied:
             raise InputError(f"{key} is both varied and given with --set; remove one of the two")
@@ -107,25 +108,31 @@ def make_plan(problem: Problem, request: Request, fixed: Iterable[str] = ()) -> 
     )
 
 
-def _read_varied(
-    request: Request, keys: Keys, table: Mapping[str, Any]
-) -> dict[str, _Span | list[float | str]]:
+def _read_sources(
+    request: Request, keys: Keys, report: Report
+) -> tuple[dict[str, list[float | str]], dict[str, _Span | list[float | str]]]:
+    """The values of the table's keys, and of the varied ones."""
+    table: dict[str, list[float | str]] = {}
+    if request.table:
+        with report.collecting():
+            table = read_points(request.table, keys)
     varied: dict[str, _Span | list[float | str]] = {}
     for written, values, place in request.vary:
-        key = keys.spelled(written, place)
-        with mistakes_at(place):
+        with report.collecting(), mistakes_at(place):
+            key = keys.spelled(written, place)
             if key in varied or key in table:
                 raise Mistake(f"{quote(key)} varied twice", "each key once", "remove one")
             if isinstance(values, str):
                 varied[key] = _read_span(values, may_sample=request.samples is not None)
             else:
                 varied[key] = [keys.value(key, item) for item in values]
+    report.raise_mistakes()
     if not varied and not table:
         raise InputError(
             "nothing to vary; give --vary KEY=LOW:HIGH:COUNT, --vary KEY=A,B,C or --table POINTS.csv, "
             "or write them under `sweep` in the problem file"
         )
-    return varied
+    return table, varied
 
 
 def _read_span(text: str, may_sample: bool) -> _Span:

@@ -19,9 +19,11 @@ _KEYS = [field.name for field in fields(Request)]
 
 def check_section(problem: Problem, folder: Path) -> None:
     """Raises `InputError` if the sweep in the problem file could not start."""
-    request = make_request(problem, folder, {})
+    report = Report(problem.origin)
+    request = _read_section(problem, folder, report)
     if request.vary or request.table:
-        make_plan(problem, request)
+        make_plan(problem, request, report=report)
+    report.raise_mistakes()
 
 
 def make_request(problem: Problem, folder: Path, options: Mapping[str, Any]) -> Request:
@@ -29,7 +31,9 @@ def make_request(problem: Problem, folder: Path, options: Mapping[str, Any]) -> 
 
     `folder` is where the file's table is looked for.
     """
-    request = _read_section(problem, folder)
+    report = Report(problem.origin)
+    request = _read_section(problem, folder, report)
+    report.raise_mistakes()
     given = {name: value for name, value in options.items() if value not in (None, (), [])}
     if "vary" in given or "table" in given:
         request = Request(trajectories=request.trajectories)
@@ -45,8 +49,8 @@ def without_section(problem: Problem) -> Problem:
     return replace(problem, document={key: item for key, item in problem.document.items() if key != "sweep"})
 
 
-def _read_section(problem: Problem, folder: Path) -> Request:
-    section, report = problem.document.get("sweep"), Report(problem.origin)
+def _read_section(problem: Problem, folder: Path, report: Report) -> Request:
+    section = problem.document.get("sweep")
     if not isinstance(section, Mapping | None):
         report.stop(("sweep",), describe(section), f"a mapping with some of {listing(_KEYS)}")
     settings: dict[str, Any] = {}
@@ -58,7 +62,9 @@ def _read_section(problem: Problem, folder: Path) -> Request:
                 settings[name] = _read_setting(name, value, folder)
         except Mistake as mistake:
             report.add(("sweep", name), *mistake.args)
-    report.raise_mistakes()
+            if name == "samples":
+                # Or else each range to be sampled would seem to lack its count.
+                settings[name] = 1
     return Request(**settings)
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import difflib
 import heapq
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -73,7 +74,18 @@ class Report:
         text = f"{self.origin.place(where)}: found {found}, expected {expected}."
         if fix:
             text += f"\n  Fix: {fix}" + ("" if fix.endswith("?") else ".")
-        self._mistakes[text] = where if isinstance(where, int) else self.origin.line(where)
+        self._keep(text, where if isinstance(where, int) else self.origin.line(where))
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Keep the `InputError` of the block as one more mistake, and go on after it."""
+        try:
+            yield
+        except InputError as error:
+            self._keep(str(error), 0)
+
+    def _keep(self, text: str, line: int) -> None:
+        self._mistakes[text] = line
         if len(self._mistakes) >= limits.MISTAKES:
             raise InputError(f"{self._message()}\nThere may be more: at most {limits.MISTAKES} are listed.")
 

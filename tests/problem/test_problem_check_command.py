@@ -49,6 +49,14 @@ def test_the_sweep_section_is_checked(check):
     assert "bta" in result.stderr
 
 
+def test_the_sweeps_mistakes_are_told_at_once(check):
+    sweep = "sweep: {vary: {bta: [1, 2], gamma: '1:2:x', beta: '1:2'}, samples: many, table: lost.csv}"
+    result = check(edited("cost:", f"{sweep}\ncost:"))
+    assert result.exit_code == 2
+    for words in ("4 mistakes", "`bta`", "`x`", "`many`", "lost.csv: no such file"):
+        assert words in result.stderr
+
+
 def test_loading_needs_no_casadi():
     code = "import sys, hmpmas; hmpmas.load(sys.argv[1]); sys.exit('casadi' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code, CONFIGS / "workplace.yaml"]).returncode == 0
