@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 import sys
 from collections.abc import Callable, Mapping
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from hmpmas.api import load
-from hmpmas.errors import InputError
+from hmpmas.errors import InputError, SystemFailure
 from hmpmas.problem.definition import Problem
 from hmpmas.result.files import check_writable
 from hmpmas.result.text import plain, strict
@@ -30,6 +31,18 @@ PATH = click.Path(path_type=Path, readable=False)
 
 _RESERVED_ON_WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 _LONGEST_STEM_IN_BYTES = 150
+
+
+def _output_path(ctx: click.Context, option: click.Parameter, written: str | None) -> Path | None:
+    # `Path` drops a last slash, so a folder that is not there yet would become the name of a file.
+    if written and written.endswith(("/", os.sep)):
+        raise SystemFailure(f"cannot write {written}: it is a folder, and a file's name is expected")
+    return None if written is None else Path(written)
+
+
+def output_option(metavar: str, explanation: str) -> Callable[[Any], Any]:
+    path = click.Path(readable=False)
+    return click.option("-o", "--output", type=path, metavar=metavar, callback=_output_path, help=explanation)
 
 
 def split_pair(flag: str, pair: str, expected: str) -> tuple[str, str]:

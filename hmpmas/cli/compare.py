@@ -13,6 +13,7 @@ from hmpmas.cli.common import (
     check_output,
     json_option,
     names_option,
+    output_option,
     print_json,
     print_note,
     print_warning,
@@ -28,7 +29,7 @@ from hmpmas.result.text import plain
 
 @click.command("compare")
 @click.argument("files", nargs=-1, required=True, type=PATH)
-@click.option("-o", "--output", type=PATH, help="Also overlay the runs in a .png, .pdf or .svg file.")
+@output_option("FIG.png", "Also overlay the runs in a .png, .pdf or .svg file.")
 @click.option(
     "--label", "labels", multiple=True, help="Once for each file, in order. The default is its name."
 )

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from hmpmas.api import read
-from hmpmas.cli.common import PATH, check_output, print_file, print_warning
+from hmpmas.cli.common import PATH, check_output, output_option, print_file, print_warning
 from hmpmas.result.files import write_whole
 from hmpmas.result.spreadsheet import csv_bytes, result_columns
 from hmpmas.result.types import Columns
@@ -15,9 +15,7 @@ from hmpmas.result.types import Columns
 
 @click.command("export")
 @click.argument("file", type=PATH, metavar="RESULT.h5")
-@click.option(
-    "-o", "--output", type=PATH, metavar="OUT.csv", help="Where to write. [default: standard output]"
-)
+@output_option("OUT.csv", "Where to write. [default: standard output]")
 def command(file: Path, output: Path | None) -> None:
     """Write a result as CSV with a row per stored time, or a sweep's table with a row per point.
 
@@ -25,14 +23,14 @@ def command(file: Path, output: Path | None) -> None:
     Example:
       hmpmas export outputs/workplace.h5 -o workplace.csv
     """
-    from hmpmas.result.hdf5 import refuse_to_replace_sweep
+    from hmpmas.result.hdf5 import refuse_to_replace
 
     columns = _columns(file)
     if output is None:
         print_file(csv_bytes(columns))
         return
     check_output(output, file)
-    refuse_to_replace_sweep(output)
+    refuse_to_replace(output, "result", "sweep")
     write_whole(output, csv_bytes(columns))
 
 

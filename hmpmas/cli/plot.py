@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from hmpmas.api import read
-from hmpmas.cli.common import PATH, check_output, names_option, print_warning, series_option
+from hmpmas.cli.common import PATH, check_output, names_option, output_option, print_warning, series_option
 from hmpmas.errors import InputError
 from hmpmas.figures.choices import figure_format
 from hmpmas.result.text import plain
@@ -15,9 +15,7 @@ from hmpmas.result.text import plain
 
 @click.command("plot")
 @click.argument("file", type=PATH)
-@click.option(
-    "-o", "--output", type=PATH, help="A .png, .pdf or .svg file. The default is a PNG beside FILE."
-)
+@output_option("FIG.png", "A .png, .pdf or .svg file. The default is a PNG beside FILE.")
 @names_option(
     "--panels",
     "For a result: states, costates, hamiltonian, controls, cost (the default is these five), "

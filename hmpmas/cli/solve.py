@@ -18,6 +18,7 @@ from hmpmas.cli.common import (
     default_output,
     json_option,
     load_and_warn,
+    output_option,
     print_note,
     set_option,
     stderr_console,
@@ -27,7 +28,7 @@ from hmpmas.result.text import plain
 
 @click.command("solve")
 @click.argument("file", type=PATH)
-@click.option("-o", "--output", type=PATH, metavar="OUT.h5", help="Where to save. [default: outputs/NAME.h5]")
+@output_option("OUT.h5", "Where to save. [default: outputs/NAME.h5]")
 @set_option
 @click.option("--start", type=PATH, metavar="OLD.h5", help="Begin from an earlier result.")
 @click.option(
@@ -85,10 +86,10 @@ def _beside(output: Path) -> Path:
 
 
 def _check_outputs(file: Path, output: Path, figure: Path | None) -> None:
-    from hmpmas.result.hdf5 import refuse_to_replace_sweep
+    from hmpmas.result.hdf5 import refuse_to_replace
 
     check_output(output, file)
-    refuse_to_replace_sweep(output)
+    refuse_to_replace(output, "sweep")
     if figure:
         check_output(figure, file)
 

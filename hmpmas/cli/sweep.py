@@ -16,6 +16,7 @@ from hmpmas.cli.common import (
     default_output,
     json_option,
     load_and_warn,
+    output_option,
     print_note,
     print_warning,
     set_option,
@@ -51,7 +52,7 @@ def _parse_varied(
 @click.option("--sampler", metavar="lhs|sobol", help="Latin hypercube or Sobol samples. [default: lhs]")
 @click.option("--seed", type=int, metavar="N", help="The samples' seed. [default: 0]")
 @set_option
-@click.option("-o", "--output", type=PATH, metavar="OUT.h5", help="Where to save. [default: outputs/NAME.h5]")
+@output_option("OUT.h5", "Where to save. [default: outputs/NAME.h5]")
 @click.option(
     "--trajectories/--no-trajectories",
     default=None,

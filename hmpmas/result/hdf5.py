@@ -33,7 +33,7 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def write(result: Result, path: str | PathLike[str]) -> None:
-    refuse_to_replace_sweep(path)
+    refuse_to_replace(path, "sweep")
     with new_file(path) as file:
         write_group(file, result)
 
@@ -91,12 +91,14 @@ def file_kind(path: str | PathLike[str]) -> Kind:
         return file.attrs["kind"]
 
 
-def refuse_to_replace_sweep(path: str | PathLike[str]) -> None:
+def refuse_to_replace(path: str | PathLike[str], *kinds: Kind) -> None:
     kind = None
     with suppress(HmpmasError, OSError):
         kind = file_kind(path) if Path(path).is_file() else None
-    if kind == "sweep":
-        raise InputError(f"{os.fspath(path)} holds a sweep; choose another output, or delete that file first")
+    if kind in kinds:
+        raise InputError(
+            f"{os.fspath(path)} holds a {kind}; choose another output, or delete that file first"
+        )
 
 
 def _open_hdf5(name: str) -> h5py.File:

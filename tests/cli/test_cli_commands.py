@@ -121,6 +121,21 @@ def test_export_writes_the_same_to_a_file_and_to_stdout():
     assert run("export", "r.h5", "-o", "r.h5").exit_code == 2
 
 
+def test_export_replaces_no_result():
+    run("solve", "steer.yaml", "-o", "r.h5")
+    Path("other.h5").write_bytes(Path("r.h5").read_bytes())
+    assert run("export", "r.h5", "-o", "other.h5").exit_code == 2
+    assert hmpmas.read("other.h5").converged
+
+
+@pytest.mark.parametrize("command", ["solve", "sweep", "export", "plot", "compare"])
+def test_a_new_folder_is_not_taken_for_the_name_of_a_file(command):
+    outcome = run(command, "steer.yaml", "-o", "outputs/")
+    assert outcome.exit_code == 1
+    assert "it is a folder" in outcome.stderr
+    assert not Path("outputs").exists()
+
+
 def test_a_sweep_is_shown_and_exported_but_not_replaced():
     assert run("sweep", "steer.yaml", "--vary", "k=1,3", "--jobs", "1", "-o", "s.h5").exit_code == 0
     assert run("solve", "steer.yaml", "-o", "s.h5").exit_code == 2
