@@ -30,9 +30,10 @@ IPOPT = {
     "mu_init": 1e-3,
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
-    "mumps_pivot_order": 0,
     "min_refinement_steps": 0,
 }
+# Of the pivots in MUMPS. Which is faster depends on the size, and by up to ten times.
+ORDERINGS = {"METIS": 5, "AMD": 0}
 WARM_START = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-6,
@@ -48,9 +49,14 @@ class Mesh:
     intervals: int
     degree: int
     tolerance: float
+    ordering: str = "METIS"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return IPOPT | {"tol": self.tolerance, "mumps_pivot_order": ORDERINGS[self.ordering]}
 
     def __str__(self) -> str:
-        return f"{self.intervals} intervals of degree {self.degree} a phase, tol {self.tolerance:g}"
+        return f"{self.intervals} intervals of degree {self.degree} a phase, tol {self.tolerance:g}, {self.ordering}"
 
 
 class CasadiPeer:
@@ -71,7 +77,7 @@ class CasadiPeer:
             "f": cost,
             "g": ca.vertcat(*(r[0] for r in self._rows)),
         }
-        ipopt = IPOPT | {"tol": mesh.tolerance} | (WARM_START if warm else {})
+        ipopt = mesh.options | (WARM_START if warm else {})
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "ipopt": ipopt}
         self.solver = ca.nlpsol("peer", "ipopt", nlp, options)
         counts = [row.numel() for row, _, _ in self._rows]
@@ -180,8 +186,13 @@ class YapssPeer:
             start.integral = [stretch.path(run.t[-1:])[0, sizes[k]]]
             ocp.mesh.phase[k].collocation_points = [mesh.degree] * mesh.intervals
             ocp.mesh.phase[k].fraction = [1 / mesh.intervals] * mesh.intervals
+        # YAPSS turns IPOPT's own scaling off, and leaves it to the user.
+        cost = sum(abs(start.integral[0]) for start in ocp.guess.phase)
+        ocp.scale.objective = cost / 100
+        for scale in ocp.scale.phase:
+            scale.integral, scale.time = [cost], model.horizon
         ocp.spectral_method, ocp.derivatives.method, ocp.derivatives.order = "lgr", "auto", "second"
-        for name, value in (IPOPT | {"tol": mesh.tolerance, "max_iter": 200}).items():
+        for name, value in (mesh.options | {"max_iter": 60, "max_wall_time": 30.0}).items():
             setattr(ocp.ipopt_options, name, value)
 
     def _evaluate(self, k: int, group: str, t: Any, x: Any, u: Any = ()) -> list[Any]:

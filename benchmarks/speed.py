@@ -180,7 +180,10 @@ def best_entry(contest: Contest, peer: Peer, options: argparse.Namespace) -> Ent
         if found := first_accurate(Mesh(count, degree, 1e-8) for count in INTERVALS):
             looser = first_accurate(replace(found.mesh, tolerance=tol) for tol in (1e-4, 1e-5, 1e-6, 1e-7))
             entries += [found, looser or found]
-    return min(entries, key=lambda entry: entry.seconds, default=None)
+    if not entries:
+        return None
+    best = min(entries, key=lambda entry: entry.seconds)
+    return min(best, attempt(replace(best.mesh, ordering="AMD")) or best, key=lambda entry: entry.seconds)
 
 
 def local_solve(problem: Problem, options: argparse.Namespace, goals: dict[bool, float]) -> None:
@@ -198,7 +201,7 @@ def local_solve(problem: Problem, options: argparse.Namespace, goals: dict[bool,
         note = f"error {contest.error(result.cost):.0e}, {result.effort['sweeps']:.0f} sweeps"
         report(label, milliseconds(ours[native]), note)
     peers: dict[str, Peer] = {"CasADi + IPOPT": casadi_peer}
-    if importlib.util.find_spec("yapss"):
+    if importlib.util.find_spec("yapss") and not options.no_yapss:
         peers["YAPSS"] = yapss_peer
     for name, peer in peers.items():
         entry = best_entry(contest, peer, options)
@@ -360,6 +363,9 @@ def main() -> None:
     parser.add_argument("--groups", type=int, default=16, help="age groups")
     parser.add_argument("--seconds", type=float, default=1.0, help="how long to repeat each timing")
     parser.add_argument("--degrees", type=int, nargs="+", default=[2, 3, 4, 6, 9], help="those the peers try")
+    parser.add_argument(
+        "--no-yapss", action="store_true", help="finding its best mesh for `ages` takes minutes"
+    )
     options = parser.parse_args()
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"found {', '.join(sorted(unknown))}, expected any of {', '.join(ROWS)}")

@@ -98,10 +98,9 @@ class Collocation:
             "bound_relax_factor": 1e-12,
             # A start is a real run. Far from real runs, the cost means nothing.
             "theta_max_fact": 3,
-            # The program is scaled already, and its only dense rows are those of the times and the integrals.
+            # The program is scaled already.
             "mumps_permuting_scaling": 0,
             "mumps_scaling": 0,
-            "mumps_pivot_order": 6,
             "min_refinement_steps": 0,
         }
 

@@ -20,6 +20,8 @@ from hmpmas.result.types import Array
 
 Indices = NDArray[np.intp]
 
+_METIS, _MINIMUM_DEGREE = 5, 6
+
 
 class Kernel:
     """A cost and constraint rows, of a few variables `z`, constants `data` and the parameters `p`."""
@@ -124,6 +126,8 @@ class Program:
         nlp, derivatives = self._functions(size, row_size, cost_size)
         quiet = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
         ipopt = {"print_level": 0, "sb": "yes", "option_file_name": ""} | options
+        # Minimum degree is quick to set up, but on a large program its factors cost ten times those of METIS.
+        ipopt["mumps_pivot_order"] = _MINIMUM_DEGREE if len(start) < 2000 else _METIS
         solver = ca.nlpsol("direct", "ipopt", nlp, quiet | derivatives | {"ipopt": ipopt})
         found = solver(
             x0=start / size,

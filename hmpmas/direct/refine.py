@@ -54,6 +54,13 @@ def mesh_errors(collocation: Collocation, optimum: Optimum) -> MeshErrors:
     return MeshErrors(*(np.nan_to_num(column.astype(float), nan=1.0, posinf=1.0) for column in columns))
 
 
+def lowest_possible(collocation: Collocation, optimum: Optimum) -> float:
+    """A cost that finer meshes are unlikely to go below."""
+    errors = mesh_errors(collocation, optimum)
+    doubt = 3 * (errors.hamiltonian_gap.sum() + errors.integration.sum()) + 1e-2 * errors.on_arc.any()
+    return float(optimum.cost - doubt * optimum.sizes.cost)
+
+
 def _leg_errors(collocation: Collocation, optimum: Optimum, k: int) -> tuple[NDArray, ...]:
     """Each interval against two steps of half its length."""
     leg, track, sizes, part = (

@@ -9,7 +9,7 @@ import numpy as np
 from hmpmas.direct.local import Collocation
 from hmpmas.direct.model import Model
 from hmpmas.direct.optimum import Optimum
-from hmpmas.direct.refine import Refinement, mesh_errors, refine
+from hmpmas.direct.refine import Refinement, lowest_possible, refine
 from hmpmas.direct.report import build_result, local_optimum, result_without_run
 from hmpmas.direct.search import Search, same_optimum
 from hmpmas.problem.definition import Problem
@@ -71,11 +71,7 @@ def _refine_promising(
         best = min((found.optimum.cost for found in refined if found.status == CONVERGED), default=np.inf)
         if len(refined) == _MOST_REFINED or optimum.cost > best + 0.1 * optimum.sizes.cost:
             break
-        errors = mesh_errors(collocation, optimum)
-        doubt = (
-            3 * (errors.hamiltonian_gap.sum() + errors.integration.sum()) + 1e-5 + 1e-2 * errors.on_arc.any()
-        )
-        if optimum.cost - doubt * optimum.sizes.cost < best:
+        if lowest_possible(collocation, optimum) < best + 1e-5 * optimum.sizes.cost:
             refined.append(refine(collocation, optimum, say))
     return refined
 

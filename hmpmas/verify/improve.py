@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from hmpmas.direct.legs import legs_of
 from hmpmas.direct.local import Collocation
-from hmpmas.direct.refine import refine
+from hmpmas.direct.refine import lowest_possible, refine
 from hmpmas.direct.replay import Replay
 from hmpmas.direct.simulate import Stretch
 from hmpmas.problem.settings import Settings
@@ -27,11 +27,14 @@ def improvement(result: Result, again: Replay, grazes: bool) -> Check:
     collocation = Collocation(again.model, Settings(time_limit=max(own.time_limit, Settings.time_limit)))
     stretches = [_as_stored(stretch, result) for stretch in again.run.stretches]
     optimum = collocation.solve(legs_of(replace(again.run, stretches=stretches), Settings.steps), warm=True)
-    found = refine(collocation, optimum, lambda line: None) if optimum.solved else None
-    if found is None or found.status != CONVERGED:
+    settled = optimum.solved
+    if settled and lowest_possible(collocation, optimum) < result.cost - limit * again.sizes.cost:
+        found = refine(collocation, optimum, lambda line: None)
+        optimum, settled = found.optimum, found.status == CONVERGED
+    if not settled:
         return Check(NAME, None, limit, "inconclusive: collocation did not converge")
-    gain = (result.cost - found.optimum.cost) / again.sizes.cost
-    return Check(NAME, max(gain, 0.0), limit, f"it reaches {found.optimum.cost:.10g}")
+    gain = (result.cost - optimum.cost) / again.sizes.cost
+    return Check(NAME, max(gain, 0.0), limit, f"it reaches {optimum.cost:.10g}")
 
 
 def _as_stored(stretch: Stretch, result: Result) -> Stretch:
