@@ -27,7 +27,7 @@ from threadpoolctl import threadpool_limits
 import hmpmas
 from hmpmas.verify import verify
 
-REFERENCE_SECONDS = 900
+REFERENCE_SECONDS = 180
 
 
 @dataclass(frozen=True)

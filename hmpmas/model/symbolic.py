@@ -23,6 +23,13 @@ from hmpmas.problem.expression import (
     walk,
 )
 
+
+def _power(base: Any, exponent: Any) -> Any:
+    """The derivative in a symbolic exponent has log(base), which must not be log(0)."""
+    symbolic = isinstance(exponent, ca.SX) and not exponent.is_constant()
+    return (base + 1e-100 * (base == 0) if symbolic else base) ** exponent
+
+
 _UNARY: dict[str, Callable[[Any], Any]] = {
     "neg": operator.neg,
     "exp": ca.exp,
@@ -37,7 +44,7 @@ _BINARY: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
     "*": operator.mul,
     "/": operator.truediv,
-    "^": operator.pow,
+    "^": _power,
     "min": ca.fmin,
     "max": ca.fmax,
 }

@@ -101,11 +101,12 @@ class Audit:
         for constraint in self.constraints.all:
             key = constraint.key
             if key.along_path and key in self.plan.multipliers and self.coarse.stages[key.phase].duration > 0:
-                masses, values = self.plan.multipliers[key], self.constraints.values(constraint)
-                # A crossing's last point is not held.
-                values[-1] = values[-2]
+                masses, values = self.plan.multipliers[key].copy(), self.constraints.values(constraint)
+                # A mass at either end is a true point mass, and a crossing's last point is not held.
+                masses[[0, -1]], values[-1] = 0, values[-2]
                 means = (values[:-1] + values[1:]).reshape(len(gaps[key.phase]), -1).mean(axis=1) / 2
-                gaps[key.phase] += np.abs(means) * (masses[:-1:2] / 2 + masses[1::2] + masses[2::2] / 2)
+                held = masses * values[:: self.split]
+                gaps[key.phase] += np.abs(means * _by_step(masses) - _by_step(held))
         return np.concatenate(gaps)
 
     def hamiltonian_gaps(self, gradient: Array) -> Array:
@@ -168,6 +169,8 @@ class Audit:
             near = self.descent.constraints.violations(coarse) > -2 * apart - 1e-5
             self.constraint_difference = max(self.constraint_difference, float(apart[near].max(initial=0.0)))
             if fine.key.along_path:
+                # Only what the coarse points do not see is the grid's fault.
+                violations -= self.descent.constraints.violation(coarse)
                 own = self.excursions[first_steps[fine.key.phase] : first_steps[fine.key.phase + 1]]
                 np.maximum(
                     own,
@@ -217,7 +220,9 @@ class _Nodes:
         context, layout, rows = sweep.context, stage.layout, stage.rows[1:]
         constants = context.constants
         self.costates = stage.costates[1:].copy()
-        if masses[1:].any():
+        if stage.duration == 0:
+            self.costates[:] = stage.costates[0]
+        elif masses[1:].any():
             inputs = (rows[1:], self.costates[1:], masses[1:], constants[1:])
             self.costates[1:] = evaluate(stage.phase.kernels.costate_before_mass, *inputs)[0]
         hamiltonian, running, terminal, *_ = evaluate(
@@ -239,6 +244,10 @@ class _Nodes:
     def size_at(self, index: int) -> float:
         """H's own size, unless it is a small difference of its terms."""
         return float(max(abs(self.hamiltonian[index]), 0.02 * abs(self._running[index])))
+
+
+def _by_step(at_points: Array) -> Array:
+    return at_points[:-1:2] / 2 + at_points[1::2] + at_points[2::2] / 2
 
 
 def _with_masses_in_place(fine: Plan, coarse: Plan, split: int) -> Plan:

@@ -40,6 +40,8 @@ class Constraint:
     stiffness: float = 0.0
     last_violation: float = math.inf
     rounds_stuck: int = 0
+    # A pull far stronger than the cost has not moved it.
+    immovable: bool = False
 
 
 class Constraints:
@@ -68,7 +70,12 @@ class Constraints:
         return float(self._sizes[stage.index][place])
 
     def _scale(self, stage: Stage, place: int) -> float:
-        return stage.phase.thresholds[place] or self._size(stage, place) or 1.0
+        """The size of the bound, unless that is 0 or far larger than the run's movement, as a year is."""
+        bound, reach = stage.phase.thresholds[place], 3 * float(np.abs(stage.watched[:, place]).max())
+        if 0 < bound <= reach:
+            return bound
+        moves = 3 * self._size(stage, place)
+        return (min(bound, max(moves, reach)) if bound else moves) or bound or 1.0
 
     def _of_stage(self, stage: Stage) -> Iterator[Constraint]:
         width = stage.layout.n_watched
@@ -110,10 +117,11 @@ class Constraints:
         constraints = []
         for place, label in enumerate(run_labels(problem)):
             limit = problem.run_constraints[label]
-            scale = abs(limit.bound)
-            if not scale:
-                scale = max(self._size(stage, stage.layout.n_watched + place) for stage in stages) or 1.0
-                scale *= scales.run_length(self._sweep) if limit.kind == "integral" else 1.0
+            moves = 3 * max(self._size(stage, stage.layout.n_watched + place) for stage in stages)
+            if limit.kind == "integral":
+                scale = abs(limit.bound) or moves * scales.run_length(self._sweep) or 1.0
+            else:
+                scale = min(abs(limit.bound) or moves, moves or math.inf) or 1.0
             at = stages[-1].first_exit + 2 * stages[-1].layout.has_guard + place
             bound = limit.bound if limit.relation == ">=" else -limit.bound
             constraints.append(
@@ -230,7 +238,8 @@ class Constraints:
                 stuck = violation > 0.9 * constraint.last_violation
                 constraint.rounds_stuck = constraint.rounds_stuck + 1 if stuck else 0
                 pull = constraint.stiffness * constraint.scale**2 * violation / dear
-                if constraint.rounds_stuck >= 2 and self._give_up_margin(constraint):
+                constraint.immovable = constraint.rounds_stuck >= 2 and pull > 100
+                if constraint.immovable and self._give_up_margin(constraint):
                     estimates[constraint.places] = 0.0
                 elif constraint.rounds_stuck >= 3 and pull > 1e4:
                     hopeless = hopeless or constraint
@@ -241,16 +250,20 @@ class Constraints:
         self._write()
         return hopeless
 
-    def stuck(self, key: Key) -> bool:
-        return any(each.key == key and each.rounds_stuck >= 2 for each in self.all)
+    def immovable(self, key: Key) -> bool:
+        return any(each.key == key and each.immovable for each in self.all)
 
     def _give_up_margin(self, constraint: Constraint) -> bool:
         """Drop a margin if it alone is broken, as when a phase starts exactly on its guard."""
         if constraint.key in self._without_margin or not np.max(constraint.margin) > 0:
             return False
-        worst = (self._sweep.excess[constraint.places] + np.minimum(constraint.margin, 0.0)).max()
-        # A guard that is met to within rounding is met.
-        if worst > (GUARD_TIE if constraint.key.kind == "met" else -GUARD_TIE) * constraint.scale:
+        excess = (
+            self._sweep.excess[constraint.places] + np.minimum(constraint.margin, 0.0)
+        ) / constraint.scale
+        # A guard that is met to within rounding is met, unless the state only tends to it.
+        close = excess > -GUARD_TIE
+        tends = close.sum() > 2 and not close[0] and excess.max() < 0
+        if excess.max() > GUARD_TIE if constraint.key.kind == "met" else close.any() and not tends:
             return False
         self._drop_margin(constraint)
         return True

@@ -35,6 +35,8 @@ class PhaseNumbers:
             # sqrt(u) and u^1.5 have infinite derivatives at 0, so stay a rounding error inside the bounds.
             self.lower = self.lower + _hair(self.lower, inset)
             self.upper = self.upper - _hair(self.upper, inset)
+            off = (self.span == 0) & (self.lower == 0)
+            self.lower[off] = self.upper[off] = self.inner_lower[off] = self.inner_upper[off] = 1e-30
         until = phase.until
         self.controlled = isinstance(until, Controlled)
         self.shortest = until.duration.lower if isinstance(until, Controlled) else 0.0

@@ -6,9 +6,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from hmpmas.solver.constraints import Constraint, Constraints
 from hmpmas.solver.context import Context
-from hmpmas.solver.inner import InnerLoop
+from hmpmas.solver.inner import InnerLoop, Rival
 from hmpmas.solver.outer import OuterLoop
 from hmpmas.solver.plan import Key, Mode, Plan
 from hmpmas.solver.scales import cost_scale
@@ -16,6 +18,7 @@ from hmpmas.solver.status import DOMINATED, Obstacle, Stop
 from hmpmas.solver.sweep import Sweep
 
 _MOST_ROUNDS = 60
+_NUDGE = 1e-3
 # Multipliers are not improved once the run is sure to cost this much more than its rival.
 _BEATEN = 0.01
 # Such a run still counts as an optimum of its course if it breaks no constraint by more than this.
@@ -36,8 +39,8 @@ class Accuracy:
         return cls(tolerance, 0.3 * tolerance, max(1e-5 * tolerance, 1e-14), final=True)
 
     @classmethod
-    def for_ranking(cls) -> Accuracy:
-        return cls(1e-2, 3e-3, 1e-6, final=False)
+    def for_ranking(cls, feasibility: float) -> Accuracy:
+        return cls(1e-2, feasibility, 1e-6, final=False)
 
 
 class Remodel(Exception):
@@ -54,7 +57,7 @@ class Descent:
         context: Context,
         plan: Plan,
         may_cross: Callable[[int], bool],
-        rival: float,
+        rival: Rival,
         watch: Callable[[Sweep], None] | None,
     ) -> None:
         """`watch` sees each outer iterate, and may raise `Stop`."""
@@ -66,7 +69,7 @@ class Descent:
         if self.constraints.impose() and (obstacle := sweep.forward()):
             raise obstacle
         for stage in sweep.stages:
-            if stage.mode is Mode.CROSSED and stage.tangents[-1, stage.layout.roughness] <= stage.least_slope:
+            if stage.mode is Mode.CROSSED and stage.grazes():
                 raise Obstacle(stage.index, at_guard=True)
         sweep.backward()
         self.inner = InnerLoop(sweep, rival)
@@ -111,24 +114,44 @@ class Descent:
                 and inner.cost_scale > 0.3 * scale
             ):
                 return
-            if not feasible and constraints.lower_bound() > self._rival + _BEATEN * inner.cost_scale:
+            if not feasible and constraints.lower_bound() > self._rival.cost + _BEATEN * inner.cost_scale:
                 if violation <= NEARLY_FEASIBLE:
                     return
                 self.culprit = worst
                 raise Stop(DOMINATED)
             sweep.context.check_budget()
             self._remodel_touches()
-            self.culprit = constraints.update(accuracy.feasibility)
+            # A feasible run is still unsettled when its small errors are dear.
+            self.culprit = constraints.update(accuracy.feasibility * (0.03 if feasible else 1))
             if self.culprit:
                 raise Stop("infeasible")
             sweep.event_precision = 1e-8
+            if any(each.rounds_stuck == 2 for each in constraints.all):
+                self._nudge()
             sweep.run()
             inner.restart()
         raise Stop("stalled")
 
+    def _nudge(self) -> None:
+        """A violation that no pull moves may be at its maximum, where it has no slope. Step off that point."""
+        sweep, box = self.sweep, self.inner.box
+        saved = sweep.save()
+        sweep.controls[:] = box.clip(
+            sweep.controls + _NUDGE * box.reach * np.cos(np.arange(len(box.reach))) ** 2
+        )
+        for stage in sweep.stages:
+            if stage.mode is Mode.CHOSEN and not stage.follows:
+                stage.end = stage.finish + _NUDGE * stage.duration
+        self.outer.hessian = None
+        if sweep.forward():
+            sweep.restore(saved)
+
     def _inspect(self) -> None:
         if self._watch:
             self._watch(self.sweep)
+        rival, overdue = self._rival, self.sweep.context.sweeps > self._rival.patience
+        if overdue and rival.far_cheaper_than(self.constraints.lower_bound(), self.inner.cost_scale):
+            raise Stop(DOMINATED)
         self._remodel_touches()
 
     def _remodel_touches(self) -> None:
@@ -147,11 +170,11 @@ class Descent:
                 and self._may_cross(stage.index)
             ):
                 raise Remodel(self.plan().with_mode(stage.index, Mode.CROSSED))
-            margin = self.sweep.schedule.end_margins[stage.index]
+            short_by_margin = 0 < -miss < 1.01 * rate * self.sweep.schedule.end_margins[stage.index]
             if (
-                stage.finish + margin >= self.sweep.context.end
-                and 0 < -miss < 1.01 * rate * margin
-                and self.constraints.stuck(Key("met", stage.index))
+                stage.finish == stage.window.latest
+                and short_by_margin
+                and self.constraints.immovable(Key("met", stage.index))
             ):
                 plan = self.plan().with_mode(stage.index, Mode.TOUCHED)
                 raise Remodel(replace(plan, without_margin=plan.without_margin | {Key("end", stage.index)}))

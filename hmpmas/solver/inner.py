@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,11 +25,23 @@ _LARGEST_RICCATI_MATRIX = 160
 # Sweeps are given up when this many in a row have saved next to nothing.
 _STAGNANT_SWEEPS, _STAGNANT_DEAR_SWEEPS = 25, 6
 _INDIFFERENCE = 2e-3
+_FAR_DEARER = 0.04
+
+
+class Rival(NamedTuple):
+    """The best run known. One that stays far dearer is worth neither precision nor patience."""
+
+    cost: float = math.inf
+    needed_riccati: bool = False
+    # The count of sweeps at which a run that is still far dearer is given up.
+    patience: float = math.inf
+
+    def far_cheaper_than(self, cost: float, scale: float) -> bool:
+        return cost > self.cost + _FAR_DEARER * scale
 
 
 class InnerLoop:
-    def __init__(self, sweep: Sweep, rival: float) -> None:
-        """`rival` is the cost of the best run known. One that stays far dearer is not worth precision."""
+    def __init__(self, sweep: Sweep, rival: Rival) -> None:
         self._sweep, self._rival = sweep, rival
         self.box = ControlBox(sweep)
         self._quasi_newton = QuasiNewton(len(sweep.controls))
@@ -48,7 +61,7 @@ class InnerLoop:
     @property
     def indifference(self) -> float:
         """Savings below this cannot matter to how the run ranks."""
-        return _INDIFFERENCE * max(self._sweep.merit - self._rival, 0.0)
+        return _INDIFFERENCE * max(self._sweep.merit - self._rival.cost, 0.0)
 
     def restart(self) -> None:
         """After a change of the penalties."""
@@ -89,7 +102,10 @@ class InnerLoop:
                 if stagnant or not self._riccati_step(tolerance):
                     return
             elif len(merits) > patience or not self._quasi_newton_step(move, curvature):
-                if math.isinf(patience):
+                if math.isinf(patience) or (
+                    self._rival.far_cheaper_than(sweep.merit, self.cost_scale)
+                    and not self._rival.needed_riccati
+                ):
                     return
                 self.needs_riccati, merits = True, []
 

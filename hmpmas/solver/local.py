@@ -11,6 +11,7 @@ from hmpmas.result.types import CONVERGED
 from hmpmas.solver.audit import Audit
 from hmpmas.solver.context import Context
 from hmpmas.solver.descent import NEARLY_FEASIBLE, Accuracy, Descent, Remodel
+from hmpmas.solver.inner import Rival
 from hmpmas.solver.plan import Mode, Plan
 from hmpmas.solver.refinement import Aims, cut, refined
 from hmpmas.solver.status import DOMINATED, OUTDONE, Obstacle, Stop
@@ -74,7 +75,7 @@ class LocalSolve:
         self,
         context: Context,
         accuracy: Accuracy,
-        rival: float = math.inf,
+        rival: Rival,
         watch: Callable[[Sweep], None] | None = None,
     ) -> None:
         self._context, self._accuracy, self._rival, self._watch = context, accuracy, rival, watch
@@ -82,8 +83,9 @@ class LocalSolve:
         self._rough_grids, self._polished = 0, False
         # How far from optimal the loops were, each time that they gave up.
         self._setbacks: list[float] = []
-        # The cost before the steps on which a path constraint binds were last halved.
-        self._cost_before_halving = math.nan
+        # For each grid so far: the number of steps on which a path constraint binds, and the cost.
+        self._grids: list[tuple[int, float]] = []
+        self._halved: list[float] = []
         self._descent: Descent | None = None
         self._audit: Audit | None = None
 
@@ -113,7 +115,7 @@ class LocalSolve:
                 self._context,
                 plan,
                 lambda index: self._guard_troubles[index] < 2,
-                math.inf if self._accuracy.final else self._rival,
+                Rival() if self._accuracy.final else self._rival,
                 self._watch,
             )
             self._descent, self._audit = descent, None
@@ -145,7 +147,12 @@ class LocalSolve:
     def _judge_roughly(self, audit: Audit) -> Plan | None:
         tolerance = self._accuracy.tolerance
         self._rough_grids += 1
-        if self._rough_grids > _MOST_ROUGH_GRIDS or audit.cost - self._rival > 10 * audit.gap * audit.scale:
+        if audit.descent.inner.gap > max(tolerance * audit.scale, 0.5 * audit.gap * audit.scale):
+            raise Stop("stalled")
+        if (
+            self._rough_grids > _MOST_ROUGH_GRIDS
+            or audit.cost - self._rival.cost > 10 * audit.gap * audit.scale
+        ):
             return None
         if audit.state_difference > tolerance or audit.excursions.max() > tolerance:
             return _finer(audit, Aims.rough(tolerance / 10))
@@ -158,7 +165,7 @@ class LocalSolve:
         if not all(map(math.isfinite, residuals)):
             raise Stop("not_finite")
         doubt = (5 * max(residuals) + 10 * tolerance) * audit.scale
-        if audit.cost - doubt > self._rival and not needed.met_by(audit):
+        if audit.cost - doubt > self._rival.cost and not needed.met_by(audit):
             raise Stop(OUTDONE)
         if audit.descent.inner.gap > needed.gap / 2 * audit.scale or audit.unexplained_jump > needed.jump:
             # The loops gave up. Kinks in the dynamics do that, and a finer grid makes them smaller.
@@ -169,20 +176,25 @@ class LocalSolve:
             if hopeless or len(self._setbacks) > _MOST_SETBACKS:
                 raise Stop("stalled")
             return replace(_grown(audit, cut(audit, 2)), time_hessian=None)
+        self._grids.append((int(audit.on_arc.sum()), audit.cost))
         if not needed.met_by(audit):
-            self._cost_before_halving = math.nan
             return _finer(audit, wanted)
         if not self._polished and not wanted.met_by(audit) and audit.plan.steps < _CHEAP_GRID:
             self._polished = True
             return refined(audit, wanted)
-        if audit.on_arc.any():
-            # The gap is only an estimate on such steps, so halving them must bear it out. That removes three
-            # quarters of the error, or more.
-            change = abs(audit.cost - self._cost_before_halving) / audit.scale / 3
-            if not change <= tolerance:
-                self._cost_before_halving = audit.cost
-                return _grown(audit, cut(audit, 1 + audit.on_arc), at_least=int(audit.on_arc.sum()))
-            audit.gap = max(audit.gap, change)
+        return self._confirm_arcs(audit) if audit.on_arc.any() else None
+
+    def _confirm_arcs(self, audit: Audit) -> Plan | None:
+        """Where a path constraint binds the gap is an estimate, which a grid about half as fine must bear out."""
+        binding = int(audit.on_arc.sum())
+        coarser = [cost for steps, cost in self._grids if steps <= 0.6 * binding] + self._halved[-1:]
+        # Halving removes three quarters of the error, or more.
+        error = abs(audit.cost - coarser[-1]) / audit.scale / 3 if coarser else math.inf
+        if error > self._accuracy.tolerance:
+            # Where the constraint binds at single points, halving does not double the count.
+            self._halved.append(audit.cost)
+            return _grown(audit, cut(audit, 1 + audit.on_arc), at_least=binding)
+        audit.gap = max(audit.gap, error)
         return None
 
 

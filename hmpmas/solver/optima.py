@@ -80,7 +80,11 @@ class Optima:
         """The cheapest run. One that did not converge wins if it is clearly cheaper, since that is the truth."""
         standing, tolerance = self.standing(), self._context.settings.tolerance
         if not standing:
-            return min(self.all, key=_nearness_to_feasible, default=None)
+            return min(
+                (each for each in self.all if each not in self._replaced),
+                key=_nearness_to_feasible,
+                default=None,
+            )
 
         def handicapped(outcome: Outcome) -> float:
             if not outcome.final:

@@ -50,6 +50,8 @@ class OuterLoop:
         inner.solve(accuracy)
         last: tuple[Array, Array] | None = None
         while True:
+            if self._tie_pressed_times():
+                inner.solve(accuracy)
             times, gradient = self._movable_times(), sweep.jumps @ self._schedule.moves
             if not np.isfinite(gradient).all():
                 raise Stop("not_finite")
@@ -100,6 +102,18 @@ class OuterLoop:
             or (worth <= 200 * indifference and promised <= indifference)
         )
 
+    def _tie_pressed_times(self) -> bool:
+        """Let a time that presses on its duration's bound follow the crossing before it, not stand in its way."""
+        sweep, tied = self._sweep, False
+        for index, slope in zip(self._schedule.movable, sweep.jumps @ self._schedule.moves, strict=True):
+            stage = sweep.stages[index]
+            bound = stage.window.shortest if slope > 0 else stage.window.longest
+            if stage.tie is None and abs(stage.duration - bound) <= sweep.context.instant:
+                stage.tie, tied = -math.copysign(math.inf, slope), True
+        if tied:
+            sweep.run()
+        return tied
+
     def _movable_times(self) -> Array:
         return np.array([self._sweep.stages[index].finish for index in self._schedule.movable])
 
@@ -140,7 +154,7 @@ class OuterLoop:
             moved = (all_times + length * all_steps).tolist()
             for index in self._schedule.movable:
                 stage, start, end = sweep.stages[index], moved[index], moved[index + 1]
-                shortest, longest, earliest, latest = stage.window
+                shortest, longest, earliest, latest, _ = stage.window
                 stage.end = latest if end > latest - near else earliest if end < earliest + near else end
                 stage.tie = (
                     -math.inf

@@ -78,8 +78,8 @@ def refined(audit: Audit, aims: Aims) -> Plan:
         pieces = _allocate(np.concatenate(drifts), 2 * audit.jump_error / aims.jump, order=2)
     if shortfall > 0.7:
         pieces = np.maximum(pieces, _allocate(_local_errors(audit), 3 * shortfall, order=4))
-    if audit.excursions.max() > tolerance:
-        needed = np.ceil(np.maximum(audit.excursions / (0.5 * tolerance), 1.0) ** (1 / 2.5))
+    if audit.excursions.max() > 0.6 * tolerance:
+        needed = np.ceil(np.maximum(audit.excursions / (0.3 * tolerance), 1.0) ** (1 / 2.5))
         pieces = np.maximum(pieces, np.minimum(needed, 4).astype(np.int64))
     if aims.final:
         pieces = np.maximum(pieces, _for_brief_events(audit))

@@ -25,14 +25,17 @@ def phase_result(audit: Audit, stage: Stage) -> PhaseResult:
     if stage.duration == 0:
         ends = [0, -1]
         t, rows, hamiltonian = t[ends], rows[ends], hamiltonian[ends]
-        costates, masses = stage.costates[[0, 0]], np.outer([0.0, 1.0], masses.sum(axis=0))
+        costates, masses = costates[ends], np.outer([0.0, 1.0], masses.sum(axis=0))
     binding = masses.sum(axis=0) > 0
     return PhaseResult(
         name=phase.name,
         ending=ENDINGS[stage.mode],
         t=t,
         states=dict(zip(phase.states, rows[:, layout.states].T.copy(), strict=True)),
-        controls=dict(zip(phase.controls, rows[:, layout.controls].T.copy(), strict=True)),
+        controls={
+            name: np.clip(series, bounds.lower, bounds.upper)
+            for (name, bounds), series in zip(phase.controls.items(), rows[:, layout.controls].T, strict=True)
+        },
         costates=dict(zip(phase.states, costates[:, layout.states].T.copy(), strict=True)),
         hamiltonian=hamiltonian.copy(),
         cost=rows[:, layout.cost].copy(),
@@ -89,6 +92,10 @@ def local_optimum(outcome: Outcome) -> LocalOptimum:
 
 def warnings(audit: Audit, phases: list[PhaseResult]) -> Iterator[str]:
     problem, negative = audit.fine.context.problem, set()
+    if (
+        margins := audit.descent.constraints.cost_of_margins()
+    ) > 100 * problem.settings.tolerance * audit.scale:
+        yield f"Keeping clear of a guard adds about {margins:.2g} to the cost. A smaller solver.tolerance lessens that."
     for index, (phase, result) in enumerate(zip(problem.phases, phases, strict=False)):
         if isinstance(phase.until, Autonomous):
             guard = f"'{phase.until.guard.text}' in phase {phase.name}"

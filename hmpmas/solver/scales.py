@@ -63,11 +63,15 @@ def _cost_of_small_errors(sweep: Sweep) -> float:
 
 
 def constraint_sizes(sweep: Sweep, stage: Stage) -> Array:
-    """How much each watched value, integrand and final term varies: the scale where a bound gives none."""
-    layout, rows = stage.layout, stage.rows[1:]
+    """How much each watched value, integrand and final term varies with the states, controls and time."""
+    layout, rows, phases = stage.layout, stage.rows[1:], sweep.context.problem.phases
     typical = np.zeros((len(rows), layout.n_costates))
-    sizes = np.abs(stage.states).max(axis=0)
-    typical[:, layout.states] = np.where(sizes > 0, sizes, stage.phase.state_scales)
+    for column, name in enumerate(phases[stage.index].states):
+        having = [other for other in sweep.stages if name in phases[other.index].states]
+        values = np.concatenate([other.states[:, phases[other.index].states.index(name)] for other in having])
+        typical[:, column] = (
+            max(np.ptp(values), 3e-4 * np.abs(values).max()) or stage.phase.state_scales[column]
+        )
     typical[:, layout.controls] = stage.phase.reach(stage.controls)
     typical[:, layout.time] = run_length(sweep)
     (varies,) = evaluate(stage.phase.kernels.constraint_sizes, rows, typical, sweep.context.constants)

@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from hmpmas.model.buffers import Array
 from hmpmas.problem.definition import Controlled, Fixed
-from hmpmas.problem.expression import Expression
+from hmpmas.problem.expression import Expression, Parameter
 from hmpmas.solver.context import Context
 from hmpmas.solver.plan import MOVABLE, TIMELESS, Key, Mode
 from hmpmas.solver.quadratic_program import multipliers
+
+Terms = tuple[tuple[Expression, int], ...]
 
 
 class Window(NamedTuple):
@@ -25,6 +27,8 @@ class Window(NamedTuple):
     longest: float
     earliest: float
     latest: float
+    # The constants that `latest` is made of, each with its sign.
+    latest_terms: Terms
 
 
 class Limit(NamedTuple):
@@ -34,7 +38,7 @@ class Limit(NamedTuple):
     relative: bool
     sign: int
     value: float
-    source: Expression | None
+    terms: Terms = ()
 
 
 class Schedule:
@@ -48,15 +52,16 @@ class Schedule:
         self.windows: list[Window] = []
         self.possible = True
         earliest, latest, cut_short = -math.inf, context.end, False
-        # A guard met in the very last instant would be missed when the run is integrated again.
+        # A guard met in the very last instant that its course allows would be missed when the run is integrated again.
         self.end_margins = [
             2 * context.settings.tolerance * context.horizon
             if mode in (Mode.CROSSED, Mode.TOUCHED) and Key("end", index) not in without_margin
             else 0.0
             for index, mode in enumerate(modes)
         ]
-        for mode, phase, margin in reversed(list(zip(modes, context.phases, self.end_margins, strict=False))):
-            latest = min(latest, context.end - margin)
+        terms: Terms = ((context.problem.end, 1),)
+        for index in reversed(range(len(modes))):
+            mode, phase, until = modes[index], context.phases[index], context.problem.phases[index].until
             shortest, longest = 0.0, 0.0 if mode in TIMELESS else math.inf
             if mode is Mode.CHOSEN:
                 # Before a phase that the horizon cuts short there is no time to spare.
@@ -64,41 +69,48 @@ class Schedule:
             else:
                 cut_short = mode is Mode.HORIZON and phase.controlled
                 longest = phase.shortest - 1e3 * context.instant if cut_short else longest
+            latest -= self.end_margins[index]
             if mode is Mode.HORIZON:
                 earliest = context.end
-            elif phase.fixed_time is not None:
-                earliest = max(earliest, phase.fixed_time)
-                latest = min(latest, phase.fixed_time) if mode is Mode.FIXED else latest
+            elif isinstance(until, Fixed):
+                earliest = max(earliest, until.time.value)
+                if mode is Mode.FIXED and until.time.value <= latest:
+                    latest, terms = until.time.value, ((until.time, 1),)
             self.possible &= earliest <= latest + context.instant and shortest <= longest
-            self.windows.insert(0, Window(shortest, longest, earliest, latest))
+            self.windows.insert(0, Window(shortest, longest, earliest, latest, terms))
             earliest, latest = earliest - longest, latest - shortest
+            if mode is Mode.CHOSEN and isinstance(until, Controlled):
+                terms += ((until.duration.lower_expression, -1),)
         self.possible &= earliest - context.instant <= context.start <= latest + context.instant
 
     @cached_property
     def limits(self) -> list[Limit]:
         problem = self._context.problem
-        limits = [Limit(0, False, sign, problem.start.value, problem.start) for sign in (1, -1)]
-        for index, (mode, window, phase) in enumerate(
-            zip(self._modes, self.windows, problem.phases, strict=False), 1
-        ):
-            until = phase.until
-            shortest = longest = None
+
+        def at_constant(at: int, time: Parameter, signs: Sequence[int]) -> list[Limit]:
+            return [Limit(at, False, sign, time.value, ((time, 1),)) for sign in signs]
+
+        limits = at_constant(0, problem.start, (1, -1))
+        for at, (mode, window) in enumerate(zip(self._modes, self.windows, strict=True), 1):
+            until = problem.phases[at - 1].until
+            shortest: Terms = ()
+            longest: Terms = ()
             if mode is Mode.CHOSEN and isinstance(until, Controlled):
-                shortest, longest = until.duration.lower_expression, until.duration.upper_expression
-            if mode is not Mode.CROSSED:
-                limits.append(Limit(index, True, -1, window.shortest, shortest))
-            if math.isfinite(window.longest):
-                limits.append(Limit(index, True, 1, window.longest, longest))
-            if mode is Mode.TOUCHED:
-                limits.append(
-                    Limit(index, False, 1, problem.end.value - self.end_margins[index - 1], problem.end)
+                shortest, longest = (
+                    ((until.duration.lower_expression, 1),),
+                    ((until.duration.upper_expression, 1),),
                 )
+            if mode is not Mode.CROSSED:
+                limits.append(Limit(at, True, -1, window.shortest, shortest))
+            if math.isfinite(window.longest):
+                limits.append(Limit(at, True, 1, window.longest, longest))
+            if mode is Mode.TOUCHED:
+                limits.append(Limit(at, False, 1, window.latest, window.latest_terms))
             elif mode is Mode.HORIZON:
-                limits.append(Limit(index, False, -1, problem.end.value, problem.end))
+                limits += at_constant(at, problem.end, (-1,))
             elif isinstance(until, Fixed):
-                signs = (1, -1) if mode is Mode.FIXED else (-1,)
-                limits += [Limit(index, False, sign, until.time.value, until.time) for sign in signs]
-        return [*limits, Limit(len(self._modes), False, 1, problem.end.value, problem.end)]
+                limits += at_constant(at, until.time, (1, -1) if mode is Mode.FIXED else (-1,))
+        return limits + at_constant(len(self._modes), problem.end, (1,))
 
     @cached_property
     def _matrix(self) -> tuple[Array, Array]:
@@ -144,7 +156,7 @@ class Schedule:
         prices = multipliers(matrix @ matrix.T, matrix @ jumps)
         limits = [self.limits[index] for index in binding]
         return [
-            (limit.source, -limit.sign * float(price))
+            (constant, -limit.sign * factor * float(price))
             for limit, price in zip(limits, prices, strict=True)
-            if limit.source is not None
+            for constant, factor in limit.terms
         ]

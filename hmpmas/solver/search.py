@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter
+from collections import Counter, defaultdict
 
-from hmpmas.result.types import Result
+from hmpmas.result.types import Ending, Result
 from hmpmas.solver.context import Context
 from hmpmas.solver.descent import Accuracy
+from hmpmas.solver.inner import Rival
 from hmpmas.solver.local import LocalSolve, Outcome, first_precise_plan
 from hmpmas.solver.neighbours import Border, Neighbour, neighbours
 from hmpmas.solver.optima import Optima
@@ -19,9 +19,13 @@ from hmpmas.solver.sweep import Sweep
 
 # The part of the time limit that exploring may take.
 _EXPLORING_SHARE = 0.5
+_ROUGHLY_FEASIBLE, _STRICTLY_FEASIBLE = 3e-3, 5e-6
 _ROUGH_SWEEPS = 1500
+_SWEEPS_TO_CATCH_UP = 60
 # Every neighbouring course is tried for this many of the best optima; for the rest, those they press against.
-_FULLY_EXPANDED = 3
+_FULLY_EXPANDED = 6
+# A course is entered from its neighbours this many times, if its guards are met this part of the horizon apart.
+_MOST_ENTRIES, _GUARDS_APART = 4, 0.12
 _STARTS_PER_DEAR_COURSE = 2
 _MOST_SCANS = 3
 _MOST_REFINED = 8
@@ -34,36 +38,53 @@ class Search:
         self._context = context
         self._simulator = Simulator(context)
         self._starts = Starts(context, self._simulator)
-        self.optima = Optima(context)
-        self._expanded: set[Outcome] = set()
-        # By course: the local solves that ended in it, and those begun in it from a neighbour.
-        self._reached: Counter[Course] = Counter()
-        self._entered: Counter[Course] = Counter()
         # Whether time ran out before every start had its turn.
         self.cut_short = False
 
     def run(self, start: Result | None) -> None:
         context = self._context
         plans = self._starts.from_result(start) if start else []
-        if context.settings.search:
-            spare = (1 - _EXPLORING_SHARE) * context.settings.time_limit
-            context.deadline -= spare
-            self._explore([*plans, *self._starts.many()])
-            context.deadline += spare
-        else:
-            for plan in plans or self._starts.single():
-                if self._solve_roughly(plan):
-                    break
-        self._refine()
+        plans = (
+            [*plans[:2], *self._starts.many()] if context.settings.search else plans or self._starts.single()
+        )
+        for accuracy in (Accuracy.for_ranking(_ROUGHLY_FEASIBLE), Accuracy.for_ranking(_STRICTLY_FEASIBLE)):
+            self._begin(accuracy)
+            if context.settings.search:
+                spare = (1 - _EXPLORING_SHARE) * context.settings.time_limit
+                context.deadline -= spare
+                self._explore(plans)
+                context.deadline += spare
+            else:
+                self._follow(plans)
+            # A run that only seemed feasible may have put better ones out of the race.
+            if self._refine() or context.out_of_time():
+                return
+
+    def _begin(self, accuracy: Accuracy) -> None:
+        self._rough, self.optima = accuracy, Optima(self._context)
+        self._expanded: set[Outcome] = set()
+        # By course: where local solves have ended, and where they have begun as a neighbour.
+        self._reached: defaultdict[Course, list[Plan]] = defaultdict(list)
+        self._entered: defaultdict[Course, list[Plan]] = defaultdict(list)
+
+    def _follow(self, plans: list[Plan]) -> None:
+        for plan in plans:
+            self._solve_roughly(plan)
+            self._expand()
+            if self.optima.standing():
+                return
 
     def _explore(self, plans: list[Plan]) -> None:
         optima = self.optima
         for plan in plans:
-            if self._reached[plan.course] < _STARTS_PER_DEAR_COURSE or optima.competitive(
+            if len(self._reached[plan.course]) < _STARTS_PER_DEAR_COURSE or optima.competitive(
                 optima.cheapest(plan.course)
             ):
                 self._solve_roughly(plan)
         self._expand()
+        written = self._starts.through_every_guard(plans[0]) if plans else None
+        if written and not self._reached[written.course] and not self._entered[written.course]:
+            self._solve_roughly(written)
         free = len(self._starts.free)
         for _ in range(5 * free if free > 2 else 0):
             best = optima.cheapest()
@@ -106,40 +127,55 @@ class Search:
                 self._cross(outcome, neighbour)
 
     def _cross(self, outcome: Outcome, neighbour: Neighbour) -> None:
-        course, optima = neighbour.plan.course, self.optima
-        tries = max(self._reached[course] - (course == outcome.plan.course), self._entered[course])
-        if tries == 0 or neighbour.border is Border.APART:
-            worthwhile = tries == 0
+        plan, optima = neighbour.plan, self.optima
+        entered = self._entered[plan.course]
+        before = [*entered, *(each for each in self._reached[plan.course] if each is not outcome.plan)]
+        if len(entered) < _MOST_ENTRIES and not any(self._meet_guards_alike(plan, each) for each in before):
+            worthwhile = True
         elif outcome.feasible:
-            worthwhile = optima.competitive(outcome)
+            worthwhile = neighbour.border is not Border.APART and optima.competitive(outcome)
         else:
-            worthwhile = outcome.final or (tries < 4 and not optima.standing())
-        self._entered[course] += worthwhile
-        across = self._solve_roughly(neighbour.plan) if worthwhile else optima.cheapest(course)
+            needed = outcome.final or (len(entered) < _MOST_ENTRIES and not optima.standing())
+            worthwhile = neighbour.border is not Border.APART and needed
+        if worthwhile:
+            entered.append(plan)
+        across = self._solve_roughly(plan) if worthwhile else optima.cheapest(plan.course)
         if neighbour.border is Border.PRESSED and across and across.feasible and across.cost < outcome.cost:
             optima.unlisted.add(outcome)
 
-    def _refine(self) -> None:
-        """Solve precisely each optimum that could still turn out the cheapest."""
+    def _meet_guards_alike(self, first: Plan, second: Plan) -> bool:
+        """One course can hold several optima that differ in when the controls bring its guards about."""
+        pairs = zip(first.legs, second.legs, first.course, strict=True)
+        apart = (abs(mine.end - theirs.end) for mine, theirs, ending in pairs if ending is Ending.GUARD)
+        return max(apart, default=0.0) < _GUARDS_APART * self._context.horizon
+
+    def _refine(self) -> bool:
+        """Solve precisely each optimum that could still be the cheapest. False if one proves infeasible."""
         context, optima = self._context, self.optima
         accuracy = Accuracy.for_answer(context.settings.tolerance)
         for _ in range(_MOST_REFINED):
             self._expand()
             if (rough := optima.promising()) is None:
-                return
+                break
             context.sweep_limit = context.sweeps + context.settings.max_sweeps
-            precise = LocalSolve(context, accuracy, optima.proven_cost()).run(
-                first_precise_plan(rough, accuracy.tolerance)
-            )
+            plan = first_precise_plan(rough, accuracy.tolerance)
+            precise = LocalSolve(context, accuracy, Rival(optima.proven_cost())).run(plan)
             if precise is None or precise.status == "not_finite":
                 # The rough run stands, so that nothing dearer is passed off as the answer.
-                return
+                break
             optima.retire(rough)
             optima.add(precise)
+            if (
+                not precise.feasible
+                and rough.violation > _STRICTLY_FEASIBLE
+                and self._rough.feasibility > _STRICTLY_FEASIBLE
+            ):
+                return False
             if precise.feasible and precise.plan.multipliers.keys() <= rough.plan.multipliers.keys():
                 self._expanded.add(precise)
             if context.out_of_time():
-                return
+                break
+        return True
 
     def _solve_roughly(self, plan: Plan) -> Outcome | None:
         """The optimum that a start leads to, which may be one that is known."""
@@ -154,14 +190,13 @@ class Search:
             if met := optima.nearby(sweep.plan.course, sweep.times[1:], sweep.cost):
                 raise Stop(KNOWN)
 
-        accuracy = Accuracy.for_ranking()
-        rival = min(
-            (each.cost for each in optima.standing() if each.violation <= accuracy.feasibility),
-            default=math.inf,
-        )
+        accuracy = self._rough
+        best = next((each for each in optima.standing() if each.violation <= accuracy.feasibility), None)
+        patience = context.sweeps + _SWEEPS_TO_CATCH_UP * (2 + len(self._starts.free))
+        rival = Rival(best.cost, best.plan.needs_riccati, patience) if best else Rival()
         context.sweep_limit = context.sweeps + min(context.settings.max_sweeps, _ROUGH_SWEEPS)
         outcome = LocalSolve(context, accuracy, rival, watch).run(plan)
         if outcome is None:
             return None
-        self._reached[outcome.plan.course] += 1
+        self._reached[outcome.plan.course].append(outcome.plan)
         return met or optima.add(outcome)

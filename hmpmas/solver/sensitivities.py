@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -31,7 +32,22 @@ def sensitivities(audit: Audit) -> dict[str, float]:
             audit.plan.multipliers.get(Key("run", -1, place), np.zeros(1))[0],
         )
         slopes.append((limit.bound_expression, float(price if limit.relation == ">=" else -price)))
-    return by_override_key(problem, slopes)
+    return by_override_key(problem, slopes) | _of_pinned_controls(audit.fine)
+
+
+def _of_pinned_controls(sweep: Sweep) -> dict[str, float]:
+    """For each control that is held at one value in every phase that has it."""
+    phases = sweep.context.problem.phases
+    values: defaultdict[str, set[float]] = defaultdict(set)
+    for phase in phases:
+        for name, bounds in phase.controls.items():
+            values[name] |= {bounds.lower, bounds.upper}
+    slopes = {name: 0.0 for name in values if len(values[name]) == 1}
+    for stage, phase in zip(sweep.stages, phases, strict=False):
+        for column, name in enumerate(phase.controls):
+            if name in slopes:
+                slopes[name] += float(stage.gradient[:, column].sum())
+    return slopes
 
 
 def _through_kernels(sweep: Sweep) -> Iterator[tuple[Expression, float]]:

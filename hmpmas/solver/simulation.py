@@ -125,9 +125,8 @@ class Simulator:
             rows, guard = integrator.rows[1:], integrator.guard
             met = None
             if layout.has_guard:
-                if guard[0] >= -GUARD_TIE * (
-                    context.phases[index].thresholds[-1] or np.abs(rows[0, layout.states]).max()
-                ):
+                size = phase.thresholds[-1] or np.abs(guard[:9][np.isfinite(guard[:9])]).max(initial=0.0)
+                if guard[0] >= -GUARD_TIE * size:
                     return rows[0].copy(), 0.0
                 met = int(np.argmax(guard >= 0)) or None
             last = steps if met is None else (met + 1) // 2

@@ -13,7 +13,7 @@ from hmpmas.errors import InputError
 from hmpmas.model.buffers import Array
 from hmpmas.result.types import PhaseResult, Result
 from hmpmas.solver.context import Context, PhaseNumbers
-from hmpmas.solver.plan import ENDINGS, TIMELESS, Course, Leg, Mode, Plan
+from hmpmas.solver.plan import ENDINGS, TIMELESS, Course, Leg, Mode, Plan, level_leg
 from hmpmas.solver.schedule import Schedule
 from hmpmas.solver.simulation import Chooser, Run, Simulator
 
@@ -26,9 +26,14 @@ _SCAN_POINTS = 160
 
 
 def level(phase: PhaseNumbers, place: float | None, value: float) -> Array:
+    """Each control after the first is set a little apart, or a symmetric problem would never leave its saddle."""
+    apart = 0.1 * (np.arange(len(phase.lower)) * 0.618 % 1)
     resting = np.clip(0.0, phase.lower, phase.upper)
-    ranged = resting if place is None else phase.lower + place * np.where(phase.bounded, phase.span, 0.0)
-    return np.where(phase.bounded, ranged, np.clip(resting + value, phase.lower, phase.upper))
+    spans = np.where(phase.bounded, phase.span, 0.0)
+    ranged = resting if place is None else phase.lower + abs(place - apart) * spans
+    return np.where(
+        phase.bounded, ranged, np.clip(resting + value * (1 - 20 * apart), phase.lower, phase.upper)
+    )
 
 
 class Starts:
@@ -76,16 +81,35 @@ class Starts:
         return found
 
     def single(self) -> list[Plan]:
-        """One start, at the guess: of the runs in which the most phases take time, the cheapest."""
+        """Starts at the guess, the best first: those in which the most phases take time, then the cheapest."""
         unguessed = any(index not in self._guess for index in self.free)
         shares = (0.5, 0.15, 0.3, 0.75) if unguessed else (0.5,)
         runs = self._simulate(
             [self._chooser([share] * len(self.free), self._guess) for share in shares], every_level=True
         )
-        best = min(
-            runs, key=lambda run: (-sum(leg.mode not in TIMELESS for leg in run.legs), run.cost), default=None
-        )
-        return [Plan(best.legs)] if best else []
+        runs.sort(key=lambda run: (-sum(leg.mode not in TIMELESS for leg in run.legs), run.cost))
+        return [Plan(run.legs) for run in runs]
+
+    def through_every_guard(self, simulated: Plan) -> Plan | None:
+        """The course as written, at even times, which may pay only when followed to its end."""
+        context = self._context
+        legs: list[Leg] = []
+        levels, share = mean_levels(context, simulated), context.horizon / len(context.phases)
+        for index, phase in enumerate(context.phases):
+            start = legs[-1].end if legs else context.start
+            mode, end = Mode.HORIZON, context.end
+            if phase.fixed_time is not None and phase.fixed_time <= context.end:
+                mode, end = Mode.FIXED, phase.fixed_time
+            elif index == 0 and simulated.legs[0].mode is Mode.INSTANT:
+                mode, end = Mode.INSTANT, start
+            elif phase.controlled or phase.layout.has_guard:
+                mode, end = Mode.CHOSEN if phase.controlled else Mode.TOUCHED, min(start + share, context.end)
+            legs.append(
+                level_leg(mode, self._simulator.steps(index, max(end - start, share)), levels[index], end)
+            )
+            if mode is Mode.HORIZON:
+                break
+        return Plan(tuple(legs)) if Schedule(context, [leg.mode for leg in legs]).possible else None
 
     def many(self) -> list[Plan]:
         """For each course that simulation finds, its cheapest run and then the runs least like those taken."""
@@ -105,7 +129,7 @@ class Starts:
             for place, run in enumerate(self._varied(group, wanted))
         ]
         chosen = [Plan(run.legs) for *_, run in sorted(ranked, key=lambda entry: entry[:2])[: 3 * wanted]]
-        return [*(self.single() if self._guess else []), *chosen]
+        return [*(self.single()[:1] if self._guess else []), *chosen]
 
     def _share(self) -> float:
         """Mostly uniform, with some weight on the ends, where phases vanish."""
@@ -117,7 +141,11 @@ class Starts:
             index for index, leg in enumerate(runs[0].legs) if leg.mode is Mode.CHOSEN and index in self.free
         ]
         if not movable:
-            return runs[: len(self._levels) if not self.free else 1]
+            return list(
+                {
+                    np.concatenate([leg.controls[0] for leg in run.legs]).tobytes(): run for run in runs
+                }.values()
+            )
         times = np.array([[run.legs[index].end for index in movable] for run in runs]) / self._context.horizon
         taken, distance = [0], np.abs(times - times[0]).max(axis=1)
         while len(taken) < wanted and distance.max() > _APART:
@@ -181,6 +209,10 @@ class Starts:
         ]
         usable = [leg for leg in legs if leg]
         whole = len(usable) == len(old) and (len(old) == len(names) or usable[-1].mode is Mode.HORIZON)
+        # Whether the first guard holds on entry is settled by the initial state alone.
+        whole = whole and all(
+            (each.legs[0].mode is Mode.INSTANT) == (usable[0].mode is Mode.INSTANT) for each in fallback[:1]
+        )
         if whole and Schedule(context, [leg.mode for leg in usable]).possible:
             return [Plan(tuple(usable)), *fallback]
         return fallback

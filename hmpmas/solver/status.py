@@ -26,7 +26,8 @@ MESSAGES = {
     ),
     "infeasible": "No run that was tried can meet {culprit}. Relax it, or widen the controls' bounds.",
     "not_finite": (
-        "Every run that was tried overflows or leaves the domain of log, sqrt or a division. Check the "
+        "Every run that was tried overflows, or meets a point where log, sqrt or a division has no "
+        "finite value or slope. Check the "
         "dynamics and costs, bound the controls, or shorten the horizon."
     ),
     "unbounded": "The cost falls without limit. Bound the controls, or give them a cost that grows with them.",

@@ -118,6 +118,7 @@ class Stage:
             sweep.floor[own],
             sweep.context.constants.vector,
         ]
+        self._exit_excess = sweep.excess[own].data
         self.costate_after = following.costates[0] if following else np.empty(0)
         self.multiplier, self._switch = np.zeros(1), np.array([0.0, self.mode is Mode.CROSSED])
         self._leave = bind(
@@ -133,7 +134,7 @@ class Stage:
 
     def place(self, start: float) -> None:
         """Settle when the leg starts and ends. For a crossing, that is a first guess."""
-        shortest, longest, earliest, latest = self.window
+        shortest, longest, earliest, latest, _ = self.window
         if self.mode in MOVABLE:
             wanted = self.end if self.tie is None else self.tie
             wanted = min(max(wanted, earliest), latest)
@@ -156,7 +157,11 @@ class Stage:
             if not self._advance_smoothly():
                 return Obstacle(self.index, at_guard=False)
         self._leave()
-        return None
+        return Obstacle(self.index, at_guard=True) if self.mode is Mode.CROSSED and self.grazes() else None
+
+    def grazes(self) -> bool:
+        """Whether the guard is too flat at the exit, in the duration or in time itself."""
+        return not min(self._exit_tangent[self.layout.roughness], -self._exit_excess[1]) > self.least_slope
 
     def _advance_smoothly(self) -> bool:
         self._advance()

@@ -9,6 +9,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.optimize import minimize_scalar
 
 import hmpmas
+from hmpmas.verify import verify
 
 
 def riccati_cost(a, b, q, x0, horizon):
@@ -223,6 +224,48 @@ CASES = {
         -(3 * 1.1 - 1.1**2 / 2),
         [],
     ),
+    "two like groups, of which one should get everything": (
+        """{time: {end: 1}, initial: {x: 0, y: 0}, controls: {u: [0, 1], w: [0, 1]}, dynamics: {x: u, y: w},
+        cost: 0.1*(u^2 + w^2), terminal_cost: -x^2 - y^2, constraints: {stock: integral(u + w) <= 1}}""",
+        -0.9,
+        [],
+    ),
+    "reward behind three guards": (
+        # Five units of distance in ten of time, and two fees.
+        """{time: {end: 10}, initial: {x: 0}, controls: {u: [-1, 1]}, dynamics: {x: u}, cost: u^2,
+        phases: [{name: a, until: x >= 1}, {name: b, entry_cost: 1, until: x <= -1},
+                 {name: c, entry_cost: 1, until: x >= 1}, {name: d, entry_cost: -50}]}""",
+        2.5 + 2 - 50,
+        [2, 6, 10],
+    ),
+    "cheap course that is only just infeasible": (
+        """{time: {end: 2}, initial: {x: 0, y: 0.999}, controls: {u: [0, 1]}, dynamics: {x: u, y: 0}, cost: u^2,
+        constraints: {enough: final(y) >= 1},
+        phases: [{name: a, until: x >= 1}, {name: b, entry_cost: 5, jump: {y: 2}}]}""",
+        5.5,
+        [2],
+    ),
+    "threshold far larger than the movement": (
+        """{time: {start: 2020, end: 2021}, initial: {x: 1e6}, controls: {u: [-inf, inf]}, dynamics: {x: u},
+        cost: u^2 + 1, constraints: {there: final(x) >= 1000001},
+        phases: [{name: a, until: t >= 2020.5}, {name: b, cost: u^2}]}""",
+        1.5,
+        [2020.5],
+    ),
+    "constraint that is most broken where the cost is least": (
+        """{time: {end: 2}, initial: {x: 0}, dynamics: {x: 1}, cost: 0, constraints: {low: final(x) <= 1},
+        phases: [{name: a, until: optimal},
+                 {name: b, entry_cost: 2 + cos(pi*t), jump: {x: 1.001 - 0.3*(t - 1)^2}, dynamics: {x: 0}}]}""",
+        2 - math.cos(math.pi / 300**0.5),
+        [1 + 300**-0.5],
+    ),
+    "guard that must leave room for the next phase": (
+        """{time: {end: 3}, initial: {x: 0, y: 0}, controls: {u: [-inf, inf]}, dynamics: {x: u, y: 0},
+        cost: u^2 + 0.01, terminal_cost: 10*(1 - y),
+        phases: [{name: a, until: x >= 1}, {name: b, until: optimal, duration: [1, 1]}, {name: c, jump: {y: 1}}]}""",
+        0.53,
+        [2, 3],
+    ),
     "symmetric saddle at rest": (
         # Constant u ends at x^2 = 3/4 on either side.
         """{time: {end: 1}, initial: {x: 0}, controls: {u: [-inf, inf]}, dynamics: {x: u}, cost: u^2/2,
@@ -244,6 +287,7 @@ def test_reaches_the_known_optimum(name):
     assert result.status == "converged"
     assert result.cost == pytest.approx(cost, rel=1e-5)
     assert max(result.residuals.values()) <= 1e-6
+    assert not verify(result).failures
     assert result.switching_times == pytest.approx(times, abs=1e-3)
 
 
@@ -255,6 +299,14 @@ def test_goddard_rocket_reaches_the_altitude_listed_in_cops():
     )
     assert result.status == "converged"
     assert result.cost == pytest.approx(-1.01283, abs=1e-5)
+
+
+def test_a_guard_that_is_only_approached_is_never_met():
+    result = solve(
+        """{time: {end: 40}, initial: {x: 1}, dynamics: {x: -x}, cost: 1,
+        phases: [{name: a, until: x <= 0}, {name: b, cost: 0}]}"""
+    )
+    assert (result.status, result.course) == ("converged", "a")
 
 
 def test_a_cost_that_can_reach_zero_converges():

@@ -49,3 +49,24 @@ def test_sensitivity_matches_a_finite_difference(result, key):
         for shift in (-2e-3, 2e-3)
     )
     assert result.sensitivities[key] == pytest.approx((high - low) / 4e-3, rel=2e-3, abs=2e-4)
+
+
+def test_a_pinned_control_and_an_exponent_have_slopes():
+    document = yaml.safe_load(
+        """{time: {end: 1}, parameters: {n: 2}, initial: {x: 0}, controls: {u: [0, 2]}, dynamics: {x: u},
+        cost: x^n}"""
+    )
+    # The cost is u^n / (n + 1).
+    slopes = hmpmas.solve(hmpmas.load(document, {"u": 1})).sensitivities
+    assert (slopes["u"], slopes["n"]) == pytest.approx((2 / 3, -1 / 9), rel=1e-4)
+
+
+@pytest.mark.parametrize(("before", "after", "cost"), [(1, -1, 1.0), (-1, 1, 3.0)])
+def test_a_start_whose_first_guard_changes_sides(before, after, cost):
+    document = yaml.safe_load(
+        """{time: {end: 5}, parameters: {h: 0}, initial: {x: 0}, controls: {u: [-inf, inf]}, dynamics: {x: u},
+        phases: [{name: a, cost: 1 + u^2, until: x >= h}, {name: b, entry_cost: 1, cost: u^2}]}"""
+    )
+    old = hmpmas.solve(hmpmas.load(document, {"h": before}))
+    result = hmpmas.solve(hmpmas.load(document, {"h": after}), start=old)
+    assert (result.status, result.cost) == ("converged", pytest.approx(cost))
