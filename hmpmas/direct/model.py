@@ -53,6 +53,7 @@ class PhaseModel:
         self.lower = np.array([bounds.lower for bounds in definition.controls.values()], dtype=float)
         self.upper = np.array([bounds.upper for bounds in definition.controls.values()], dtype=float)
         self.limits_controls = bool(symbols.u.numel() and ca.depends_on(symbols.path, symbols.u))
+        self.depends_on_time = bool(ca.depends_on(_motion(symbols), symbols.t))
         self.guard_watches_states = bool(ca.depends_on(symbols.guard, symbols.x))
         self.costate = ca.SX.sym("costate", symbols.x.numel())
         self.masses = ca.SX.sym("masses", self.limits.numel())
@@ -84,6 +85,10 @@ class PhaseModel:
         return self._functions[quantity, by]
 
 
+def _motion(symbols: SymbolicPhase) -> ca.SX:
+    return ca.vertcat(symbols.rates, symbols.cost, symbols.integrands)
+
+
 def _priced(phase: PhaseModel, integrands: ca.SX, finals: ca.SX) -> ca.SX:
     return ca.dot(phase.prices, ca.vertcat(integrands, finals))
 
@@ -111,7 +116,7 @@ _QUANTITIES: dict[str, Callable[[PhaseModel], ca.SX]] = {
     "limits": lambda m: m.limits,
     "pressure": lambda m: ca.dot(m.masses, m.limits),
     "guard_rate": _guard_rate,
-    "motion": lambda m: ca.vertcat(m.symbols.rates, m.symbols.cost, m.symbols.integrands),
+    "motion": lambda m: _motion(m.symbols),
     "own_rates": lambda m: ca.diag(ca.jacobian(m.symbols.rates, m.symbols.x)),
 }
 

@@ -150,7 +150,11 @@ def plans_of(model: Model, tracks: Sequence[Track], restarts: Sequence[dict[floa
     for track, fresh in zip(tracks, restarts, strict=True):
         nodes = track.nodes
         end = float(nodes.t[-1]) if isinstance(track.phase.definition.until, Controlled) else None
-        plans.append(Plan(nodes.t, nodes.u, end, restarts=fresh))
+        # Left to itself, the integrator may step over a brief pulse in a rate or a cost.
+        stops = nodes.t[4:-1:4]
+        if track.phase.depends_on_time:
+            stops = np.append(stops, np.linspace(model.start, model.end, 401))
+        plans.append(Plan(nodes.t, nodes.u, end, stops=stops, restarts=fresh))
     unreached = model.phases[len(tracks) :]
     return plans + [Plan(np.zeros(1), np.clip(0, phase.lower, phase.upper)[None]) for phase in unreached]
 

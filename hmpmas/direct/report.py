@@ -61,43 +61,11 @@ def build_result(
         alternatives=tuple(alternatives),
         history=tuple(map(_iteration, found.rounds or [optimum])),
         warnings=(*warnings, *_warnings(found)),
-        effort=_effort(collocation),
+        effort=effort(collocation),
     )
 
 
-def result_without_run(collocation: Collocation, status: str, message: str) -> Result:
-    """The first phase, with NaN for all but the initial state."""
-    model = collocation.model
-    first, unknown = model.problem.phases[0], np.full(2, math.nan)
-    phase = PhaseResult(
-        name=first.name,
-        ending=Ending.HORIZON,
-        t=np.array([model.start, model.end]),
-        states={name: np.array([x, math.nan]) for name, x in zip(first.states, model.initial, strict=True)},
-        controls=dict.fromkeys(first.controls, unknown),
-        costates=dict.fromkeys(first.states, unknown),
-        hamiltonian=unknown,
-        cost=unknown,
-    )
-    return Result(
-        problem=model.problem,
-        method="direct",
-        status=status,
-        message=message,
-        cost=math.nan,
-        terminal_cost=math.nan,
-        phases={first.name: phase},
-        switches=(),
-        residuals={},
-        sensitivities={},
-        constraints={},
-        alternatives=(),
-        history=(),
-        effort=_effort(collocation),
-    )
-
-
-def _effort(collocation: Collocation) -> dict[str, float]:
+def effort(collocation: Collocation) -> dict[str, float]:
     return {
         "sweeps": 0,
         "local_solves": collocation.solves,

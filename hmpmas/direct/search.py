@@ -188,7 +188,7 @@ class Search:
                 if reseeded := self._other_controls(optimum):
                     self._attempt(reseeded, repeats=2, label="controls")
                 for legs in self._other_times(optimum) if everywhere else ():
-                    self._attempt(legs, repeats=1)
+                    self._attempt(legs, repeats=1, label="moved")
 
     def _changed(self, optimum: Optimum, k: int, **changes: object) -> Iterator[list[Leg]]:
         """The optimum's policy from phase k on, with that phase's plan changed."""

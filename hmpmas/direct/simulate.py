@@ -41,6 +41,8 @@ class Plan:
     share: float = 0.5
     # To start collocation on another course: end the phase this way, whatever the rules say.
     forced: Ending | None = None
+    # Times that no step may pass over, besides the controls' kinks.
+    stops: Array = field(default_factory=lambda: np.zeros(0))
     # Times at which the integration starts afresh from the given states.
     restarts: Mapping[float, Array] = field(default_factory=dict)
 
@@ -139,7 +141,7 @@ class Simulator:
         entry = np.concatenate([x, np.zeros(1 + self.model.integrals)])
         stretch = Stretch(phase, plan, start, entry, *self._scheduled_end(k, plan, start))
         watched = phase.has_guard and plan.forced in (None, Ending.GUARD)
-        if watched and _met_on_entry(phase, start, x):
+        if watched and self._met_on_entry(k, start, x):
             if plan.forced is None:
                 stretch.end, stretch.ending = start, Ending.GUARD_ON_ENTRY
                 return stretch
@@ -151,6 +153,15 @@ class Simulator:
             name, t = phase.definition.name, max(stretch.steps, default=start)
             raise SimulationError(f"the states of {name} cannot be integrated beyond t = {t:g}")
         return stretch
+
+    def _met_on_entry(self, k: int, t: float, x: Array) -> bool:
+        phase, initial = self.model.phases[k], self.model.problem.initial
+        if self.sizes is not None and k < len(self.sizes.states):
+            sizes = self.sizes.states[k]
+        else:
+            at_start = [initial[name].value if name in initial else 0 for name in phase.definition.states]
+            sizes = np.maximum(np.abs(x), np.abs(at_start))
+        return bool(phase.at(instant(t, x), "guard")[0, 0] >= 0) or guard_is_exact(phase, t, x, sizes)
 
     def _scheduled_end(self, k: int, plan: Plan, start: float) -> tuple[float, Ending]:
         until, end = self.model.problem.phases[k].until, self.model.end
@@ -179,7 +190,8 @@ class Simulator:
         motion = _Motion(stretch.phase)
         ceiling = self.ceiling * max(np.abs(y).max(), 1)
         options = {"rtol": self.tolerance, "atol": self._absolute_tolerance(k, y[:size])}
-        breaks = [t for t in np.union1d(_kinks(plan), list(plan.restarts)) if stretch.start < t < stretch.end]
+        stops = np.unique(np.concatenate([_kinks(plan), list(plan.restarts), plan.stops]))
+        breaks = [t for t in stops if stretch.start < t < stretch.end]
         edges = np.array([stretch.start, *breaks, stretch.end])
         stiff = False
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -257,15 +269,11 @@ def _kinks(plan: Plan) -> Array:
     return plan.t[np.append(changes, False) | np.append(False, changes)]
 
 
-def guard_is_exact(phase: PhaseModel, t: float, x: Array) -> bool:
-    """Whether the guard's sides are equal but for rounding, as when the phase before had the same threshold."""
+def guard_is_exact(phase: PhaseModel, t: float, x: Array, sizes: Array, tolerance: float = ROUNDING) -> bool:
+    """Whether the guard's sides are equal but for rounding, as when the phase before had the same guard."""
     point = instant(t, x)
-    terms = np.abs(phase.at(point, "guard", "x")[0] * x).sum() + abs(phase.at(point, "guard", "t")[0, 0] * t)
-    return bool(abs(phase.at(point, "guard")[0, 0]) <= ROUNDING * np.nan_to_num(terms, posinf=0))
-
-
-def _met_on_entry(phase: PhaseModel, t: float, x: Array) -> bool:
-    return bool(phase.at(instant(t, x), "guard")[0, 0] >= 0) or guard_is_exact(phase, t, x)
+    terms = np.abs(phase.at(point, "guard", "x")[0]) @ sizes + abs(phase.at(point, "guard", "t")[0, 0] * t)
+    return bool(abs(phase.at(point, "guard")[0, 0]) <= tolerance * np.nan_to_num(terms, posinf=0))
 
 
 def _end_at_guard(stretch: Stretch) -> None:

@@ -10,9 +10,10 @@ from hmpmas.direct.local import Collocation
 from hmpmas.direct.model import Model
 from hmpmas.direct.optimum import Optimum
 from hmpmas.direct.refine import Refinement, lowest_possible, refine
-from hmpmas.direct.report import build_result, local_optimum, result_without_run
+from hmpmas.direct.report import build_result, effort, local_optimum
 from hmpmas.direct.search import Search, same_optimum
 from hmpmas.problem.definition import Problem
+from hmpmas.result.no_run import result_without_run
 from hmpmas.result.types import CONVERGED, Result
 
 _MOST_REFINED = 6
@@ -51,7 +52,7 @@ def _solve(collocation: Collocation, start: Result | None, say: Callable[[str], 
             f"No run with constant controls can be simulated: {search.simulation_error}. "
             "Check the dynamics and the cost, or give a start."
         )
-        return result_without_run(collocation, "not_finite", message)
+        return result_without_run(collocation.model.problem, "not_finite", message, effort(collocation))
     refined = _refine_promising(collocation, search, say)
     if not any(found.status == CONVERGED for found in refined) and _seems_infeasible(search, refined):
         closest = _least_breach(collocation, start, say)

@@ -164,7 +164,7 @@ class Transcription:
         leg, phase = self.legs[k], self.model.phases[k]
         floors, ceilings = np.full(len(leg.x), -math.inf), np.full(len(leg.x), -self.margin * size)
         if leg.ending is Ending.GUARD_ON_ENTRY:
-            exact = k == 0 or guard_is_exact(phase, leg.start, leg.x[0])
+            exact = k == 0 or guard_is_exact(phase, leg.start, leg.x[0], self.sizes.states[k], _EASE)
             return np.array([(-_EASE if exact else self.margin) * size]), np.array([math.inf])
         if leg.ending is Ending.GUARD:
             # The margin tapers at a slope that makes the crossing clear.

@@ -13,7 +13,7 @@ from hmpmas.solver.context import Context
 from hmpmas.solver.inner import InnerLoop, Rival
 from hmpmas.solver.outer import OuterLoop
 from hmpmas.solver.plan import Key, Mode, Plan
-from hmpmas.solver.scales import cost_scale
+from hmpmas.solver.scales import cost_scale, state_rounding
 from hmpmas.solver.status import DOMINATED, Obstacle, Stop
 from hmpmas.solver.sweep import Sweep
 
@@ -103,6 +103,7 @@ class Descent:
                 c.key.along_path and estimates[c.places].any() for c in constraints.all
             )
             sweep.event_precision = math.sqrt(wanted) * (1e-3 if binds else 0.1)
+            sweep.state_rounding = state_rounding(sweep) if binds else 0.0
             self.outer.solve(wanted)
             inner.cost_scale = cost_scale(sweep)
             violation, worst = constraints.worst()
@@ -126,7 +127,7 @@ class Descent:
             if self.culprit:
                 raise Stop("infeasible")
             sweep.event_precision = 1e-8
-            if any(each.rounds_stuck == 2 for each in constraints.all):
+            if not feasible and any(each.rounds_stuck == 2 for each in constraints.all):
                 self._nudge()
             sweep.run()
             inner.restart()

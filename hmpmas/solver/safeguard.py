@@ -20,7 +20,7 @@ class Safeguard:
     def noise(self) -> float:
         """Changes of the merit that rounding and event location can cause."""
         sweep = self._sweep
-        return (1e-14 + sweep.event_precision**2) * (abs(sweep.cost) + sweep.penalty)
+        return (1e-14 + sweep.event_precision**2) * (abs(sweep.cost) + sweep.penalty) + sweep.state_rounding
 
     def search(
         self,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from hmpmas.model.buffers import Array, evaluate
@@ -33,7 +35,12 @@ def cost_scale(sweep: Sweep) -> float:
     size = cost_size(sweep)
     if size < 1e-3 * sweep.context.typical_cost:
         size = max(size, _cost_of_small_errors(sweep))
-    return max(min(size, _stake(sweep, enough=size)), 1e-4 * size) + sweep.penalty + 1e-290
+    return max(min(size, _stake(sweep, enough=size) or size), 1e-4 * size) + sweep.penalty + 1e-290
+
+
+def state_rounding(sweep: Sweep) -> float:
+    """Large where a constraint concerns a small change in a large state."""
+    return 4e-16 * sweep.steps**0.5 * _stake(sweep, enough=math.inf)
 
 
 def _stake(sweep: Sweep, enough: float) -> float:
@@ -45,7 +52,7 @@ def _stake(sweep: Sweep, enough: float) -> float:
         stake = max(stake, float(effects.max()), effort)
         if stake >= enough:
             break
-    return stake or enough
+    return stake
 
 
 def _cost_of_small_errors(sweep: Sweep) -> float:

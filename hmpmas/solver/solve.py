@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable
 
@@ -10,7 +9,8 @@ import numpy as np
 
 from hmpmas.model.compiled import lock
 from hmpmas.problem.definition import Problem
-from hmpmas.result.types import CONVERGED, Ending, PhaseResult, Result
+from hmpmas.result.no_run import result_without_run
+from hmpmas.result.types import CONVERGED, Result
 from hmpmas.solver import report
 from hmpmas.solver.audit import Audit
 from hmpmas.solver.context import Context
@@ -30,7 +30,9 @@ def solve_hmp(problem: Problem, start: Result | None, progress: Callable[[str], 
         outcome = search.optima.best()
         audit = _final_audit(outcome) if outcome else None
         if outcome is None or audit is None:
-            return _no_run(context, outcome.status if outcome else "not_finite")
+            status = _verdict(outcome, search.cut_short)[0] if outcome else "not_finite"
+            status = status if status == "unbounded" or status.endswith("_limit") else "not_finite"
+            return result_without_run(problem, status, MESSAGES[status], _effort(context))
         phases = [report.phase_result(audit, stage) for stage in audit.fine.stages]
         status, message = _verdict(outcome, search.cut_short)
         return Result(
@@ -86,36 +88,3 @@ def _effort(context: Context) -> dict[str, float]:
         "seconds": time.monotonic() - context.began,
         "native": int(context.native),
     }
-
-
-def _no_run(context: Context, status: str) -> Result:
-    """A result that holds the initial state alone."""
-    problem, unknown = context.problem, np.full(2, math.nan)
-    first = problem.phases[0]
-    status = status if status in ("unbounded", "time_limit", "sweep_limit", "grid_limit") else "not_finite"
-    phase = PhaseResult(
-        name=first.name,
-        ending=Ending.HORIZON,
-        t=np.full(2, context.start),
-        states={name: np.full(2, parameter.value) for name, parameter in problem.initial.items()},
-        controls=dict.fromkeys(first.controls, unknown),
-        costates=dict.fromkeys(first.states, unknown),
-        hamiltonian=unknown,
-        cost=np.zeros(2),
-    )
-    return Result(
-        problem=problem,
-        method="hmp",
-        status=status,
-        message=MESSAGES[status],
-        cost=math.nan,
-        terminal_cost=math.nan,
-        phases={first.name: phase},
-        switches=(),
-        residuals={},
-        sensitivities={},
-        constraints={},
-        alternatives=(),
-        history=(),
-        effort=_effort(context),
-    )

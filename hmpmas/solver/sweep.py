@@ -258,6 +258,8 @@ class Sweep:
         self.jumps = [0.0] * (len(self.stages) + 1)
         # How closely crossings are located, relative to their phase's duration.
         self.event_precision = 1e-7
+        # How much rounding in the states can change the merit, where that is known to matter.
+        self.state_rounding = 0.0
 
     @property
     def times(self) -> list[float]:
