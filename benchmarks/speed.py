@@ -275,12 +275,16 @@ def process(options: argparse.Namespace) -> None:
     )
 
 
-def run_sweep(options: argparse.Namespace, points: int, jobs: int) -> tuple[Process, dict[str, np.ndarray]]:
+def run_sweep(
+    options: argparse.Namespace, points: int, jobs: int, *more: str
+) -> tuple[Process, dict[str, np.ndarray]]:
     """A grid of about `points`, and its table."""
     inner = max(round(math.sqrt(points / 1.6)), 1)
     counts, output = (round(points / inner), inner), options.folder / "sweep.h5"
     varied = [f"--vary={key}={a}:{b}:{n}" for (key, (a, b)), n in zip(SWEPT.items(), counts, strict=True)]
-    done = run_process(*HMPMAS, "sweep", WORKPLACE, *varied, "--jobs", jobs, "-o", output, "--overwrite")
+    done = run_process(
+        *HMPMAS, "sweep", WORKPLACE, *varied, *more, "--jobs", jobs, "-o", output, "--overwrite"
+    )
     with h5py.File(output) as file:
         table = {key: file["table"][key][()] for key in (*SWEPT, "cost", "status")}
     output.unlink()
@@ -333,8 +337,9 @@ def sweep(options: argparse.Namespace) -> None:
 
 
 def memory(options: argparse.Namespace) -> None:
-    """The peak memory of a sweep with ten times the points"""
-    small, large = (run_sweep(options, points, 2)[0] for points in (options.points, 10 * options.points))
+    """The peak memory of a sweep with ten times the points, with trajectories and no search"""
+    sizes = options.points, 10 * options.points
+    small, large = (run_sweep(options, points, 2, "--set=solver.search=false")[0] for points in sizes)
     report_ratio("larger over smaller", large.megabytes / small.megabytes, most=1.2)
 
 
