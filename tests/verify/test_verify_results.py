@@ -53,6 +53,27 @@ def test_correct_results_pass(name, overrides):
     assert report.checks[-1].name == "collocation" and report.checks[-1].error is not None
 
 
+@pytest.mark.parametrize(
+    ("text", "cost"),
+    [
+        (
+            "{time: {end: 100}, initial: {x: 0}, dynamics: {x: exp(-((t - 41.37)/0.05)^2)}, terminal_cost: x}",
+            0.05 * np.pi**0.5,
+        ),
+        (
+            "{time: {end: 3}, initial: {h: 1, v: 0}, dynamics: {h: v, v: -3}, cost: 1, phases: ["
+            "{name: fall, until: h <= 0}, {name: bounce, jump: {v: -v}, until: h <= 0}]}",
+            (2 / 3) ** 0.5,
+        ),
+    ],
+    ids=["a brief pulse", "a guard at zero that holds exactly on entry"],
+)
+def test_the_second_integration_misses_nothing(text, cost):
+    result = hmpmas.solve(hmpmas.load(yaml.safe_load(text)), native=False)
+    assert result.cost == pytest.approx(cost, rel=1e-6)
+    assert verify(result).failures == []
+
+
 @pytest.mark.parametrize("method", ["hmp", "direct"])
 @pytest.mark.parametrize(("people", "day", "money"), [(1e7, 1 / 365, 1e9), (1e-3, 86400, 1e-8)])
 def test_units_do_not_matter(method, people, day, money):
