@@ -98,9 +98,7 @@ class Collocation:
             "bound_relax_factor": 1e-12,
             # A start is a real run. Far from real runs, the cost means nothing.
             "theta_max_fact": 3,
-            # The program is scaled already.
             "mumps_permuting_scaling": 0,
-            "mumps_scaling": 0,
             "min_refinement_steps": 0,
         }
 
