@@ -150,6 +150,9 @@ def plans_of(model: Model, tracks: Sequence[Track], restarts: Sequence[dict[floa
     for track, fresh in zip(tracks, restarts, strict=True):
         nodes = track.nodes
         end = float(nodes.t[-1]) if isinstance(track.phase.definition.until, Controlled) else None
+        if end == nodes.t[0]:
+            # A phase that takes no time must not gain some when the crossing before it is a little early.
+            end = model.start
         # Left to itself, the integrator may step over a brief pulse in a rate or a cost.
         stops = nodes.t[4:-1:4]
         if track.phase.depends_on_time:

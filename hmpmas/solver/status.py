@@ -21,8 +21,9 @@ MESSAGES = {
         "cost on the controls."
     ),
     "stalled": (
-        "No step lowers the cost, yet the optimality conditions do not hold. Smooth any abs, min or max "
-        "that the optimum rests on, raise solver.tolerance, or try --method direct."
+        "No step lowers the cost, yet the optimality conditions do not hold. The optimum may rest on a corner "
+        "of abs, min or max, or only just touch a guard or constraint. Smooth or shift it, raise "
+        "solver.tolerance, or try --method direct."
     ),
     "infeasible": "No run that was tried can meet {culprit}. Relax it, or widen the controls' bounds.",
     "not_finite": (

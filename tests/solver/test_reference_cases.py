@@ -114,3 +114,9 @@ def test_units_do_not_change_the_policy(workplace, people, days):
     theirs, ours = result.phases["wfh"], workplace.phases["wfh"]
     same_times = np.interp(ours.t, theirs.t * days, theirs.controls["u_sigma_s"] / days)
     np.testing.assert_allclose(same_times, ours.controls["u_sigma_s"], atol=1e-3)
+
+
+def test_equal_thresholds_end_the_protocol_on_entry():
+    result = solve({"I_low": 0.043, "t_s2": 0})
+    assert result.course == "office > wfh (no time) > protocol (no time) > return"
+    assert not verify(result).failures
