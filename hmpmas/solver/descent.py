@@ -127,7 +127,7 @@ class Descent:
             if self.culprit:
                 raise Stop("infeasible")
             sweep.event_precision = 1e-8
-            if not feasible and any(each.rounds_stuck == 2 for each in constraints.all):
+            if violation > _NUDGE / 10 and any(each.rounds_stuck == 2 for each in constraints.all):
                 self._nudge()
             sweep.run()
             inner.restart()

@@ -129,6 +129,11 @@ class Starts:
             for place, run in enumerate(self._varied(group, wanted))
         ]
         chosen = [Plan(run.legs) for *_, run in sorted(ranked, key=lambda entry: entry[:2])[: 3 * wanted]]
+        problem = self._context.problem
+        if count and (problem.run_constraints or any(phase.path_constraints for phase in problem.phases)):
+            # Simulated costs ignore the constraints, and the cheap runs may all meet them the dear way.
+            dearest = sorted(runs, key=lambda run: -run.cost)[:2]
+            chosen += [Plan(run.legs) for run in dearest]
         return [*(self.single()[:1] if self._guess else []), *chosen]
 
     def _share(self) -> float:
