@@ -23,6 +23,10 @@ from hmpmas.problem.expression import (
     walk,
 )
 
+# The larger of two expressions in the phase with this index.
+Larger = Callable[[int, ca.SX, ca.SX], ca.SX]
+CORNERS = frozenset({"max", "min", "abs"})
+
 
 def _power(base: Any, exponent: Any) -> Any:
     """The derivative in a symbolic exponent has log(base), which must not be log(0)."""
@@ -80,6 +84,22 @@ def apply_operation(node: Operation, operands: Sequence[Any]) -> Any:
     return functools.reduce(_BINARY[node.operator], operands)
 
 
+def _corner(
+    name: str, operands: Sequence[ca.SX], larger: Callable[[ca.SX, ca.SX], ca.SX], variables: ca.SX
+) -> ca.SX:
+    def moves(*sides: ca.SX) -> bool:
+        return bool(ca.depends_on(ca.vertcat(*sides), variables))
+
+    def pair(a: ca.SX, b: ca.SX) -> ca.SX:
+        if not moves(a, b):
+            return _BINARY[name](a, b)
+        return larger(a, b) if name == "max" else -larger(-a, -b)
+
+    if name == "abs":
+        return larger(operands[0], -operands[0]) if moves(operands[0]) else ca.fabs(operands[0])
+    return functools.reduce(pair, operands)
+
+
 def excess(condition: Condition) -> Expression:
     """An expression that is at most 0 where `condition` holds."""
     small, large = condition.left, condition.right
@@ -121,23 +141,35 @@ def input_parameters(problem: Problem) -> list[Parameter]:
     return [node for node in walk(all_expressions(problem)) if isinstance(node, Parameter)]
 
 
-def symbolic_phases(problem: Problem) -> list[SymbolicPhase]:
+def symbolic_phases(problem: Problem, larger: Larger | None = None) -> list[SymbolicPhase]:
+    """`larger`, if given, stands for each corner of `max`, `min` and `abs` that a state or control moves."""
     inputs = input_parameters(problem)
     p = ca.SX.sym("p", len(inputs))
     symbols = {parameter: p[index] for index, parameter in enumerate(inputs)}
     return [
-        _symbolic_phase(phase, phase_expressions(problem, index), p, symbols)
+        _symbolic_phase(
+            phase,
+            phase_expressions(problem, index),
+            p,
+            symbols,
+            None if larger is None else functools.partial(larger, index),
+        )
         for index, phase in enumerate(problem.phases)
     ]
 
 
 def _symbolic_phase(
-    phase: Phase, groups: Mapping[str, list[Expression]], p: ca.SX, parameters: Mapping[Parameter, ca.SX]
+    phase: Phase,
+    groups: Mapping[str, list[Expression]],
+    p: ca.SX,
+    parameters: Mapping[Parameter, ca.SX],
+    larger: Callable[[ca.SX, ca.SX], ca.SX] | None,
 ) -> SymbolicPhase:
     # Symbols get our names, never the user's, so that no user text can reach generated C.
     x, u, t = ca.SX.sym("x", len(phase.states)), ca.SX.sym("u", len(phase.controls)), ca.SX.sym("t")
     states = {name: x[index] for index, name in enumerate(phase.states)}
     controls = {name: u[index] for index, name in enumerate(phase.controls)}
+    variables = ca.vertcat(x, u)
 
     def translate(node: Expression, operands: list[ca.SX]) -> ca.SX:
         match node:
@@ -151,6 +183,8 @@ def _symbolic_phase(
                 return controls[node.name]
             case Parameter():
                 return parameters[node]
+            case Operation() if larger is not None and node.operator in CORNERS:
+                return _corner(node.operator, operands, larger, variables)
             case Operation():
                 return apply_operation(node, operands)
         return operands[0]
