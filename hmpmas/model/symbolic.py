@@ -11,6 +11,7 @@ from typing import Any
 import casadi as ca
 
 from hmpmas.problem.definition import Autonomous, Condition, Phase, Problem
+from hmpmas.problem.evaluate import CHOICE, without_overflow
 from hmpmas.problem.expression import (
     Control,
     Expression,
@@ -79,6 +80,8 @@ class SymbolicPhase:
 
 
 def apply_operation(node: Operation, operands: Sequence[Any]) -> Any:
+    if node.operator == CHOICE:
+        return ca.if_else(operands[0] >= 0, operands[1], operands[2])
     if node.operator in _UNARY:
         return _UNARY[node.operator](operands[0])
     return functools.reduce(_BINARY[node.operator], operands)
@@ -189,7 +192,8 @@ def _symbolic_phase(
                 return apply_operation(node, operands)
         return operands[0]
 
-    translated = iter(fold([expression for group in groups.values() for expression in group], translate))
+    roots = without_overflow([expression for group in groups.values() for expression in group])
+    translated = iter(fold(roots, translate))
     fields = {
         name: ca.vertcat(ca.SX(0, 1), *(next(translated) for _ in group)) for name, group in groups.items()
     }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,18 @@ from hmpmas.problem.expression import (
     Parameter,
     State,
     Time,
+    children,
+    fold,
     walk,
 )
+
+# An operator that only `without_overflow` writes: its second operand where the first is at least 0, else its third.
+CHOICE = "choice"
+
+
+def _choose(test: Any, at_least_zero: Any, otherwise: Any) -> Any:
+    return np.where(test >= 0, at_least_zero, otherwise)
+
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "neg": operator.neg,
@@ -37,11 +48,14 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "^": operator.pow,
     "min": np.minimum,
     "max": np.maximum,
+    CHOICE: _choose,
 }
 
 
 def _apply(function: Callable[..., Any], operands: Sequence[Any]) -> Any:
-    return function(operands[0]) if len(operands) == 1 else functools.reduce(function, operands)
+    if len(operands) == 1 or function is _choose:
+        return function(*operands)
+    return functools.reduce(function, operands)
 
 
 def calculate(name: str, operands: Sequence[float]) -> float:
@@ -58,7 +72,7 @@ class Evaluator:
     """
 
     def __init__(self, expressions: Iterable[Expression]) -> None:
-        roots = list(expressions)
+        roots = without_overflow(list(expressions))
         slots: dict[Expression, int] = {}
         self._constants: list[Any] = []
         self._variables: list[tuple[int, Time | State | Control]] = []
@@ -108,3 +122,111 @@ def along(
     """A row for each expression and a column for each time."""
     rows = [np.broadcast_to(row, t.shape) for row in evaluate(expressions, t, states, controls)]
     return np.reshape(rows, (len(rows), len(t)))
+
+
+def without_overflow(roots: Sequence[Expression]) -> list[Expression]:
+    """The same functions, written so that an `exp` in a denominator, a logarithm or a power cannot overflow.
+
+    Such a sum or product is carried as mantissa * exp(shift), and the shifts cancel before `exp` is taken. Every
+    shift gives the same function, so derivatives are right where the choice of shift changes, too. An expression
+    with no such part comes back as it is.
+    """
+    return [form.plain for form in fold(roots, _rewrite)]
+
+
+_ZERO, _HALF, _ONE = Number(0.0), Number(0.5), Number(1.0)
+
+
+@dataclass(frozen=True, slots=True)
+class _Form:
+    """One value in two ways: `plain`, and `mantissa * exp(shift)`. With no `exp` to carry, `shift` is `_ZERO`."""
+
+    plain: Expression
+    mantissa: Expression
+    shift: Expression = _ZERO
+    varies: bool = True
+    # Whether an `exp` went into a denominator, so that another factor's overflow may cancel against it.
+    divided: bool = False
+
+
+def _rewrite(node: Expression, parts: list[_Form]) -> _Form:
+    operands = tuple(part.plain for part in parts)
+    unchanged = operands == children(node)
+    if isinstance(node, Definition):
+        (body,) = parts
+        return _Form(node if unchanged else body.plain, body.mantissa, body.shift, body.varies, body.divided)
+    if not isinstance(node, Operation):
+        return _Form(node, node, varies=not isinstance(node, Number | Parameter))
+    plain = node if unchanged else Operation(node.operator, operands)
+    varies = any(part.varies for part in parts)
+    if node.operator == "exp" and varies:
+        return _Form(plain, _ONE, operands[0])
+    carried = _carry(plain, parts) if any(part.shift is not _ZERO for part in parts) else None
+    return carried or _Form(plain, plain, varies=varies)
+
+
+def _carry(plain: Operation, parts: list[_Form]) -> _Form | None:
+    """The form of an operation on something with a shift, or None if the shift cannot pass through it."""
+    first, last, divided = parts[0], parts[-1], any(part.divided for part in parts)
+    match plain.operator:
+        case "neg":
+            return _Form(plain, _operation("neg", first.mantissa), first.shift, divided=divided)
+        case "+":
+            # Terms with no shift go first, so that two shifts of -inf are never compared.
+            terms = [(p.mantissa, p.shift) for p in sorted(parts, key=lambda p: p.shift is not _ZERO)]
+            return _Form(plain, *functools.reduce(_add_shifted, terms), divided=divided)
+        case "*":
+            mantissa, shift = _product(*(p.mantissa for p in parts)), _sum(*(p.shift for p in parts))
+            cancels = divided and sum(part.shift is not _ZERO for part in parts) > 1
+            return _joined(mantissa, shift) if cancels else _Form(plain, mantissa, shift, divided=divided)
+        case "/":
+            mantissa = _operation("/", first.mantissa, last.mantissa)
+            if last.shift is _ZERO:
+                return _Form(plain, mantissa, first.shift, divided=divided)
+            return _joined(mantissa, _difference(first.shift, last.shift))
+        case "^" if first.shift is not _ZERO:
+            mantissa, shift = _operation("^", first.mantissa, last.plain), _product(last.plain, first.shift)
+            # Such a power overflows whenever its base does.
+            grows = isinstance(last.plain, Number) and last.plain.value >= 1
+            return _Form(plain, mantissa, shift, divided=divided) if grows else _joined(mantissa, shift)
+        case "sqrt":
+            return _joined(_operation("sqrt", first.mantissa), _product(_HALF, first.shift))
+        case "log":
+            value = _sum(_operation("log", first.mantissa), first.shift)
+            return _Form(value, value)
+    return None
+
+
+def _joined(mantissa: Expression, shift: Expression) -> _Form:
+    return _Form(_product(mantissa, _operation("exp", shift)), mantissa, shift, divided=True)
+
+
+def _add_shifted(
+    left: tuple[Expression, Expression], right: tuple[Expression, Expression]
+) -> tuple[Expression, Expression]:
+    """The sum takes the larger shift. The term that has it is left alone, for that shift may be infinite."""
+    (a, a_shift), (b, b_shift) = left, right
+    if a_shift is b_shift:
+        return _sum(a, b), a_shift
+    lead = _difference(a_shift, b_shift)
+    a_share = _operation("exp", _operation(CHOICE, lead, _ZERO, lead))
+    b_share = _operation("exp", _operation(CHOICE, lead, _operation("neg", lead), _ZERO))
+    return _sum(_product(a, a_share), _product(b, b_share)), _operation(CHOICE, lead, a_shift, b_shift)
+
+
+def _operation(name: str, *operands: Expression) -> Operation:
+    return Operation(name, operands)
+
+
+def _sum(*terms: Expression) -> Expression:
+    kept = [term for term in terms if term is not _ZERO] or [_ZERO]
+    return kept[0] if len(kept) == 1 else _operation("+", *kept)
+
+
+def _difference(left: Expression, right: Expression) -> Expression:
+    return left if right is _ZERO else _sum(left, _operation("neg", right))
+
+
+def _product(*factors: Expression) -> Expression:
+    kept = [factor for factor in factors if factor is not _ONE] or [_ONE]
+    return kept[0] if len(kept) == 1 else _operation("*", *kept)
