@@ -1,6 +1,7 @@
 """The peers of benchmarks/speed.py: textbook Radau collocation in CasADi with IPOPT, and YAPSS.
 
-Each solves one given course of a problem with no constraints, from a given run.
+Each solves one given course of a problem, from a given run. Only the first takes path constraints, and neither
+takes integral or final ones.
 """
 
 from __future__ import annotations
@@ -31,9 +32,18 @@ IPOPT = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "min_refinement_steps": 0,
+    "max_iter": 300,
 }
 # Of the pivots in MUMPS. Which is faster depends on the size, and by up to ten times.
 ORDERINGS = {"METIS": 5, "AMD": 0}
+BARRIERS = {
+    "monotone": {},
+    "monotone from 0.1": {"mu_init": 0.1},
+    "monotone from 1e-5": {"mu_init": 1e-5},
+    "adaptive": {"mu_strategy": "adaptive"},
+    "probing": {"mu_strategy": "adaptive", "mu_oracle": "probing"},
+    "LOQO": {"mu_strategy": "adaptive", "mu_oracle": "loqo"},
+}
 WARM_START = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-6,
@@ -45,27 +55,39 @@ WARM_START = {
 
 
 @dataclass(frozen=True)
-class Mesh:
+class Settings:
     intervals: int
     degree: int
     tolerance: float
     ordering: str = "METIS"
+    barrier: str = "monotone"
+    # These two are for CasadiPeer alone. States are bounded below by 0.
+    nonnegative: bool = False
+    # States, controls and path constraints are divided by their sizes.
+    scaled: bool = False
 
     @property
     def options(self) -> dict[str, Any]:
-        return IPOPT | {"tol": self.tolerance, "mumps_pivot_order": ORDERINGS[self.ordering]}
+        chosen = {"tol": self.tolerance, "mumps_pivot_order": ORDERINGS[self.ordering]}
+        return IPOPT | BARRIERS[self.barrier] | chosen
 
     def __str__(self) -> str:
-        return f"{self.intervals} intervals of degree {self.degree} a phase, tol {self.tolerance:g}, {self.ordering}"
+        mesh = f"{self.intervals} intervals of degree {self.degree} a phase"
+        switches = [name for name in ("nonnegative", "scaled") if getattr(self, name)]
+        return ", ".join([mesh, f"tol {self.tolerance:g}", self.ordering, self.barrier, *switches])
 
 
 class CasadiPeer:
-    """Controls at the collocation points, expanded to SX, with exact Hessians and the parameters as inputs."""
+    """Controls and path constraints at the collocation points, in SX, with exact Hessians."""
 
-    def __init__(self, model: Model, guess: Sequence[Stretch], mesh: Mesh, warm: bool = False) -> None:
-        self.mesh, self.warm = mesh, warm
+    def __init__(
+        self, model: Model, guess: Sequence[Stretch], settings: Settings, warm: bool = False
+    ) -> None:
+        self.settings, self.warm = settings, warm
         self._variables: list[ca.SX] = []
         self._start: list[np.ndarray] = []
+        self._sizes: list[np.ndarray] = []
+        self._floors: list[float] = []
         # For each variable: the phase and position of the control that it is, or None.
         self._controls: list[tuple[int, int] | None] = []
         self._rows: list[tuple[ca.SX, float, float]] = []
@@ -77,8 +99,10 @@ class CasadiPeer:
             "f": cost,
             "g": ca.vertcat(*(r[0] for r in self._rows)),
         }
-        ipopt = mesh.options | (WARM_START if warm else {})
+        ipopt = settings.options | (WARM_START if warm else {})
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "ipopt": ipopt}
+        # A cap on one state becomes a bound, which IPOPT handles faster than a row.
+        options["detect_simple_bounds"] = any(stretch.phase.symbols.path.numel() for stretch in guess)
         self.solver = ca.nlpsol("peer", "ipopt", nlp, options)
         counts = [row.numel() for row, _, _ in self._rows]
         self.inputs = {
@@ -87,11 +111,25 @@ class CasadiPeer:
             "ubg": ca.DM(np.repeat([row[2] for row in self._rows], counts)),
         }
 
-    def _variable(self, guess: np.ndarray, phase: int | None = None) -> ca.SX:
+    def _variable(
+        self, guess: np.ndarray, sizes: np.ndarray, floor: float = -np.inf, phase: int | None = None
+    ) -> ca.SX:
         self._variables.append(ca.SX.sym("z", len(guess)))
-        self._start.append(guess)
+        self._start.append(guess / sizes)
+        self._sizes.append(sizes)
+        self._floors += [floor] * len(guess)
         self._controls += [None if phase is None else (phase, j) for j in range(len(guess))]
-        return self._variables[-1]
+        return self._variables[-1] * ca.DM(sizes)
+
+    def _sizes_in(self, stretch: Stretch) -> list[np.ndarray]:
+        """Of the states and the path constraints in the guess, and of the controls' ranges."""
+        phase, run = stretch.phase, stretch.points(stretch.samples())
+        found = [
+            np.abs(run.x).max(axis=0),
+            np.abs(phase.at(run, "path")).max(axis=0),
+            phase.upper - phase.lower,
+        ]
+        return [np.where(self.settings.scaled & (size > 0) & (size < np.inf), size, 1.0) for size in found]
 
     def _transcribe(self, model: Model, guess: Sequence[Stretch], p: ca.SX) -> ca.SX:
         x, t, cost = ca.SX(model.initial), ca.SX(model.start), 0
@@ -101,9 +139,8 @@ class CasadiPeer:
                 "leave", [s.t, s.x, p], [s.guard, s.next_state, s.next_entry_cost, s.terminal_cost]
             )
             if stretch.ending is not Ending.GUARD_ON_ENTRY:
-                end = (
-                    model.end if stretch.ending is Ending.HORIZON else self._variable(np.array([stretch.end]))
-                )
+                free = stretch.ending is not Ending.HORIZON
+                end = self._variable(np.array([stretch.end]), np.ones(1)) if free else model.end
                 self._rows.append((end - t, 0, np.inf))
                 x, paid = self._collocate(k, stretch, x, t, end)
                 t, cost = end, cost + paid
@@ -116,18 +153,24 @@ class CasadiPeer:
         return cost
 
     def _collocate(self, k: int, stretch: Stretch, x: ca.SX, start: Any, end: Any) -> tuple[ca.SX, ca.SX]:
-        s, count = stretch.phase.symbols, self.mesh.intervals
-        at = ca.Function("at", [s.t, s.x, s.u, s.p], [s.rates, s.cost, s.guard])
-        points = ca.collocation_points(self.mesh.degree, "radau")
+        s, count = stretch.phase.symbols, self.settings.intervals
+        at = ca.Function("at", [s.t, s.x, s.u, s.p], [s.rates, s.cost, s.guard, s.path])
+        points = ca.collocation_points(self.settings.degree, "radau")
         slopes, _, weights = ca.collocation_coeff(points)
+        x_sizes, path_sizes, u_sizes = self._sizes_in(stretch)
+        floor = 0 if self.settings.nonnegative else -np.inf
         step, cost = (end - start) / count, 0
         for i in range(count):
             positions = (i + np.array(points)) / count
             guess = stretch.points(stretch.start + positions * (stretch.end - stretch.start))
-            states = ca.horzcat(*map(self._variable, guess.x))
-            controls = ca.horzcat(*(self._variable(u, k) for u in guess.u))
-            rates, costs, guards = at((start + ca.DM(positions) * (end - start)).T, states, controls, s.p)
-            self._rows.append((ca.vec(ca.mtimes(ca.horzcat(x, states), slopes) - step * rates), 0, 0))
+            states = ca.horzcat(*(self._variable(state, x_sizes, floor) for state in guess.x))
+            controls = ca.horzcat(*(self._variable(u, u_sizes, phase=k) for u in guess.u))
+            times = (start + ca.DM(positions) * (end - start)).T
+            rates, costs, guards, excesses = at(times, states, controls, s.p)
+            defects = ca.mtimes(ca.horzcat(x, states), slopes) - step * rates
+            self._rows.append((ca.vec(defects) / np.tile(x_sizes, len(points)), 0, 0))
+            if excesses.numel():
+                self._rows.append((ca.vec(excesses) / np.tile(path_sizes, len(points)), -np.inf, 0))
             if stretch.phase.has_guard and i < count - 1:
                 self._rows.append((guards[-1], -np.inf, 0))
             x, cost = states[:, -1], cost + step * ca.mtimes(costs, weights)
@@ -137,10 +180,15 @@ class CasadiPeer:
         """What changes with the problem's parameters."""
         ranges = [list(phase.controls.values()) for phase in problem.phases]
         chosen = [place and ranges[place[0]][place[1]] for place in self._controls]
+        lower = [
+            bounds.lower if bounds else floor for bounds, floor in zip(chosen, self._floors, strict=True)
+        ]
+        upper = [bounds.upper if bounds else np.inf for bounds in chosen]
+        sizes = np.concatenate(self._sizes)
         return {
             "p": ca.DM([parameter.value for parameter in input_parameters(problem)]),
-            "lbx": ca.DM([bounds.lower if bounds else -np.inf for bounds in chosen]),
-            "ubx": ca.DM([bounds.upper if bounds else np.inf for bounds in chosen]),
+            "lbx": ca.DM(lower / sizes),
+            "ubx": ca.DM(upper / sizes),
         }
 
     def solve(self, data: dict[str, ca.DM]) -> float:
@@ -156,7 +204,7 @@ class CasadiPeer:
 class YapssPeer:
     """For a course in which every phase takes time. Derivatives are exact, by its automatic differentiation."""
 
-    def __init__(self, model: Model, guess: Sequence[Stretch], mesh: Mesh) -> None:
+    def __init__(self, model: Model, guess: Sequence[Stretch], settings: Settings) -> None:
         import yapss
 
         self.model, self.guess = model, guess
@@ -184,15 +232,15 @@ class YapssPeer:
             start = ocp.guess.phase[k]
             start.time, start.state, start.control = run.t, run.x.T, run.u.T
             start.integral = [stretch.path(run.t[-1:])[0, sizes[k]]]
-            ocp.mesh.phase[k].collocation_points = [mesh.degree] * mesh.intervals
-            ocp.mesh.phase[k].fraction = [1 / mesh.intervals] * mesh.intervals
+            ocp.mesh.phase[k].collocation_points = [settings.degree] * settings.intervals
+            ocp.mesh.phase[k].fraction = [1 / settings.intervals] * settings.intervals
         # YAPSS turns IPOPT's own scaling off, and leaves it to the user.
         cost = sum(abs(start.integral[0]) for start in ocp.guess.phase)
         ocp.scale.objective = cost / 100
         for scale in ocp.scale.phase:
             scale.integral, scale.time = [cost], model.horizon
         ocp.spectral_method, ocp.derivatives.method, ocp.derivatives.order = "lgr", "auto", "second"
-        for name, value in (mesh.options | {"max_iter": 60, "max_wall_time": 30.0}).items():
+        for name, value in (settings.options | {"max_iter": 60, "max_wall_time": 30.0}).items():
             setattr(ocp.ipopt_options, name, value)
 
     def _evaluate(self, k: int, group: str, t: Any, x: Any, u: Any = ()) -> list[Any]:

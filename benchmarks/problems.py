@@ -1,6 +1,6 @@
 """Seeded problems for the benchmarks, as plain mappings. `python benchmarks/problems.py NAME` prints one.
 
-A name is `FAMILY-NUMBER`, such as `workplace-17`, `staged-3` or `ages-16`.
+A name is `FAMILY-NUMBER`, such as `workplace-17`, `staged-3`, `ages-16` or `ring-34`.
 """
 
 from __future__ import annotations
@@ -81,6 +81,33 @@ def age_groups(count: int) -> Document:
         "flows": flows,
         "cost": "burden",
         "phases": [{"name": "unaware", "until": "prevalence >= 0.02"}, campaign, {"name": "after"}],
+    }
+
+
+def ring_of_regions(count: int) -> Document:
+    """5 x `count` states: equal regions that infect their neighbours, each distancing, and share their beds."""
+    regions = range(count)
+    initial, flows = {}, {}
+    for r in regions:
+        seed = float(f"{10 ** (-3 - 2 * r / max(count - 1, 1)):.4g}")
+        initial |= {f"S{r}": f"1 - {seed}", f"E{r}": 0, f"I{r}": seed, f"H{r}": 0, f"R{r}": 0}
+        contacts = f"(1 - travel)*I{r} + travel*(I{(r - 1) % count} + I{(r + 1) % count})/2"
+        flows |= {
+            f"S{r} -> E{r}": f"beta*(1 - u{r})*({contacts})*S{r}",
+            f"E{r} -> I{r}": f"sigma*E{r}",
+            f"I{r} -> H{r}": f"severe*gamma*I{r}",
+            f"I{r} -> R{r}": f"(1 - severe)*gamma*I{r}",
+            f"H{r} -> R{r}": f"discharge*H{r}",
+        }
+    rates = {"beta": 0.5, "sigma": 0.25, "gamma": 0.2, "discharge": 0.1}
+    return {
+        "time": {"end": 240, "unit": "days"},
+        "parameters": rates | {"travel": 0.05, "severe": 0.03, "beds": 0.0015},
+        "initial": initial,
+        "controls": {f"u{r}": [0, 0.8] for r in regions},
+        "flows": flows,
+        "cost": f"({' + '.join(f'u{r}^2' for r in regions)})/{count}",
+        "constraints": {"hospitals": f"({' + '.join(f'H{r}' for r in regions)})/{count} <= beds"},
     }
 
 
@@ -305,8 +332,8 @@ SHAPES: dict[str, Callable[[Draw], Document]] = {
 
 def generate(name: str) -> Document:
     family, _, number = name.rpartition("-")
-    if family == "ages":
-        return age_groups(int(number)) | {"name": name}
+    if sized := {"ages": age_groups, "ring": ring_of_regions}.get(family):
+        return sized(int(number)) | {"name": name}
     return (SHAPES | {"workplace": workplace})[family](Draw(name)) | {"name": name}
 
 

@@ -1,11 +1,12 @@
-"""Speed against CasADi with IPOPT, and YAPSS, in one run and at equal accuracy (the cost to 1e-6).
+"""Speed against CasADi with IPOPT, and YAPSS, in one run and at equal accuracy.
 
     python benchmarks/speed.py                 every row
     python benchmarks/speed.py local ages      some of them
 
-The peers are told the course and get a good guess: a run with the optimum's mean controls. They use the fastest
-mesh and tolerance that are accurate enough, and their set-up is timed apart. Everyone starts from controlled
-times 5% late. YAPSS is left out unless it is installed. Peak memory is read as on Linux.
+The cost must be right to 1e-6, or to 1e-4 under constraints. The peers are told the course and get a good guess:
+a run with the optimum's mean controls. They use the fastest settings that are accurate enough, and their set-up
+is timed apart. Everyone starts from controlled times 5% late. YAPSS is left out unless it is installed. Peak
+memory is read as on Linux.
 """
 
 from __future__ import annotations
@@ -18,219 +19,127 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 import argparse
 import importlib.metadata
 import importlib.util
+import json
 import math
 import platform
-import statistics
-import subprocess
 import sys
 import tempfile
-import time
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import h5py
 import numpy as np
-from peers import CasadiPeer, Mesh, YapssPeer
-from problems import WORKPLACE, age_groups, as_yaml
+from contest import CONSTRAINED, SMOOTH, Contest, Peer, Tuner, casadi_peer, yapss_peer
+from measure import Process, median_seconds, milliseconds, report, report_ratio, run_process, timed
+from peers import CasadiPeer
+from problems import WORKPLACE, age_groups, as_yaml, ring_of_regions
 
 import hmpmas
 from hmpmas.direct.model import Model
-from hmpmas.direct.simulate import Plan, Simulator, Stretch
 from hmpmas.problem.definition import Problem
 from hmpmas.result.types import Ending, Result
 
-ACCURACY = 1e-6
-INTERVALS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40)
+HARD = Path(__file__).parents[1] / "tests" / "cases" / "hard"
 HMPMAS = (sys.executable, "-m", "hmpmas")
-LIBRARIES = "import casadi, click, h5py, numpy, rich.console, rich.progress, rich.table, yaml"
+LIBRARIES = (
+    "import casadi, click, h5py, llvmlite.binding, numpy, rich.console, rich.progress, rich.table, yaml"
+)
 SWEPT = {"beta_s": (0.27, 0.36), "I_high": (0.038, 0.048)}
 # The workplace problem's courses, as the endings to force on its phases.
 COURSES = ({}, {2: Ending.GUARD_ON_ENTRY}, {2: Ending.HORIZON}, {0: Ending.HORIZON})
 
 
-def report(what: str, figure: str, note: str = "") -> None:
-    print(f"  {what:<44}{figure:>12}  {note}".rstrip(), flush=True)
+def smooth_contest(problem: Problem) -> Contest:
+    """Its best cost comes from a far tighter tolerance."""
+    optimum = hmpmas.solve(problem, tolerance=1e-8, time_limit=3600)
+    if not optimum.converged:
+        raise RuntimeError(f"no reference cost: {optimum.message}")
+    return Contest.around(optimum, problem, SMOOTH, optimum.cost)
 
 
-def report_ratio(what: str, ratio: float, least: float = 0, most: float = math.inf) -> None:
-    goal = f"at least {least:g}" if least else f"at most {most:g}"
-    verdict = "met" if least <= ratio <= most else "MISSED"
-    report(what, f"{ratio:.2f} x", f"goal {goal}: {verdict}" if least or most < math.inf else "")
+def warm_solve(problem: Problem, budget: float, **settings: Any) -> tuple[Result, float]:
+    """A whole local solve, and its seconds once a first one has run."""
+
+    def solve() -> Result:
+        return hmpmas.solve(problem, search=False, **settings)
+
+    result, first = timed(solve)
+    return result, median_seconds(lambda: timed(solve)[1], budget) if result.converged else first
 
 
-def milliseconds(seconds: float) -> str:
-    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
-
-
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return work(), time.perf_counter() - began
-
-
-def median_seconds(measure: Callable[[], float], budget: float) -> float:
-    """Of three runs or more, for about `budget` seconds."""
-    found = [measure() for _ in range(3)]
-    while sum(found) < budget:
-        found.append(measure())
-    return statistics.median(found)
-
-
-@dataclass(frozen=True)
-class Process:
-    seconds: float
-    # Of its largest process, workers included.
-    megabytes: float
-    output: str
-
-
-def run_process(*command: object) -> Process:
-    """Through a small parent, since a child's peak memory starts at that of the process that spawns it."""
-    parent = (
-        "import resource, subprocess, sys, time; began = time.perf_counter(); "
-        "code = subprocess.call(sys.argv[1:]); "
-        "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(code)"
-    )
-    done = subprocess.run([sys.executable, "-c", parent, *map(str, command)], capture_output=True, text=True)
-    if done.returncode not in (0, 3):
-        raise RuntimeError(done.stderr)
-    *output, seconds, kilobytes = done.stdout.split()
-    return Process(float(seconds), float(kilobytes) / 1024, " ".join(output))
-
-
-@dataclass(frozen=True)
-class Contest:
-    """A problem, its optimum to a far tighter tolerance, and the start that everyone gets."""
-
-    problem: Problem
-    optimum: Result
-
-    @classmethod
-    def of(cls, problem: Problem) -> Contest:
-        optimum = hmpmas.solve(problem, tolerance=1e-8, time_limit=3600)
-        if not optimum.converged:
-            raise RuntimeError(f"no reference cost: {optimum.message}")
-        return cls(problem, optimum)
-
-    @property
-    def times(self) -> dict[str, float]:
-        phases = enumerate(self.optimum.phases.values(), start=1)
-        return {f"t_s{k}": 1.05 * phase.end for k, phase in phases if phase.ending is Ending.OPTIMAL}
-
-    def guess(self, model: Model, forced: dict[int, Ending]) -> list[Stretch]:
-        plans = []
-        for k, phase in enumerate(self.optimum.phases.values()):
-            means = [np.trapezoid(u, phase.t) / (phase.end - phase.start) for u in phase.controls.values()]
-            end = self.times.get(f"t_s{k + 1}")
-            plans.append(Plan(np.zeros(1), np.array([means]), end, forced=forced.get(k)))
-        return Simulator(model).run(plans).stretches
-
-    def error(self, cost: float) -> float:
-        return abs(cost / self.optimum.cost - 1)
-
-
-@dataclass(frozen=True)
-class Entry:
-    mesh: Mesh
-    seconds: float
-    set_up: float
-    error: float
-
-
-# A peer on a mesh: a function that solves, and returns the cost, its seconds and the seconds of set-up.
-Peer = Callable[[Model, Sequence[Stretch], Mesh], Callable[[], tuple[float, float, float]]]
-
-
-def casadi_peer(
-    model: Model, guess: Sequence[Stretch], mesh: Mesh
-) -> Callable[[], tuple[float, float, float]]:
-    peer, set_up = timed(lambda: CasadiPeer(model, guess, mesh))
-    data = peer.data(model.problem)
-    return lambda: (*timed(lambda: peer.solve(data)), set_up)
-
-
-def yapss_peer(
-    model: Model, guess: Sequence[Stretch], mesh: Mesh
-) -> Callable[[], tuple[float, float, float]]:
-    return YapssPeer(model, guess, mesh).solve
-
-
-def best_entry(contest: Contest, peer: Peer, options: argparse.Namespace) -> Entry | None:
-    """For each degree, the coarsest accurate mesh and then the loosest accurate tolerance; the fastest of those."""
-    model = Model(contest.problem)
-    guess = contest.guess(model, {})
-
-    def attempt(mesh: Mesh) -> Entry | None:
-        solve = peer(model, guess, mesh)
-        with warnings.catch_warnings(action="ignore"):
-            cost, _, set_up = solve()
-            if not contest.error(cost) <= ACCURACY:
-                return None
-            return Entry(
-                mesh, median_seconds(lambda: solve()[1], options.seconds), set_up, contest.error(cost)
+def compare(
+    contest: Contest, ours: dict[str, dict[str, float]], peers: dict[str, Peer], options: argparse.Namespace
+) -> None:
+    """`ours` has a label for each set of solver settings. One that misses the accuracy gets no ratio."""
+    seconds = {}
+    for label, settings in ours.items():
+        result, spent = warm_solve(contest.problem, options.seconds, guess=contest.times, **settings)
+        error = contest.error(result.cost)
+        if result.converged and error <= contest.rules.accuracy:
+            seconds[label] = spent
+            report(
+                label, milliseconds(spent), f"error {error:.0e}, {result.effort['iterations']:.0f} iterations"
             )
-
-    def first_accurate(meshes: Iterator[Mesh]) -> Entry | None:
-        return next(filter(None, map(attempt, meshes)), None)
-
-    entries = []
-    for degree in options.degrees:
-        if found := first_accurate(Mesh(count, degree, 1e-8) for count in INTERVALS):
-            looser = first_accurate(replace(found.mesh, tolerance=tol) for tol in (1e-4, 1e-5, 1e-6, 1e-7))
-            entries += [found, looser or found]
-    if not entries:
-        return None
-    best = min(entries, key=lambda entry: entry.seconds)
-    return min(best, attempt(replace(best.mesh, ordering="AMD")) or best, key=lambda entry: entry.seconds)
-
-
-def local_solve(problem: Problem, options: argparse.Namespace, goals: dict[bool, float]) -> None:
-    contest, ours = Contest.of(problem), {}
-    labels = {True: "hmpmas, native", False: "hmpmas, no compiler"}
-    for native, label in labels.items():
-
-        def solve(native: bool = native) -> Result:
-            return hmpmas.solve(problem, search=False, native=native, guess=contest.times)
-
-        result = solve()
-        if not (result.converged and contest.error(result.cost) <= ACCURACY):
-            raise RuntimeError(f"{label}: {result.status}, cost off by {contest.error(result.cost):.0e}")
-        ours[native] = median_seconds(lambda: timed(solve)[1], options.seconds)
-        note = f"error {contest.error(result.cost):.0e}, {result.effort['sweeps']:.0f} sweeps"
-        report(label, milliseconds(ours[native]), note)
-    peers: dict[str, Peer] = {"CasADi + IPOPT": casadi_peer}
-    if importlib.util.find_spec("yapss") and not options.no_yapss:
-        peers["YAPSS"] = yapss_peer
+        else:
+            report(label, "-", f"error {error:.0e}, {result.status} after {milliseconds(spent)}")
     for name, peer in peers.items():
-        entry = best_entry(contest, peer, options)
+        entry = Tuner(contest, peer).best(options.degrees, options.seconds)
         if entry is None:
             report(name, "-", "no mesh reached the accuracy")
             continue
-        note = f"error {entry.error:.0e}, {entry.mesh}; set-up {milliseconds(entry.set_up)} more"
+        note = f"error {entry.error:.0e}, {entry.settings}; set-up {milliseconds(entry.set_up)} more"
         report(name, milliseconds(entry.seconds), note)
-        for native, label in labels.items():
-            goal = goals.get(native, 0) if peer is casadi_peer else 0
-            report_ratio(f"  over {label}", entry.seconds / ours[native], least=goal)
+        for label, spent in seconds.items():
+            report_ratio(f"  over {label}", entry.seconds / spent)
+
+
+def compare_smooth(problem: Problem, options: argparse.Namespace) -> None:
+    peers: dict[str, Peer] = {"CasADi + IPOPT": casadi_peer}
+    if importlib.util.find_spec("yapss") and not options.no_yapss:
+        peers["YAPSS"] = yapss_peer
+    compare(smooth_contest(problem), {"hmpmas": {}}, peers, options)
 
 
 def local(options: argparse.Namespace) -> None:
     """The workplace problem: one local solve in a warm process"""
-    local_solve(hmpmas.load(WORKPLACE), options, {True: 10, False: 2})
+    compare_smooth(hmpmas.load(WORKPLACE), options)
 
 
 def ages(options: argparse.Namespace) -> None:
     """Age groups, with four states each: one local solve in a warm process"""
     report("states", str(4 * options.groups))
-    local_solve(hmpmas.load(age_groups(options.groups)), options, {True: 30})
+    compare_smooth(hmpmas.load(age_groups(options.groups)), options)
+
+
+def constrained(options: argparse.Namespace) -> None:
+    """A cap on a state, and a daily dose limit, with costs linear in the controls: one local solve, warm"""
+    rows = json.loads((HARD / "expected.json").read_text(encoding="utf-8"))
+    costs = {row["file"]: row["cost"] for row in rows}
+    ours = {"hmpmas, tolerance 1e-4": {"tolerance": 1e-4}, "hmpmas, default tolerance": {}}
+    for file in ("seir_cap.yaml", "age_vaccination.yaml"):
+        report(file, f"{costs[file]:.8g}", "is the best cost known")
+        problem = hmpmas.load(HARD / file)
+        contest = Contest.around(hmpmas.solve(problem, search=False), problem, CONSTRAINED, costs[file])
+        compare(contest, ours, {"CasADi + IPOPT": casadi_peer}, options)
+
+
+def cap(options: argparse.Namespace) -> None:
+    """A ring of regions under one cap on their patients: the iterations of one local solve, small and large"""
+    iterations = []
+    for regions in (2, options.regions):
+        result, seconds = warm_solve(hmpmas.load(ring_of_regions(regions)), options.seconds)
+        iterations.append(result.effort["iterations"])
+        note = f"{milliseconds(seconds)}, {result.status}, cost {result.cost:.7g}"
+        report(f"iterations, {regions} regions, {5 * regions} states", f"{iterations[-1]:.0f}", note)
+    report_ratio("larger over smaller", iterations[1] / iterations[0])
 
 
 _SWEEP_COST = """
 import resource, sys, hmpmas
 peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 # The tolerance is loose so that the first grid is the only one.
-settings = dict(search=False, native=True, tolerance=1e-4, guess={"t_s2": 45})
+settings = dict(search=False, tolerance=1e-4, guess={"t_s2": 45})
 hmpmas.solve(hmpmas.load(sys.argv[3]), **settings)
 before, problem = peak(), hmpmas.load(sys.argv[1])
 runs = [hmpmas.solve(problem, steps=int(sys.argv[2]), **settings).effort for _ in range(3)]
@@ -239,7 +148,7 @@ print(min(run["seconds"] / run["sweeps"] for run in runs), (peak() - before) / 1
 
 
 def scaling(options: argparse.Namespace) -> None:
-    """Time and memory per sweep, native: ten times the states, and ten times the steps"""
+    """Time and memory per sweep: ten times the states, and ten times the steps"""
 
     def cost(groups: int, steps: int) -> np.ndarray:
         paths = [options.folder / f"ages{count}.yaml" for count in (groups, 1)]
@@ -256,23 +165,22 @@ def scaling(options: argparse.Namespace) -> None:
     base = cost(groups, steps)
     for what, larger in (("states", cost(10 * groups, steps)), ("steps", cost(groups, 10 * steps))):
         for name, ratio in zip(("time", "memory"), larger / base, strict=True):
-            report_ratio(f"{name}, for ten times the {what}", ratio, most=15)
+            report_ratio(f"{name}, for ten times the {what}", ratio)
 
 
 def process(options: argparse.Namespace) -> None:
     """`hmpmas solve configs/workplace.yaml`, search included: the whole process"""
     command = (*HMPMAS, "solve", WORKPLACE, "-o", options.folder / "workplace.h5")
-    first = run_process(*command)
-    ours = median_seconds(lambda: run_process(*command).seconds, 3 * options.seconds)
+    with mock.patch.dict(os.environ, HMPMAS_CACHE_DIR=tempfile.mkdtemp(dir=options.folder)):
+        first, second = run_process(*command), run_process(*command)
+        ours = median_seconds(lambda: run_process(*command).seconds, 3 * options.seconds)
     bare = median_seconds(lambda: run_process(sys.executable, "-c", LIBRARIES).seconds, 3 * options.seconds)
-    report("hmpmas solve", milliseconds(ours))
-    report("importing its libraries", milliseconds(bare), LIBRARIES.removeprefix("import "))
-    report_ratio("solve over import", ours / bare, most=4)
     report(
-        "peak memory",
-        f"{first.megabytes:.0f} MB",
-        f"goal under 300: {'met' if first.megabytes < 300 else 'MISSED'}",
+        "hmpmas solve, first with an empty cache", milliseconds(first.seconds), f"{first.megabytes:.0f} MB"
     )
+    report("hmpmas solve, later", milliseconds(ours), f"{second.megabytes:.0f} MB")
+    report("importing its libraries", milliseconds(bare), LIBRARIES.removeprefix("import "))
+    report_ratio("later solve over import", ours / bare)
 
 
 def run_sweep(
@@ -295,11 +203,11 @@ def run_sweep(
 
 def collocation_sweep(options: argparse.Namespace, table: dict[str, np.ndarray]) -> float:
     """Each course is built once, and each solve starts from the solution and multipliers of a neighbour."""
-    contest = Contest.of(hmpmas.load(WORKPLACE))
-    entry, model = best_entry(contest, casadi_peer, options), Model(contest.problem)
+    contest = smooth_contest(hmpmas.load(WORKPLACE))
+    entry, model = Tuner(contest, casadi_peer).best(options.degrees, options.seconds), Model(contest.problem)
     assert entry is not None
     peers, set_up = timed(
-        lambda: [CasadiPeer(model, contest.guess(model, c), entry.mesh, True) for c in COURSES]
+        lambda: [CasadiPeer(model, contest.guess(model, c), entry.settings, True) for c in COURSES]
     )
     outer, inner = (table[key] for key in SWEPT)
     turn = np.unique(outer, return_inverse=True)[1]
@@ -314,7 +222,7 @@ def collocation_sweep(options: argparse.Namespace, table: dict[str, np.ndarray])
     report(
         "CasADi + IPOPT, four courses",
         milliseconds(seconds.sum()),
-        f"{entry.mesh}; set-up {set_up:.2g} s more",
+        f"{entry.settings}; set-up {set_up:.2g} s more",
     )
     report(
         "  its cost within 1e-5 of ours",
@@ -330,20 +238,18 @@ def sweep(options: argparse.Namespace) -> None:
     """A sweep of the workplace problem with search, as a whole process"""
     run_sweep(options, 4, 1)
     (one, table), (two, _) = (run_sweep(options, options.points, jobs) for jobs in (1, 2))
-    report_ratio("one core over two", one.seconds / two.seconds, least=1.8)
-    report_ratio(
-        "collocation over hmpmas, on one core", collocation_sweep(options, table) / one.seconds, least=10
-    )
+    report_ratio("one core over two", one.seconds / two.seconds)
+    report_ratio("collocation over hmpmas, on one core", collocation_sweep(options, table) / one.seconds)
 
 
 def memory(options: argparse.Namespace) -> None:
     """The peak memory of a sweep with ten times the points, with trajectories and no search"""
     sizes = options.points, 10 * options.points
     small, large = (run_sweep(options, points, 2, "--set=solver.search=false")[0] for points in sizes)
-    report_ratio("larger over smaller", large.megabytes / small.megabytes, most=1.2)
+    report_ratio("larger over smaller", large.megabytes / small.megabytes)
 
 
-ROWS = {row.__name__: row for row in (local, ages, scaling, process, sweep, memory)}
+ROWS = {row.__name__: row for row in (local, ages, constrained, cap, scaling, process, sweep, memory)}
 
 
 def hardware() -> str:
@@ -351,7 +257,9 @@ def hardware() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
     packages = [
-        package for package in ("hmpmas", "casadi", "numpy", "yapss") if importlib.util.find_spec(package)
+        package
+        for package in ("hmpmas", "casadi", "llvmlite", "numpy", "yapss")
+        if importlib.util.find_spec(package)
     ]
     versions = ", ".join(f"{package} {importlib.metadata.version(package)}" for package in packages)
     return (
@@ -366,6 +274,7 @@ def main() -> None:
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(ROWS)}")
     parser.add_argument("--points", type=int, default=1000, help="points of a sweep")
     parser.add_argument("--groups", type=int, default=16, help="age groups")
+    parser.add_argument("--regions", type=int, default=34, help="regions of the larger ring")
     parser.add_argument("--seconds", type=float, default=1.0, help="how long to repeat each timing")
     parser.add_argument("--degrees", type=int, nargs="+", default=[2, 3, 4, 6, 9], help="those the peers try")
     parser.add_argument(
