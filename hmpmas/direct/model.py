@@ -10,9 +10,13 @@ import casadi as ca
 import numpy as np
 
 from hmpmas.model.buffers import evaluate
-from hmpmas.model.symbolic import SymbolicPhase, input_parameters, symbolic_phases
-from hmpmas.problem.definition import Autonomous, Phase, Problem
+from hmpmas.model.symbolic import Larger, SymbolicPhase, input_parameters, symbolic_phases
+from hmpmas.problem.definition import Autonomous, Fixed, Phase, Problem
+from hmpmas.problem.expression import Parameter
 from hmpmas.result.types import Array
+
+# A start this many horizons from zero costs the times digits that a short step needs. Subtracting it is exact.
+_FAR = 100
 
 
 def _zero() -> Array:
@@ -46,8 +50,11 @@ class Points:
 class PhaseModel:
     """One phase. Its *limits* are the excess of each path constraint, and then the guard if it has one."""
 
-    def __init__(self, definition: Phase, symbols: SymbolicPhase, parameters: Array) -> None:
+    def __init__(
+        self, definition: Phase, symbols: SymbolicPhase, parameters: Array, resolution: float
+    ) -> None:
         self.definition, self.symbols, self.parameters = definition, symbols, parameters
+        self.resolution = resolution
         self.has_guard = isinstance(definition.until, Autonomous)
         self.limits = ca.vertcat(symbols.path, symbols.guard) if self.has_guard else symbols.path
         self.lower = np.array([bounds.lower for bounds in definition.controls.values()], dtype=float)
@@ -59,29 +66,33 @@ class PhaseModel:
         self.masses = ca.SX.sym("masses", self.limits.numel())
         self.prices = ca.SX.sym("prices", symbols.integrands.numel() + symbols.finals.numel())
         self.after = ca.SX.sym("after", symbols.next_state.numel())
-        self._inputs = [symbols.t, symbols.x, symbols.u, self.costate, self.masses, self.prices, self.after]
-        self._widths = [symbol.numel() for symbol in (*self._inputs, symbols.p)]
+        multipliers = [self.costate, self.masses, self.prices, self.after]
+        self.inputs = [symbols.t, symbols.x, symbols.u, *multipliers, symbols.p]
+        self._widths = [symbol.numel() for symbol in self.inputs]
         self._functions: dict[tuple[str, str], ca.Function] = {}
 
     def at(self, points: Points, quantity: str, by: str = "") -> Array:
         """A row for each point: `quantity`, differentiated by each letter of `by` (t, x or u)."""
-        count = len(points.t)
+        return evaluate(self.function(quantity, by), *self.arguments(points))[0]
+
+    def arguments(self, points: Points) -> list[Array]:
+        """A row for each point, for each of `inputs`."""
         given = [points.t[:, None], *(getattr(points, part.name) for part in fields(Points)[1:])]
-        arrays = [np.empty((count, width)) for width in self._widths]
+        arrays = [np.empty((len(points.t), width)) for width in self._widths]
         for array, value in zip(arrays, [*given, self.parameters], strict=True):
             array[:] = value
-        return evaluate(self.function(quantity, by), *arrays)[0]
+        return arrays
+
+    def expression(self, quantity: str) -> ca.SX:
+        return _QUANTITIES[quantity](self) if quantity in _QUANTITIES else getattr(self.symbols, quantity)
 
     def function(self, quantity: str, by: str = "") -> ca.Function:
         """Of each field of `Points`, and the parameters."""
         if (quantity, by) not in self._functions:
-            value = (
-                _QUANTITIES[quantity](self) if quantity in _QUANTITIES else getattr(self.symbols, quantity)
-            )
+            value = self.expression(quantity)
             for letter in by:
                 value = ca.vec(ca.jacobian(value, getattr(self.symbols, letter)).T)
-            inputs = [*self._inputs, self.symbols.p]
-            self._functions[quantity, by] = ca.Function(quantity, inputs, [ca.densify(value)])
+            self._functions[quantity, by] = ca.Function(quantity, self.inputs, [ca.densify(value)])
         return self._functions[quantity, by]
 
 
@@ -108,6 +119,15 @@ def _guard_rate(phase: PhaseModel) -> ca.SX:
     return ca.jtimes(s.guard, ca.vertcat(s.t, s.x), ca.vertcat(1, s.rates))
 
 
+def _rounding(phase: PhaseModel) -> ca.SX:
+    """How far the rates and integrands may be off because their arguments are rounded."""
+    s, epsilon = phase.symbols, float(np.finfo(float).eps)
+    arguments = ca.vertcat(s.t, s.x, s.u)
+    errors = epsilon * ca.fabs(arguments)
+    errors[0] += phase.resolution
+    return ca.mtimes(ca.fabs(ca.jacobian(_motion(s), arguments)), errors)
+
+
 # Besides these, each field of a `SymbolicPhase` is a quantity.
 _QUANTITIES: dict[str, Callable[[PhaseModel], ca.SX]] = {
     "hamiltonian": _hamiltonian,
@@ -117,18 +137,26 @@ _QUANTITIES: dict[str, Callable[[PhaseModel], ca.SX]] = {
     "pressure": lambda m: ca.dot(m.masses, m.limits),
     "guard_rate": _guard_rate,
     "motion": lambda m: _motion(m.symbols),
+    "rounding": _rounding,
     "own_rates": lambda m: ca.diag(ca.jacobian(m.symbols.rates, m.symbols.x)),
 }
 
 
 class Model:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    """Its times, and those of `problem`, count from `origin`. That is zero unless the start is far from zero."""
+
+    def __init__(self, stated: Problem, larger: Larger | None = None) -> None:
+        start, end = float(stated.start.value), float(stated.end.value)
+        self.origin = start if abs(start) > _FAR * (end - start) else 0.0
+        # How coarsely times are rounded once the origin is added, as in a result and in the expressions.
+        self.resolution = float(np.spacing(max(abs(start), abs(end)))) if self.origin else 0.0
+        self.stated = stated
+        self.problem = problem = _counted_from(self.origin, stated) if self.origin else stated
         self.inputs = input_parameters(problem)
         self.parameters = np.array([parameter.value for parameter in self.inputs], dtype=float)
         self.phases = [
-            PhaseModel(phase, symbols, self.parameters)
-            for phase, symbols in zip(problem.phases, symbolic_phases(problem), strict=True)
+            PhaseModel(phase, symbols, self.parameters, self.resolution)
+            for phase, symbols in zip(problem.phases, self.symbolic_phases(larger), strict=True)
         ]
         self.start, self.end = float(problem.start.value), float(problem.end.value)
         self.horizon = self.end - self.start
@@ -138,6 +166,27 @@ class Model:
             sorted(problem.run_constraints.items(), key=lambda item: item[1].kind == "final")
         )
         self.integrals = self.phases[0].symbols.integrands.numel()
+
+    def symbolic_phases(self, larger: Larger | None = None) -> list[SymbolicPhase]:
+        phases = symbolic_phases(self.problem, larger)
+        return [_with_origin(self.origin, phase) for phase in phases] if self.origin else phases
+
+
+def _counted_from(origin: float, problem: Problem) -> Problem:
+    def moved(time: Parameter) -> Parameter:
+        return replace(time, value=time.value - origin)
+
+    phases = tuple(
+        replace(phase, until=Fixed(moved(phase.until.time))) if isinstance(phase.until, Fixed) else phase
+        for phase in problem.phases
+    )
+    return replace(problem, start=moved(problem.start), end=moved(problem.end), phases=phases)
+
+
+def _with_origin(origin: float, symbols: SymbolicPhase) -> SymbolicPhase:
+    names = [part.name for part in fields(symbols) if part.name not in ("x", "u", "t", "p")]
+    moved = ca.substitute([getattr(symbols, name) for name in names], [symbols.t], [symbols.t + origin])
+    return replace(symbols, **dict(zip(names, moved, strict=True)))
 
 
 def instant(t: float, x: Array, **more: Any) -> Points:

@@ -102,9 +102,10 @@ def _leg_errors(collocation: Collocation, optimum: Optimum, k: int) -> tuple[NDA
         )
         lost = 1 + between[:, :, -1].ravel() / np.where(margins > 0, margins, np.nan)
         encroachment = np.nan_to_num(lost).reshape(count, -1).max(axis=1)
-    gaps = track.hamiltonian_gaps(sizes.controls[k], sizes.limits[k]) / sizes.cost
+    gaps = track.hamiltonian_gaps(sizes.controls[k], sizes.limits[k]) / sizes.hamiltonian
     width = track.steps / (optimum.times[-1] - optimum.times[0] or 1)
-    costate = np.abs(track.costate_defects() / track.costate_sizes(sizes.states[k], sizes.cost)).max(axis=1)
+    defects = track.costate_defects()[0]
+    costate = np.abs(defects / track.costate_sizes(sizes.states[k], sizes.hamiltonian)).max(axis=1)
     return np.abs(relative).max(axis=1), breach, encroachment, gaps, costate, track.on_arc, width
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import expm
 
+from hmpmas.direct.course import ROUNDING
 from hmpmas.direct.model import Model, instant, interpolate
 from hmpmas.direct.simulate import Plan, Run, SimulationError, Simulator, Stretch
 from hmpmas.direct.sizes import Sizes
@@ -18,6 +19,18 @@ from hmpmas.result.types import Array
 
 # Where errors have grown by this factor, a replay that has drifted may start afresh from the stored states.
 RESTART_GROWTH = 1e3
+# A state that will grow by this factor carries its relative error with it, however small it is now.
+_REGROWTH = 1e3
+# SciPy squares errors over tolerances, which must not overflow.
+_LEAST_TOLERANCE = 1e-100
+# An integrator's error estimate magnifies the rounding errors in the rates by about this much.
+_NOISE_GAIN = 10
+# Rounding never excuses a step's error above this share of a size, which is far below every check's limit.
+_MOST_NOISE = 1e-7
+# The errors of the steps add up to this many times the tolerance of one.
+_ACCUMULATION = 100
+# The share of a state's size below which the simulator's error is absolute, at most.
+_ABSOLUTE_BELOW = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +64,8 @@ class Replay:
     @cached_property
     def delays(self) -> Array:
         """For each phase, the most by which the two runs have differed in a switching time so far."""
-        return np.maximum.accumulate([abs(track.nodes.t[-1] - stretch.end) for track, stretch in self.pairs])
+        apart = [abs(track.nodes.t[-1] - stretch.end) for track, stretch in self.pairs]
+        return np.maximum.accumulate(apart) + self.model.resolution
 
     @cached_property
     def state_errors(self) -> list[Array]:
@@ -62,9 +76,10 @@ class Replay:
             found = stretch.points(np.clip(nodes.t, stretch.start, stretch.end)).x
             for t, reached in stretch.abandoned:
                 found[np.searchsorted(nodes.t, t)] = reached
-            ends = np.abs(track.phase.at(nodes[[0, -1]], "rates")) / sizes
-            explained = max(explained, 2 * self.delays[k] * np.nan_to_num(ends, posinf=0).max())
-            errors.append(np.maximum(np.abs(found - nodes.x).max(axis=0) / sizes - explained, 0))
+            rates = np.nan_to_num(np.abs(track.phase.at(nodes, "rates")), posinf=0) / sizes
+            explained = max(explained, 2 * self.delays[k] * rates[[0, -1]].max())
+            apart = np.abs(found - nodes.x) / sizes - self.model.resolution * rates
+            errors.append(np.maximum(apart.max(axis=0) - explained, 0))
         return errors
 
     @property
@@ -81,7 +96,7 @@ class Replay:
         errors, inherited = [], 0.0
         for k, (track, stretch) in enumerate(self.pairs):
             nodes, end = track.nodes, track.nodes.t[-1]
-            error = max(abs(end - stretch.end) - inherited, 0) / self.model.horizon
+            error = max(abs(end - stretch.end) - inherited - self.model.resolution, 0) / self.model.horizon
             if track.phase.has_guard and error > 0:
                 t = np.linspace(end, stretch.end, 33)
                 between = stretch.points(t)
@@ -130,9 +145,11 @@ def replay(model: Model, tracks: Sequence[Track], sizes: Sizes, accuracy: float,
     `drift`, the replay is done again in windows over which errors grow by `RESTART_GROWTH` at most.
     """
     simulator = Simulator(model, accuracy, sizes)
+    plans = _plans(model, tracks, sizes, accuracy)
 
     def attempt(restarts: Sequence[dict[float, Array]]) -> Replay:
-        return Replay(model, tracks, sizes, simulator.run(plans_of(model, tracks, restarts)))
+        restarted = [replace(plan, restarts=fresh) for plan, fresh in zip(plans, restarts, strict=False)]
+        return Replay(model, tracks, sizes, simulator.run(restarted + plans[len(tracks) :]))
 
     try:
         whole = attempt([{} for _ in tracks])
@@ -145,9 +162,9 @@ def replay(model: Model, tracks: Sequence[Track], sizes: Sizes, accuracy: float,
     return attempt(restarts) if any(restarts := _restarts(tracks, sizes)) else whole
 
 
-def plans_of(model: Model, tracks: Sequence[Track], restarts: Sequence[dict[float, Array]]) -> list[Plan]:
+def _plans(model: Model, tracks: Sequence[Track], sizes: Sizes, accuracy: float) -> list[Plan]:
     plans = []
-    for track, fresh in zip(tracks, restarts, strict=True):
+    for k, (track, to_come) in enumerate(zip(tracks, _largest_to_come(tracks), strict=True)):
         nodes = track.nodes
         end = float(nodes.t[-1]) if isinstance(track.phase.definition.until, Controlled) else None
         if end == nodes.t[0]:
@@ -157,9 +174,53 @@ def plans_of(model: Model, tracks: Sequence[Track], restarts: Sequence[dict[floa
         stops = nodes.t[4:-1:4]
         if track.phase.depends_on_time:
             stops = np.append(stops, np.linspace(model.start, model.end, 401))
-        plans.append(Plan(nodes.t, nodes.u, end, stops=stops, restarts=fresh))
+        path_sizes = np.concatenate([sizes.states[k], [sizes.cost], sizes.run_constraints[: model.integrals]])
+        tolerances = _tolerances(track, to_come, path_sizes, accuracy)
+        allowance = _allowance(model, track, sizes.states[k], accuracy)
+        plans.append(Plan(nodes.t, nodes.u, end, stops=stops, tolerances=tolerances, allowance=allowance))
     unreached = model.phases[len(tracks) :]
     return plans + [Plan(np.zeros(1), np.clip(0, phase.lower, phase.upper)[None]) for phase in unreached]
+
+
+def _largest_to_come(tracks: Sequence[Track]) -> list[Array]:
+    """For each track, node and state: the largest absolute value from there to the end of the run."""
+    ahead: dict[str, float] = {}
+    found = []
+    for track in reversed(tracks):
+        names = track.phase.definition.states
+        backwards = np.maximum.accumulate(np.abs(track.nodes.x[::-1]))
+        found.append(np.maximum(backwards[::-1], [ahead.get(name, 0.0) for name in names]))
+        ahead = dict(zip(names, found[-1][0], strict=True))
+    return found[::-1]
+
+
+def _tolerances(track: Track, to_come: Array, sizes: Array, accuracy: float) -> tuple[Array, Array]:
+    """Tight enough for a tiny state that will grow, but never below what rounding adds in a step."""
+    nodes, count = track.nodes, track.nodes.x.shape[1]
+    most, x = np.tile(sizes, (len(nodes.t), 1)), np.abs(nodes.x)
+    most[:, :count] = np.where((x > 0) & (to_come > _REGROWTH * x), accuracy * x, sizes[:count])
+    # A fast mode forgets its errors within the step.
+    memory = np.tile(track.steps[:, None], len(sizes))
+    memory[:, :count] /= 1 + track.stiffness
+    memory = np.maximum(np.vstack([memory[:1], memory]), np.vstack([memory, memory[-1:]]))
+    noise = _NOISE_GAIN * memory * np.nan_to_num(track.phase.at(nodes, "rounding"), posinf=0)
+    return np.maximum(np.minimum(noise, _MOST_NOISE * sizes), _LEAST_TOLERANCE), most
+
+
+def _allowance(model: Model, track: Track, sizes: Array, accuracy: float) -> float:
+    """Where the stored run comes closer to a guard than the replay can resolve, the replay's error there."""
+    if not track.phase.has_guard or not track.steps.any():
+        return 0.0
+    end = track.nodes.t[-1]
+    nodes = track.nodes if end == model.end else track.nodes[track.nodes.t < end]
+    guard = track.phase.at(nodes, "guard")[:, 0]
+    slopes = np.nan_to_num(np.abs(track.phase.at(nodes, "guard", "x")), posinf=0)
+    terms = (slopes * np.abs(nodes.x)).sum(axis=1)
+    if (guard > ROUNDING * terms).any():
+        # The stored states themselves meet the guard.
+        return 0.0
+    errors = _ACCUMULATION * accuracy * (terms + _ABSOLUTE_BELOW * slopes @ sizes)
+    return float(errors[guard > -errors].max(initial=0))
 
 
 def _restarts(tracks: Sequence[Track], sizes: Sizes) -> list[dict[float, Array]]:

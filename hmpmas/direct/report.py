@@ -39,7 +39,7 @@ def build_result(
     phases = [_phase(optimum, k, cost) for k, cost in enumerate(costs)]
     usable = optimum.solved and not optimum.transcription.elastic
     return Result(
-        problem=optimum.model.problem,
+        problem=optimum.model.stated,
         method="direct",
         status=status,
         message=message,
@@ -77,7 +77,11 @@ def effort(collocation: Collocation) -> dict[str, float]:
 
 def local_optimum(optimum: Optimum, refined: bool) -> LocalOptimum:
     course = course_label(optimum.model.problem, np.diff(optimum.times).tolist())
-    return LocalOptimum(optimum.cost, tuple(optimum.times[1:-1].tolist()), course, refined)
+    return LocalOptimum(optimum.cost, _switching_times(optimum), course, refined)
+
+
+def _switching_times(optimum: Optimum) -> tuple[float, ...]:
+    return tuple((optimum.model.origin + optimum.times[1:-1]).tolist())
 
 
 def _hamiltonian(optimum: Optimum, k: int) -> Array:
@@ -96,7 +100,7 @@ def _phase(optimum: Optimum, k: int, cost: Array) -> PhaseResult:
     return PhaseResult(
         name=definition.name,
         ending=optimum.endings[k],
-        t=nodes.t,
+        t=optimum.model.origin + nodes.t,
         states=named(definition.states, nodes.x),
         controls=named(list(definition.controls), nodes.u),
         costates=named(definition.states, nodes.costate),
@@ -120,7 +124,7 @@ def _iteration(optimum: Optimum) -> Iteration:
     reached = len(optimum.endings) - 1
     missing = (math.nan,) * (len(optimum.model.phases) - 1 - reached)
     jumps = (float(_hamiltonian(optimum, k)[-1] - _hamiltonian(optimum, k + 1)[0]) for k in range(reached))
-    return Iteration((*optimum.times[1:-1].tolist(), *missing), optimum.cost, (*jumps, *missing), 0)
+    return Iteration((*_switching_times(optimum), *missing), optimum.cost, (*jumps, *missing), 0)
 
 
 def _constraints(found: Refinement, priced: bool) -> dict[str, ConstraintResult]:

@@ -58,9 +58,10 @@ def guessed_plans(model: Model, level: float | None, start: Result | None) -> li
             u = np.tile(plans[k].u, (len(old.t), 1))
             for column, name in enumerate(phase.definition.controls):
                 u[:, column] = np.nan_to_num(old.controls.get(name, u[:, column]))
-            plans[k] = Plan(old.t, u.clip(phase.lower, phase.upper), old.end)
+            plans[k] = Plan(old.t - model.origin, u.clip(phase.lower, phase.upper), old.end - model.origin)
         else:
-            plans[k] = replace(plans[k], end=model.problem.settings.guess.get(f"t_s{k + 1}"))
+            guess = model.problem.settings.guess.get(f"t_s{k + 1}")
+            plans[k] = replace(plans[k], end=None if guess is None else guess - model.origin)
     return plans
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -45,6 +45,10 @@ class Plan:
     stops: Array = field(default_factory=lambda: np.zeros(0))
     # Times at which the integration starts afresh from the given states.
     restarts: Mapping[float, Array] = field(default_factory=dict)
+    # For each point of `t` and each entry of the path: the least and the most absolute tolerance there.
+    tolerances: tuple[Array, Array] | None = None
+    # By how much the guard must hold to count as met.
+    allowance: float = 0.0
 
 
 @dataclass(eq=False)
@@ -131,7 +135,7 @@ class Simulator:
         terminal = float(phase.at(exit_point, "terminal_cost")[0, 0])
         totals = np.concatenate([sums[1:], phase.at(exit_point, "finals")[0]])
         if not np.isfinite(sums[0] + terminal):
-            raise SimulationError(f"the cost is not finite at t = {t:g}")
+            raise SimulationError(f"the cost is not finite at t = {model.origin + t:g}")
         return Run(stretches, entry_costs, terminal, float(sums[0]) + terminal, totals)
 
     def _phase(self, k: int, plan: Plan, start: float, x: Array) -> Stretch:
@@ -151,7 +155,9 @@ class Simulator:
             _end_at_guard(stretch)
         if not complete and stretch.end > max(stretch.steps, default=start):
             name, t = phase.definition.name, max(stretch.steps, default=start)
-            raise SimulationError(f"the states of {name} cannot be integrated beyond t = {t:g}")
+            raise SimulationError(
+                f"the states of {name} cannot be integrated beyond t = {self.model.origin + t:g}"
+            )
         return stretch
 
     def _met_on_entry(self, k: int, t: float, x: Array) -> bool:
@@ -189,16 +195,15 @@ class Simulator:
         plan, y, size = stretch.plan, stretch.entry, len(stretch.phase.definition.states)
         motion = _Motion(stretch.phase)
         ceiling = self.ceiling * max(np.abs(y).max(), 1)
-        options = {"rtol": self.tolerance, "atol": self._absolute_tolerance(k, y[:size])}
         stops = np.unique(np.concatenate([_kinks(plan), list(plan.restarts), plan.stops]))
         breaks = [t for t in stops if stretch.start < t < stretch.end]
         edges = np.array([stretch.start, *breaks, stretch.end])
+        tolerances = _within_plan(plan, edges, self._absolute_tolerance(k, y[:size]))
         stiff = False
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            for (t, until), u in zip(
-                pairwise(edges), pairwise(interpolate(edges, plan.t, plan.u)), strict=True
-            ):
+            for (t, until), u, atol in zip(pairwise(edges), _controls(plan, edges), tolerances, strict=True):
+                options = {"rtol": self.tolerance, "atol": atol}
                 if t in plan.restarts:
                     stretch.abandoned.append((t, y[:size]))
                     y = np.concatenate([plan.restarts[t], y[size:]])
@@ -217,7 +222,7 @@ class Simulator:
                     t, y = solver.t, solver.y.copy()
                     stretch.steps.append(t)
                     stretch.pieces.append(solver.dense_output())
-                    if (watched and motion.guard(t, y) > 0) or np.abs(y[:size]).max() > ceiling:
+                    if (watched and motion.guard(t, y) > plan.allowance) or np.abs(y[:size]).max() > ceiling:
                         return True
                     if solver.status == "finished":
                         break
@@ -264,6 +269,22 @@ class _Motion:
         return self._guard[0]
 
 
+def _controls(plan: Plan, edges: Array) -> Iterator[tuple[Array, Array]]:
+    """Just after each edge and just before the next. They jump where rounding has made two times equal."""
+    after = interpolate(edges[:-1], plan.t, plan.u)
+    before = interpolate(-edges[1:], -plan.t[::-1], plan.u[::-1])
+    return zip(after, before, strict=True)
+
+
+def _within_plan(plan: Plan, edges: Array, tolerance: Array) -> Array:
+    """The absolute tolerances between each edge and the next."""
+    if plan.tolerances is None:
+        return np.broadcast_to(tolerance, (len(edges) - 1, len(tolerance)))
+    least, most = (interpolate(edges, plan.t, bound) for bound in plan.tolerances)
+    tight = np.minimum(tolerance, np.minimum(most[:-1], most[1:]))
+    return np.maximum(tight, np.maximum(least[:-1], least[1:]))
+
+
 def _kinks(plan: Plan) -> Array:
     changes = (np.diff(plan.u, axis=0) != 0).any(axis=1)
     return plan.t[np.append(changes, False) | np.append(False, changes)]
@@ -272,14 +293,16 @@ def _kinks(plan: Plan) -> Array:
 def guard_is_exact(phase: PhaseModel, t: float, x: Array, sizes: Array, tolerance: float = ROUNDING) -> bool:
     """Whether the guard's sides are equal but for rounding, as when the phase before had the same guard."""
     point = instant(t, x)
-    terms = np.abs(phase.at(point, "guard", "x")[0]) @ sizes + abs(phase.at(point, "guard", "t")[0, 0] * t)
-    return bool(abs(phase.at(point, "guard")[0, 0]) <= tolerance * np.nan_to_num(terms, posinf=0))
+    by_time = abs(phase.at(point, "guard", "t")[0, 0])
+    terms = np.abs(phase.at(point, "guard", "x")[0]) @ sizes + by_time * abs(t)
+    rounding = np.nan_to_num(tolerance * terms + by_time * phase.resolution, posinf=0)
+    return bool(abs(phase.at(point, "guard")[0, 0]) <= rounding)
 
 
 def _end_at_guard(stretch: Stretch) -> None:
     """At the first instant when the guard holds; for a forced ending, at its closest approach otherwise."""
-    t = stretch.samples()
-    guard = stretch.phase.at(stretch.points(t), "guard")[:, 0]
+    t, allowance = stretch.samples(), stretch.plan.allowance
+    guard = stretch.phase.at(stretch.points(t), "guard")[:, 0] - allowance
     met = np.flatnonzero(guard >= 0)
     first = met[0] if len(met) else len(t)
     bracket = (t[first - 1], t[first]) if len(met) else None
@@ -291,12 +314,12 @@ def _end_at_guard(stretch: Stretch) -> None:
     could_reach = guard + np.clip(uneven, 1, 1e3) * (guard - lowest) >= 0
     for index in np.flatnonzero(((guard >= highest) & could_reach)[:first]).tolist():
         top, value = stretch.peak(t, index, -1)
-        if value >= 0:
+        if value >= allowance:
             bracket = (t[max(index - 1, 0)], top)
             break
     if bracket is not None:
         precision = 1e-16 * (stretch.end - stretch.start)
-        stretch.end = brentq(stretch.limit, *bracket, args=(-1,), xtol=precision, disp=False)
+        stretch.end = brentq(lambda s: stretch.limit(s, -1) - allowance, *bracket, xtol=precision, disp=False)
         stretch.ending = Ending.GUARD
     elif stretch.plan.forced is Ending.GUARD:
         share = (t[np.argmax(guard)] - stretch.start) / ((stretch.end - stretch.start) or 1)

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hmpmas.direct.model import Model, PhaseModel, Points
 from hmpmas.result.types import Array
+
+# The cost is measured by no less than what it would change were states and controls off by this share of their
+# movement. A cost of zero has no other measure.
+_OFFSET = 1e-3
+# What hardly moves counts as moving by this share of its size.
+_STILL = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +26,11 @@ class Sizes:
     limits: list[Array]
     run_constraints: Array
     cost: float
+    # The measure of a costate times its state, and of the Hamiltonian times the horizon.
+    hamiltonian: float
+    # How far each state moves over the run, and each control over its phase.
+    state_movements: list[Array]
+    control_movements: list[Array]
 
 
 def measure(model: Model, run: Sequence[Points]) -> Sizes:
@@ -28,7 +39,15 @@ def measure(model: Model, run: Sequence[Points]) -> Sizes:
     controls = [_control_sizes(phase, points) for phase, points in zip(phases, run, strict=True)]
     limits = [_limit_sizes(model, *each) for each in zip(phases, run, states, controls, strict=True)]
     totals = _run_constraint_sizes(model, run, states, controls)
-    return Sizes(states, controls, limits, totals, _cost_size(phases, run, controls))
+    moved = _state_movements(phases, run, states)
+    steered = [np.fmax(np.ptp(p.u, axis=0), _STILL * size) for p, size in zip(run, controls, strict=True)]
+    paid = sum(_gross(points, *_payments(phases, k, points)) for k, points in enumerate(run))
+    # A run that pays nothing at all is a first guess, whose stillness says nothing of the optimum.
+    floor = _cost_floor(phases, run, *((moved, steered) if paid else (states, controls)))
+    cost = max(paid, floor) or 1.0
+    # Slopes of a cost at its floor go as the floor over the offset, though the run's own costates vanish.
+    slopes = cost / float(np.clip(np.sqrt(paid / floor), _OFFSET, 1)) if floor else cost
+    return Sizes(states, controls, limits, totals, cost, slopes, moved, steered)
 
 
 def _largest(values: Array) -> Array:
@@ -61,6 +80,19 @@ def _state_sizes(phases: Sequence[PhaseModel], run: Sequence[Points], horizon: f
     return [
         np.array([1e-3 * largest if name in unused else peaks[name] for name in phase.definition.states])
         for phase in phases
+    ]
+
+
+def _state_movements(
+    phases: Sequence[PhaseModel], run: Sequence[Points], sizes: Sequence[Array]
+) -> list[Array]:
+    extremes: dict[str, list[float]] = {}
+    for phase, points in zip(phases, run, strict=True):
+        for name, series in zip(phase.definition.states, points.x.T, strict=True):
+            extremes.setdefault(name, []).extend([series.min(), series.max()])
+    return [
+        np.fmax([np.ptp(extremes[name]) for name in phase.definition.states], _STILL * size)
+        for phase, size in zip(phases, sizes, strict=True)
     ]
 
 
@@ -107,25 +139,47 @@ def _run_constraint_sizes(
     return _threshold_size(np.array([limit.bound for limit in model.run_constraints.values()]), reach)
 
 
-def _cost_terms(phases: Sequence[PhaseModel], run: Iterable[Points]) -> Array:
-    terms = []
-    for phase, points in zip(phases, run, strict=True):
-        terms.append(_gross_integral(points, phase.at(points, "cost")))
-        terms.append(
-            _largest(phase.at(points[-1:], "terminal_cost" if phase is phases[-1] else "next_entry_cost"))
-        )
-    return np.concatenate(terms)
+def _payments(phases: Sequence[PhaseModel], k: int, points: Points) -> tuple[Array, Array]:
+    """Phase k's running cost at each point, and what is paid on leaving it."""
+    on_leaving = "terminal_cost" if k == len(phases) - 1 else "next_entry_cost"
+    return phases[k].at(points, "cost"), phases[k].at(points[-1:], on_leaving)
 
 
-def _cost_size(phases: Sequence[PhaseModel], run: Sequence[Points], controls: Sequence[Array]) -> float:
-    """The sum of the cost's parts, whatever their signs. A cost of zero is measured by runs nearby."""
-    own = _cost_terms(phases, run).sum()
-    other_states = _cost_terms(phases, (replace(p, x=1.1 * p.x) for p in run)).sum()
-    other_controls = _cost_terms(
-        phases, (replace(p, u=p.u + 0.1 * size) for p, size in zip(run, controls, strict=True))
-    ).sum()
-    nearby = other_states + other_controls
-    return float(own if own > 1e-12 * nearby else 1e-4 * nearby) or 1.0
+def _gross(points: Points, running: Array, on_leaving: Array) -> float:
+    return float(_gross_integral(points, running)[0] + _largest(on_leaving)[0])
+
+
+def _cost_floor(
+    phases: Sequence[PhaseModel], run: Sequence[Points], states: Sequence[Array], controls: Sequence[Array]
+) -> float:
+    """The most that the payments change when each state and control is off by `_OFFSET` of these amounts."""
+    floor = 0.0
+    for k, (phase, points, x, u) in enumerate(zip(phases, run, states, controls, strict=True)):
+        own, changes = _payments(phases, k, points), []
+        for signs in _sign_patterns(len(x) + len(u)):
+            off = replace(
+                points,
+                x=_offset(points.x, signs[: len(x)] * x),
+                u=_offset(points.u, signs[len(x) :] * u).clip(phase.lower, phase.upper),
+            )
+            changes.append(
+                _gross(points, *(a - b for a, b in zip(_payments(phases, k, off), own, strict=True)))
+            )
+        floor += max(changes)
+    return floor
+
+
+def _sign_patterns(count: int) -> Iterator[Array]:
+    """A few, among which any two entries agree and differ, so that offsets cannot cancel as in (x - y)^2."""
+    for bit in range((count - 1).bit_length() + 1):
+        signs = 1.0 - 2 * (np.arange(count) >> bit & 1)
+        yield from (signs, -signs)
+
+
+def _offset(values: Array, movements: Array) -> Array:
+    """What is positive throughout stays so, for the cost may have a pole at zero."""
+    moved = values + _OFFSET * movements
+    return np.where((values > 0).all(axis=0), np.maximum(moved, values / 2), moved)
 
 
 def point_sizes(model: Model, run: Sequence[Points], sizes: Sizes) -> list[Array]:

@@ -52,7 +52,7 @@ def _solve(collocation: Collocation, start: Result | None, say: Callable[[str], 
             f"No run with constant controls can be simulated: {search.simulation_error}. "
             "Check the dynamics and the cost, or give a start."
         )
-        return result_without_run(collocation.model.problem, "not_finite", message, effort(collocation))
+        return result_without_run(collocation.model.stated, "not_finite", message, effort(collocation))
     refined = _refine_promising(collocation, search, say)
     if not any(found.status == CONVERGED for found in refined) and _seems_infeasible(search, refined):
         closest = _least_breach(collocation, start, say)

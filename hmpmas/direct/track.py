@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
+from hmpmas.direct.corners import Corners, Flags
 from hmpmas.direct.model import PhaseModel, Points
 from hmpmas.result.types import Array
-
-Flags = NDArray[np.bool_]
 
 _roots, _weights = np.polynomial.legendre.leggauss(4)
 GAUSS_POINTS, GAUSS_WEIGHTS = (_roots + 1) / 2, _weights / 2
@@ -26,6 +25,8 @@ class Track:
 
     phase: PhaseModel
     nodes: Points
+    # Without these, each derivative is taken on the side of a corner where its point lies.
+    corners: Corners | None = None
 
     @cached_property
     def steps(self) -> Array:
@@ -38,6 +39,54 @@ class Track:
     def pressure(self, by: str) -> Array:
         """At each node, the masses times the derivatives of their limits."""
         return np.where(self._pressed[:, None], self.phase.at(self.nodes, "pressure", by), 0)
+
+    def slopes(self, points: Points, quantity: str, by: str, on: Flags | None = None) -> tuple[Array, Array]:
+        """The middle and half the width of the range of a scalar quantity's derivatives at each point.
+
+        `on` says which corners may take either side there. By default, those that the point is on.
+        """
+        slopes = self.phase.at(points, quantity, by)
+        if self.corners is None:
+            return slopes, np.zeros(slopes.shape)
+        on = self.corners.near(points) if on is None else on
+        shift, width = self.corners.leeway(points, quantity, by, on)
+        return slopes + shift, width
+
+    def pressure_slopes(self, by: str) -> tuple[Array, Array]:
+        """`pressure` as a range."""
+        middle, width = self.slopes(self.nodes, "pressure", by)
+        return np.where(self._pressed[:, None], middle, 0), width
+
+    def hamiltonian_slopes(self, by: str) -> tuple[Array, Array]:
+        """H's derivatives as a range, at each point of `inside`."""
+        on = np.repeat(self._cornered, len(GAUSS_POINTS), axis=0)
+        return self.slopes(self.inside, "hamiltonian", by, on)
+
+    @cached_property
+    def _resting(self) -> Flags:
+        """For each step and corner, whether the run is on the corner at a node of the step's window."""
+        if self.corners is None:
+            return np.zeros((len(self.steps), 0), dtype=bool)
+        near = self.corners.near(self.nodes)
+        windows = np.logical_or.reduceat(near[:-1] | near[1:], self._borders[:-1])
+        return np.repeat(windows, np.diff(self._borders), axis=0)
+
+    @cached_property
+    def _cornered(self) -> Flags:
+        """The same, with the steps that cross a corner, in which quadrature cannot place the change of slope."""
+        if self.corners is None:
+            return self._resting
+        above = self.corners.gaps(self.nodes) > 0
+        return self._resting | (above[:-1] != above[1:])
+
+    @cached_property
+    def _unsure_costates(self) -> Flags:
+        """The steps at whose ends a corner leaves the costates' rates open."""
+        on = self._cornered
+        if not on.any():
+            return np.zeros(len(on), dtype=bool)
+        widths = [self.slopes(end, "hamiltonian", "x", on)[1] for end in (self.leaving, self.nodes[1:])]
+        return np.count_nonzero(np.hstack(widths), axis=1) > 0
 
     @cached_property
     def leaving(self) -> Points:
@@ -59,6 +108,8 @@ class Track:
         x = self._cubic(left.x, right.x, *(phase.at(end, "rates") for end in (left, right)))
         slopes = (-phase.at(end, "hamiltonian", "x") for end in (left, right))
         costate = self._cubic(left.costate, right.costate, *slopes)
+        straight = np.repeat(self._unsure_costates, len(GAUSS_POINTS))[:, None]
+        costate = np.where(straight, _between(left.costate, right.costate), costate)
         u = np.clip(_between(left.u, right.u), phase.lower, phase.upper)
         return Points(_between(left.t[:, None], right.t[:, None])[:, 0], x, u, costate, prices=left.prices)
 
@@ -81,22 +132,27 @@ class Track:
         """A costate times its state is a cost, so all of a phase's costates share one measure."""
         return max(cost_size, (np.abs(self.nodes.costate) * state_sizes).max()) / state_sizes
 
-    def costate_defects(self) -> Array:
-        """For each step and state, by how much the costate fails -d costate / dt = dH/dx."""
-        drift = self.integrate(self.phase.at(self.inside, "hamiltonian", "x"))
+    def costate_defects(self) -> tuple[Array, Array]:
+        """For each step and state, by how much the costate fails -d costate / dt = dH/dx, as a range."""
+        drift, width = map(self.integrate, self.hamiltonian_slopes("x"))
         defects = self.leaving.costate - self.nodes.costate[1:] - drift
+        if self.corners is not None:
+            middle, open_jump = self.pressure_slopes("x")
+            defects[1:] -= (middle - self.pressure("x"))[1:-1]
+            width[1:] += open_jump[1:-1]
         # A fast mode forgets a defect within its own time, so only such a share of the phase feels it.
         lifetimes = self.stiffness * (self.steps.sum() / np.where(self.steps > 0, self.steps, 1))[:, None]
-        return defects / ((1 + self.stiffness) * (1 + lifetimes / 30))
+        fading = (1 + self.stiffness) * (1 + lifetimes / 30)
+        return defects / fading, width / fading
 
     @cached_property
     def on_arc(self) -> Flags:
         """Which steps lie where a limit binds, or next to it, in whole windows."""
-        windows = np.logical_or.reduceat(self._pressed[:-1] | self._pressed[1:], self._corners[:-1])
-        return np.repeat(np.convolve(windows, [1, 1, 1])[1:-1] > 0, np.diff(self._corners))
+        windows = np.logical_or.reduceat(self._pressed[:-1] | self._pressed[1:], self._borders[:-1])
+        return np.repeat(np.convolve(windows, [1, 1, 1])[1:-1] > 0, np.diff(self._borders))
 
     @cached_property
-    def _corners(self) -> NDArray[np.intp]:
+    def _borders(self) -> NDArray[np.intp]:
         """The nodes that part the steps into windows."""
         return np.append(np.arange(0, len(self.steps), _WINDOW), len(self.steps))
 
@@ -105,37 +161,47 @@ class Track:
         if not len(self.phase.lower) or not self.steps.any():
             return np.zeros(len(self.steps))
         gaps = self.integrate(_descend(self.phase, self.inside, control_sizes, limit_sizes)[1][:, None])[:, 0]
-        if not self.on_arc.any():
+        resting = self._resting.any(axis=1) & self._unsure_costates
+        if not self.on_arc.any() and not resting.any():
             return gaps
-        averaged = self._averaged_gaps(control_sizes, limit_sizes)
-        by_step = np.repeat((averaged[:-1] + averaged[1:]) / 2, np.diff(self._corners))
-        return np.where(self.on_arc, self.steps * by_step, gaps)
+        at_borders = self._averaged_gaps(control_sizes, limit_sizes)
+        averaged = self.steps * np.repeat((at_borders[:-1] + at_borders[1:]) / 2, np.diff(self._borders))
+        # Where a corner leaves the costates' rates open, they too may be right only on average.
+        return np.where(self.on_arc, averaged, np.where(resting, np.minimum(gaps, averaged), gaps))
 
     def _averaged_gaps(self, control_sizes: Array, limit_sizes: Array) -> Array:
-        """H(u) - min H at each corner, for controls that move as a hat function over the two windows there.
+        """H(u) - min H at each border, for controls that move as a hat function over the two windows there.
 
         Where a limit binds, point masses make the costates saw-toothed, and only averages mean anything. So H is
         tilted to have the slope that it has on average under the hat, the masses' share included.
         """
-        phase, nodes, corners = self.phase, self.nodes, self._corners
-        slopes = phase.at(self.inside, "hamiltonian", "u")
-        at_nodes = self.pressure("u")
+        phase, nodes, borders = self.phase, self.nodes, self._borders
+        # The middles of the slopes' ranges, beside their widths.
+        slopes, at_nodes = np.hstack(self.hamiltonian_slopes("u")), np.hstack(self.pressure_slopes("u"))
         at_nodes[:-1] += self.integrate(slopes, 1 - GAUSS_POINTS)
         at_nodes[1:] += self.integrate(slopes, GAUSS_POINTS)
-        centres = nodes[corners]
-        mean, lower, upper = (np.empty(centres.u.shape) for _ in range(3))
-        for row, corner in enumerate(corners):
-            first, last = corners[max(row - 1, 0)], corners[min(row + 1, len(corners) - 1)]
+        centres = nodes[borders]
+        means = np.empty((len(borders), at_nodes.shape[1]))
+        lower, upper = np.empty(centres.u.shape), np.empty(centres.u.shape)
+        for row, border in enumerate(borders):
+            first, last = borders[max(row - 1, 0)], borders[min(row + 1, len(borders) - 1)]
             t, u = nodes.t[first : last + 1], nodes.u[first : last + 1]
-            hat = np.interp(t, nodes.t[[first, corner, last]], [corner == first, 1, corner == last])
-            mean[row] = hat @ at_nodes[first : last + 1] / ((t[-1] - t[0]) / 2 or np.inf)
+            hat = np.interp(t, nodes.t[[first, border, last]], [border == first, 1, border == last])
+            means[row] = hat @ at_nodes[first : last + 1] / ((t[-1] - t[0]) / 2 or np.inf)
             under = hat > 0
             lower[row] = ((phase.lower - u[under]) / hat[under, None]).max(axis=0, initial=-np.inf)
             upper[row] = ((phase.upper - u[under]) / hat[under, None]).min(axis=0, initial=np.inf)
-        tilt = mean - phase.at(centres, "hamiltonian", "u")
+        mean = _nearest_zero(*np.hsplit(means, 2))
+        own, width = self.slopes(centres, "hamiltonian", "u")
+        # On a corner, the slope to match is the one met on going downhill.
+        tilt = mean - np.where(mean == 0, _nearest_zero(own, width), own - np.sign(mean) * width)
         return _descend(
             phase, centres, control_sizes, limit_sizes, tilt, (centres.u + lower, centres.u + upper)
         )[1]
+
+
+def _nearest_zero(middle: Array, width: Array) -> Array:
+    return np.clip(0, middle - width, middle + width)
 
 
 def _between(left: Array, right: Array) -> Array:

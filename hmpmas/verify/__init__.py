@@ -8,12 +8,14 @@ from os import PathLike
 
 import numpy as np
 
+from hmpmas.direct.corners import corners_of
 from hmpmas.direct.model import Model
 from hmpmas.direct.replay import replay
 from hmpmas.direct.simulate import SimulationError
 from hmpmas.direct.sizes import measure
 from hmpmas.result.types import Result
 from hmpmas.verify import stored
+from hmpmas.verify.bound import most_to_save
 from hmpmas.verify.improve import improvement
 from hmpmas.verify.principle import Principle
 from hmpmas.verify.report import Check, Report, fact
@@ -51,7 +53,12 @@ def _checks(result: Result) -> Iterator[Check]:
         return
     model = Model(result.problem)
     tracks = stored.tracks_of(model, result)
-    sizes = measure(model, [track.nodes for track in tracks])
+    run = [track.nodes for track in tracks]
+    sizes = measure(model, run)
+    tracks = [
+        replace(track, corners=corners)
+        for track, corners in zip(tracks, corners_of(model, run, sizes), strict=True)
+    ]
     yield stored.bookkeeping(model, result, tracks, sizes)
     yield stored.control_bounds(tracks, sizes)
     yield stored.durations(model, result)
@@ -67,7 +74,8 @@ def _checks(result: Result) -> Iterator[Check]:
         return
     rerun = [eased(check) for check in rerun_checks(result, again)]
     yield from rerun
-    principle = Principle(model, result, tracks, sizes)
+    principle = Principle(model, result, tracks, sizes, most_to_save(result) / sizes.cost)
     yield from map(eased, principle.checks())
     if result.converged and Report(tuple(rerun)).passed:
-        yield eased(improvement(result, again, any(map(principle.only_just_meets_guard, range(len(tracks))))))
+        grazes = any(map(principle.only_just_meets_guard, range(len(tracks))))
+        yield eased(improvement(result, again, grazes, principle.room))

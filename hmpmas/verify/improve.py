@@ -2,39 +2,73 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
+from hmpmas.direct.corners import rounded
 from hmpmas.direct.legs import legs_of
 from hmpmas.direct.local import Collocation
+from hmpmas.direct.optimum import Optimum
 from hmpmas.direct.refine import lowest_possible, refine
-from hmpmas.direct.replay import Replay
-from hmpmas.direct.simulate import Stretch
+from hmpmas.direct.replay import Replay, replay
+from hmpmas.direct.simulate import SimulationError, Stretch
 from hmpmas.problem.settings import Settings
 from hmpmas.result.types import CONVERGED, Result
 from hmpmas.verify.report import Check
 
 NAME = "collocation"
+# Seconds for collocation, unless the result's own time limit was raised above the default.
+_PATIENCE = 20.0
+# For the run found with rounded corners: the accuracy of its replay, and the breach that its gain may rest on.
+_ACCURACY, _FEASIBLE = 1e-9, 1e-6
 
 
-def improvement(result: Result, again: Replay, grazes: bool) -> Check:
+def improvement(result: Result, again: Replay, grazes: bool, room: float) -> Check:
+    """`room` is what any run could save at most, as a share of the cost's size."""
     # A solver's margin from a constraint or from the edge of a course has a price.
     on_edge = bool(result.constraints) or any(track.nodes.masses.any() for track in again.tracks)
     limit = 1e-4 if on_edge else 1e-5
     if grazes:
         # Where a guard is only just met, that price goes as the square root of the margin.
         limit = 1e-3
-    own = result.problem.settings
-    collocation = Collocation(again.model, Settings(time_limit=max(own.time_limit, Settings.time_limit)))
+    if room <= limit:
+        return Check(NAME, room, limit, "no run costs less than 0")
+    corners = [track.corners for track in again.tracks]
+    model = rounded(again.model, corners) if any(corners) else again.model
+    granted = result.problem.settings.time_limit
+    collocation = Collocation(
+        model, Settings(time_limit=granted if granted > Settings.time_limit else _PATIENCE)
+    )
     stretches = [_as_stored(stretch, result) for stretch in again.run.stretches]
     optimum = collocation.solve(legs_of(replace(again.run, stretches=stretches), Settings.steps), warm=True)
     settled = optimum.solved
     if settled and lowest_possible(collocation, optimum) < result.cost - limit * again.sizes.cost:
         found = refine(collocation, optimum, lambda line: None)
         optimum, settled = found.optimum, found.status == CONVERGED
-    if not settled:
+    cost = optimum.cost if settled else None
+    if any(corners):
+        # Only a run of the true problem can count against the result, and then any will do.
+        claims_gain = optimum.cost < result.cost - limit * again.sizes.cost
+        true_cost = _true_cost(again, optimum)
+        if true_cost is not None and (settled or true_cost < result.cost - limit * again.sizes.cost):
+            cost = true_cost
+        elif settled and claims_gain:
+            return Check(NAME, None, limit, "inconclusive: its run holds only with the corners rounded")
+    if cost is None:
         return Check(NAME, None, limit, "inconclusive: collocation did not converge")
-    gain = (result.cost - optimum.cost) / again.sizes.cost
-    return Check(NAME, max(gain, 0.0), limit, f"it reaches {optimum.cost:.10g}")
+    return Check(NAME, max((result.cost - cost) / again.sizes.cost, 0.0), limit, f"it reaches {cost:.10g}")
+
+
+def _true_cost(again: Replay, optimum: Optimum) -> float | None:
+    """Of the policy found with rounded corners, if it keeps to the course and the constraints without them."""
+    model = again.model
+    tracks = [replace(track, phase=phase) for track, phase in zip(optimum.tracks, model.phases, strict=False)]
+    try:
+        found = replay(model, tracks, again.sizes, _ACCURACY, drift=math.inf)
+    except SimulationError:
+        return None
+    feasible = all(breach <= _FEASIBLE for breach in found.breaches.values())
+    return found.run.cost if found.same_phases and feasible and not found.restarts else None
 
 
 def _as_stored(stretch: Stretch, result: Result) -> Stretch:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy.optimize import linprog
@@ -21,6 +22,10 @@ from hmpmas.verify.report import Check, worst
 _NEAR = 1e-4
 # A guard is only just met if, at its rate, it would move by less than this share of its size over the run.
 _SHALLOW = 2e-2
+# A time this near a corner in what is paid at it, as a share of the horizon, is on that corner.
+_ON_CORNER = 1e-6
+# The fewest stored steps over which H is averaged: two of the windows in which costates may be saw-toothed.
+_FEWEST_AVERAGED = 8
 _BY_GUARD = (Ending.GUARD, Ending.GUARD_ON_ENTRY)
 
 
@@ -30,6 +35,8 @@ class Principle:
     result: Result
     tracks: Sequence[Track]
     sizes: Sizes
+    # What any other run could save at most, as a share of the cost's size. Estimates to first order overstate it.
+    room: float
 
     def checks(self) -> list[Check]:
         return [
@@ -50,13 +57,13 @@ class Principle:
         return [phase.ending for phase in self.result.phases.values()]
 
     def _costate_sizes(self, k: int) -> Array:
-        return self.tracks[k].costate_sizes(self.sizes.states[k], self.sizes.cost)
+        return self.tracks[k].costate_sizes(self.sizes.states[k], self.sizes.hamiltonian)
 
     def costate_equation(self) -> Iterator[tuple[float, str]]:
         """-d costate / dt = dH/dx, integrated over each step, with the defects summed from the phase's end."""
         for k, track in enumerate(self.tracks):
-            summed = np.cumsum(track.costate_defects()[::-1], axis=0)
-            errors = np.abs(summed).max(axis=0) / self._costate_sizes(k)
+            defects, widths = track.costate_defects()
+            errors = _least_drift(defects[::-1], widths[::-1]) / self._costate_sizes(k)
             for state, error in zip(track.phase.definition.states, errors, strict=True):
                 yield error, f"{state} in {self.names[k]}"
 
@@ -66,12 +73,19 @@ class Principle:
         if k == len(self.tracks) - 1:
             return point, "final_value"
         following = self.tracks[k + 1]
-        return replace(point, after=following.nodes.costate[0] + following.pressure("x")[0]), "switch_value"
+        after = following.nodes.costate[0] + following.pressure_slopes("x")[0][0]
+        return replace(point, after=after), "switch_value"
 
-    def _unexplained_jump(self, k: int) -> Array:
-        """The costate at the end of phase k, less all that makes it up but the guard's term."""
+    def _unexplained_jump(self, k: int) -> tuple[Array, Array]:
+        """The costate at the end of phase k, less all that makes it up but the guard's term, as a range."""
         track, (point, value) = self.tracks[k], self._exit(k)
-        return track.nodes.costate[-1] - track.pressure("x")[-1] - track.phase.at(point, value, "x")[0]
+        (pushed, open_push), (slope, open_slope) = track.pressure_slopes("x"), track.slopes(point, value, "x")
+        width = open_push[-1] + open_slope[0]
+        if k + 1 < len(self.tracks) and (open_after := self.tracks[k + 1].pressure_slopes("x")[1][0]).any():
+            width += open_after @ np.abs(track.phase.at(point, "next_state", "x")).reshape(
+                len(open_after), -1
+            )
+        return track.nodes.costate[-1] - pushed[-1] - slope[0], width
 
     def only_just_meets_guard(self, k: int) -> bool:
         phase, end = self.tracks[k].phase, self.tracks[k].nodes[-1:]
@@ -94,28 +108,36 @@ class Principle:
             unknown.append("guard")
         if self.only_just_meets_guard(k):
             unknown.append("guard_rate")
-        defect = self._unexplained_jump(k) - self._guard_terms(k, known, "x")
-        normals = np.array([track.phase.at(end, name, "x")[0] * states for name in unknown]).reshape(
-            -1, len(states)
+        (unexplained, width), (terms, more) = self._unexplained_jump(k), self._guard_terms(k, known, "x")
+        if not unknown:
+            return known
+        normals, widths = np.stack([np.vstack(track.slopes(end, name, "x")) for name in unknown], axis=2)
+        scaled = (
+            np.nan_to_num(part * states) for part in (normals.T, widths.T, unexplained - terms, width + more)
         )
-        fitted = np.linalg.lstsq(np.nan_to_num(normals.T), np.nan_to_num(defect * states))[0]
-        return known | dict(zip(unknown, fitted, strict=True))
+        return known | dict(zip(unknown, _fit(*scaled), strict=True))
 
-    def _guard_terms(self, k: int, multipliers: dict[str, float], by: str) -> Array | float:
-        phase, end = self.tracks[k].phase, self.tracks[k].nodes[-1:]
-        return sum(value * phase.at(end, name, by)[0] for name, value in multipliers.items() if value)
+    def _guard_terms(self, k: int, multipliers: dict[str, float], by: str) -> tuple[Array, Array]:
+        """The multipliers times the derivatives of what they hold, as a range."""
+        track, terms, width = self.tracks[k], np.zeros(1), np.zeros(1)
+        for name, value in multipliers.items():
+            if value:
+                slope, open_slope = track.slopes(track.nodes[-1:], name, by)
+                terms, width = terms + value * slope[0], width + abs(value) * open_slope[0]
+        return terms, width
 
     def costate_jump(self, k: int) -> tuple[float, str]:
         """costate(t-) = jump' costate(t+) + grad entry cost + multiplier grad guard, or the terminal form."""
-        defect = self._unexplained_jump(k) - self._guard_terms(k, self._guard_multipliers(k), "x")
-        errors = np.abs(defect) / self._costate_sizes(k)
+        unexplained, width = self._unexplained_jump(k)
+        terms, more = self._guard_terms(k, self._guard_multipliers(k), "x")
+        errors = np.maximum(np.abs(unexplained - terms) - width - more, 0) / self._costate_sizes(k)
         state = self.tracks[k].phase.definition.states[np.argmax(errors)]
         return errors.max(), f"{state} at the end of {self.names[k]}"
 
     def hamiltonian_minimisation(self) -> Check:
         """The integral of H(u) - min H, which is about what better controls would save."""
         gaps = {
-            name: track.hamiltonian_gaps(controls, limits).sum() / self.sizes.cost
+            name: track.hamiltonian_gaps(controls, limits).sum() / self.sizes.hamiltonian
             for name, track, controls, limits in zip(
                 self.names, self.tracks, self.sizes.controls, self.sizes.limits, strict=True
             )
@@ -124,44 +146,67 @@ class Principle:
         check = worst(
             "Hamiltonian minimisation", 1e-4, ((gap, f"most in {name}") for name, gap in gaps.items())
         )
-        return replace(check, error=float(sum(gaps.values()))) if gaps else check
+        return replace(check, error=float(np.minimum(sum(gaps.values()), self.room))) if gaps else check
 
-    def _end_hamiltonians(self, k: int) -> tuple[float, float, float]:
-        """H at the start and at the end of phase k, and the size of its terms.
+    def _end_hamiltonians(self, k: int) -> tuple[Array, Array, float]:
+        """H at the start and at the end of phase k, half the widths of their ranges, and the size of H's terms.
 
         As dH/dt is H's explicit derivative by time, both follow from averages over the phase. Those are far
         more accurate than H at a single point, and they hold where costates are saw-toothed.
         """
         track = self.tracks[k]
         phase, nodes, length = track.phase, track.nodes, track.steps.sum()
+        pushed = np.hstack(track.pressure_slopes("t"))
         if length == 0:
-            point = replace(nodes[:1], costate=track.leaving.costate)
+            point = replace(nodes[:1], costate=track.leaving.costate[:1])
             point = replace(
                 point, u=best_controls(phase, point, self.sizes.controls[k], self.sizes.limits[k])
             )
-            value, pushed = phase.at(point, "hamiltonian")[0, 0], track.pressure("t")[:, 0]
-            return value - pushed[0], value + pushed[1:].sum(), abs(value)
+            value, (before, after) = phase.at(point, "hamiltonian")[0, 0], (pushed[0], pushed[1:].sum(axis=0))
+            return (
+                np.array([value - before[0], value + after[0]]),
+                np.array([before[1], after[1]]),
+                abs(value),
+            )
         inside = track.inside
-        mean = track.integrate(phase.at(inside, "hamiltonian")).sum() / length
+        values = track.integrate(phase.at(inside, "hamiltonian"))[:, 0]
         terms = np.abs(inside.costate * phase.at(inside, "rates")).sum(axis=1, keepdims=True)
-        explicit = phase.at(inside, "hamiltonian", "t")
-        position = (nodes.t - nodes.t[0]) / length
-        by_step, pushed = track.integrate(explicit)[:, 0], track.pressure("t")[:, 0]
-        moment = track.integrate(explicit, GAUSS_POINTS)[:, 0] * np.diff(position) + by_step * position[:-1]
-        rise, total = moment.sum() + pushed @ position, by_step.sum() + pushed.sum()
-        return mean + rise - total, mean + rise, abs(mean) + track.integrate(terms).sum() / length
+        # What H gains at each node, with each step's gain shared between its ends, beside the width of that.
+        explicit, gains = np.hstack(track.hamiltonian_slopes("t")), pushed
+        gains[:-1] += track.integrate(explicit, 1 - GAUSS_POINTS)
+        gains[1:] += track.integrate(explicit, GAUSS_POINTS)
+        first, open_first = _averaged_end(-nodes.t[::-1], values[::-1], -gains[::-1, 0], gains[::-1, 1])
+        last, open_last = _averaged_end(nodes.t, values, gains[:, 0], gains[:, 1])
+        size = (abs(values.sum()) + track.integrate(terms).sum()) / length
+        return np.array([first, last]), np.array([open_first, open_last]), size
 
-    def _time_slopes(self) -> tuple[Array, float]:
-        """d cost / d (each time), which is H(t-) - H(t+) and the switch's explicit derivatives; and a size."""
-        slopes, size = np.zeros(len(self.tracks) + 1), self.sizes.cost / self.model.horizon
-        for k, track in enumerate(self.tracks):
-            first, last, terms = self._end_hamiltonians(k)
-            point, value = self._exit(k)
-            slopes[k] -= first
-            slopes[k + 1] += last + track.phase.at(point, value, "t")[0, 0]
-            slopes[k + 1] += np.sum(self._guard_terms(k, self._guard_multipliers(k), "t"))
+    def _exit_slope(self, k: int) -> tuple[float, float]:
+        """The explicit derivative by time of what follows phase k, as a range."""
+        track, (point, value) = self.tracks[k], self._exit(k)
+        slope, width = (part[0, 0] for part in track.slopes(point, value, "t"))
+        # A corner of time alone, such as a fine for being late, shows between two times close by.
+        near = _ON_CORNER * self.model.horizon + self.model.resolution
+        around = replace(point[[0, 0]], t=point.t + np.array([-near, near]))
+        sides = track.phase.at(around, value, "t")[:, 0]
+        if not width and np.isfinite(sides).all():
+            slope, width = sides.mean(), np.ptp(sides) / 2
+        terms, more = self._guard_terms(k, self._guard_multipliers(k), "t")
+        return slope + terms[0], width + more[0]
+
+    def _time_slopes(self) -> tuple[Array, Array, float]:
+        """d cost / d (each time), which is H(t-) - H(t+) and the switch's explicit derivatives, as a range.
+
+        Last comes a size for them.
+        """
+        slopes, widths = np.zeros((2, len(self.tracks) + 1))
+        size = self.sizes.hamiltonian / self.model.horizon
+        for k in range(len(self.tracks)):
+            (first, last), open_ends, terms = self._end_hamiltonians(k)
+            slope, width = self._exit_slope(k)
+            slopes[k : k + 2] += -first, last + slope
+            widths[k : k + 2] += open_ends + np.array([0, width])
             size = max(size, terms)
-        return slopes, size
+        return slopes, widths, size
 
     def _blocked_moves(self) -> list[Array]:
         """Each row, times a change of the times, must not be positive."""
@@ -184,14 +229,21 @@ class Principle:
     def hamiltonian_continuity(self) -> Check:
         """No move of the times that their rules allow lowers the cost: H is continuous, or has the right sign."""
         name, limit = "Hamiltonian continuity", 1e-3
-        slopes, size = self._time_slopes()
+        slopes, widths, size = self._time_slopes()
         if not np.isfinite(slopes).all():
             return Check(name, np.nan, limit, "the Hamiltonian is not finite")
         blocked = np.array(self._blocked_moves())
-        found = linprog(slopes / size, A_ub=blocked, b_ub=np.zeros(len(blocked)), bounds=(-1, 1))
-        k = int(np.argmin(slopes * found.x))
-        way = "later" if found.x[k] > 0 else "earlier"
-        return Check(name, abs(found.fun), limit, f"ending {self.names[k - 1]} {way}" if found.fun else "")
+        # Moves later and moves earlier are apart, since each meets its own end of a slope's range.
+        prices = np.append(widths + slopes, widths - slopes) / size
+        found = linprog(prices, A_ub=np.c_[blocked, -blocked], b_ub=np.zeros(len(blocked)), bounds=(0, 1))
+        side, k = divmod(int(np.argmin(prices * found.x)), len(slopes))
+        way = ("later", "earlier")[side]
+        return Check(
+            name,
+            min(abs(found.fun), self.room),
+            limit,
+            f"ending {self.names[k - 1]} {way}" if found.fun else "",
+        )
 
     def complementarity(self) -> Iterator[tuple[float, str]]:
         """An inequality's multiplier has the right sign, and is zero unless the inequality binds."""
@@ -215,3 +267,48 @@ class Principle:
             wrong_sign = 0 if limit.relation == "==" else max(-stored.shadow_price, 0) * size
             error = abs(stored.shadow_price * stored.slack) + wrong_sign
             yield error / max(abs(stored.shadow_price) * size, cost), label
+
+
+def _least_drift(defects: Array, widths: Array) -> Array:
+    """For each column, how near zero the running sum of the defects can be kept, each moved by up to its width."""
+    least = np.zeros(defects.shape[1])
+    for sign in (1, -1):
+        forced = np.cumsum(sign * defects - widths, axis=0)
+        # A later rise can be met halfway, by going below zero before it.
+        rises = (forced - np.minimum.accumulate(forced)) / 2
+        least = np.maximum(least, np.maximum(forced, rises).max(axis=0))
+    return least
+
+
+def _averaged_end(t: Array, integrals: Array, gains: Array, widths: Array) -> tuple[float, float]:
+    """H at the last of `t` as a range, from its integral over each step and the range of its gain at each node.
+
+    The average goes back no further than to a corner that leaves the gain open, if there is room.
+    """
+    unsure = np.flatnonzero(widths)
+    start = max(min(unsure[-1], len(integrals) - _FEWEST_AVERAGED), 0) if len(unsure) else 0
+    start = min(start, int(np.searchsorted(t, t[-1])) - 1)
+    length = t[-1] - t[start]
+    position = (t[start:] - t[start]) / length
+    return integrals[start:].sum() / length + gains[start:] @ position, widths[start:] @ position
+
+
+def _fit(normals: Array, open_normals: Array, defect: Array, width: Array) -> Array:
+    """The multipliers of the rows of `normals` that best explain `defect`. Both are ranges."""
+    fitted = np.linalg.lstsq(normals.T, defect)[0].astype(float)
+    if not width.any() and not open_normals.any():
+        return fitted
+    # For each choice of signs, a linear program in the multipliers' sizes and the most that is left unexplained.
+    scale, lengths = (
+        max(np.abs(defect).max(), width.max()) or 1.0,
+        (np.abs(normals) + open_normals).max(axis=1),
+    )
+    lengths[lengths == 0] = 1
+    best = fitted, np.inf
+    for signs in product((1, -1), repeat=len(fitted)):
+        along, across = normals.T * signs / lengths, open_normals.T / lengths
+        rows = np.c_[np.vstack([along - across, -along - across]), -np.ones(2 * len(defect))]
+        found = linprog(np.eye(len(fitted) + 1)[-1], rows, np.append(width + defect, width - defect) / scale)
+        if found.success and found.fun < best[1]:
+            best = found.x[:-1] * signs * scale / lengths, found.fun
+    return best[0]

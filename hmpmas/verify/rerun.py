@@ -16,8 +16,9 @@ STATE_LIMIT = 1e-4
 def rerun_checks(result: Result, again: Replay) -> list[Check]:
     names = [stretch.phase.definition.name for stretch in again.run.stretches]
     other_course = f"the run ends in {names[-1]}, not in {list(result.phases)[-1]}"
+    lead = f"{again.model.origin:.15g} + " if again.model.origin else ""
     switches = [
-        (error, f"{name} ends at {stretch.end:.9g}, stored {track.nodes.t[-1]:.9g}")
+        (error, f"{name} ends at {lead}{stretch.end:.9g}, stored {lead}{track.nodes.t[-1]:.9g}")
         for error, name, (track, stretch) in zip(again.switch_errors, names, again.pairs, strict=False)
     ]
     states = [
@@ -43,7 +44,9 @@ def _accumulated_errors(result: Result, again: Replay) -> Iterator[tuple[float, 
     for phase, (track, stretch), entry_cost, delay in zip(
         result.phases.values(), again.pairs, again.run.entry_costs, again.delays, strict=False
     ):
-        found = entry_cost + stretch.path(phase.t.clip(stretch.start, stretch.end))[:, len(phase.states)]
+        found = (
+            entry_cost + stretch.path(track.nodes.t.clip(stretch.start, stretch.end))[:, len(phase.states)]
+        )
         explained += 2 * delay * np.abs(track.phase.at(track.nodes, "cost")).max()
         yield (
             np.maximum(np.abs(found - phase.cost).max() - explained, 0) / again.sizes.cost,

@@ -54,10 +54,13 @@ def _structural_faults(result: Result) -> Iterator[str]:
 def tracks_of(model: Model, result: Result) -> list[Track]:
     signs = {label: -1 if limit.relation == ">=" else 1 for label, limit in model.run_constraints.items()}
     prices = np.array([sign * result.constraints[label].shadow_price for label, sign in signs.items()])
-    return [_track(*pair, prices) for pair in zip(model.phases, result.phases.values(), strict=False)]
+    return [
+        _track(*pair, prices, model.origin)
+        for pair in zip(model.phases, result.phases.values(), strict=False)
+    ]
 
 
-def _track(phase: PhaseModel, stored: PhaseResult, prices: Array) -> Track:
+def _track(phase: PhaseModel, stored: PhaseResult, prices: Array, origin: float) -> Track:
     definition, zero = phase.definition, np.zeros(len(stored.t))
 
     def table(series: Mapping[str, Array], names: Any) -> Array:
@@ -68,7 +71,7 @@ def _track(phase: PhaseModel, stored: PhaseResult, prices: Array) -> Track:
         masses = np.c_[masses, zero if stored.guard_multipliers is None else stored.guard_multipliers]
     x, costate = table(stored.states, definition.states), table(stored.costates, definition.states)
     u = table(stored.controls, definition.controls)
-    return Track(phase, Points(np.asarray(stored.t, dtype=float), x, u, costate, masses, prices))
+    return Track(phase, Points(np.asarray(stored.t, dtype=float) - origin, x, u, costate, masses, prices))
 
 
 def bookkeeping(model: Model, result: Result, tracks: Sequence[Track], sizes: Sizes) -> Check:
@@ -94,7 +97,12 @@ def _discrepancies(
         yield np.abs(ends).max() / scale, f"the Hamiltonian at t_s{k} is not that of its phases"
     for phase, track in zip(phases, tracks, strict=True):
         terms = _hamiltonian_terms(model, phase, track)
-        error = np.abs(terms.sum(axis=0) - phase.hamiltonian) / (np.abs(terms).sum(axis=0) + scale)
+        apart = np.abs(terms.sum(axis=0) - phase.hamiltonian)
+        if model.resolution:
+            # H may have been found at the time before it was rounded.
+            by_time = np.nan_to_num(track.phase.at(track.nodes, "hamiltonian", "t")[:, 0], posinf=0, neginf=0)
+            apart = np.maximum(apart - model.resolution * np.abs(by_time), 0)
+        error = apart / (np.abs(terms).sum(axis=0) + scale)
         yield error.max(), f"the Hamiltonian of {phase.name} is not that of its states, controls and costates"
 
 
@@ -126,13 +134,17 @@ def control_bounds(tracks: Sequence[Track], sizes: Sizes) -> Check:
 def durations(model: Model, result: Result) -> Check:
     """The stored times against the horizon, the fixed times and the duration bounds."""
     phases, errors = list(result.phases.values()), []
-    times = [phases[0].start, *(phase.end for phase in phases)]
+    times = np.array([phases[0].start, *(phase.end for phase in phases)]) - model.origin
+
+    def relative(excess: float) -> float:
+        return max(excess - model.resolution, 0) / model.horizon
+
     for rule in time_rules(model.problem, [phase.ending for phase in phases]):
         value = times[rule.index] - (times[rule.index - 1] if rule.is_duration else 0)
         what = "duration" if rule.is_duration else "end"
         place = f"the {what} of {phases[rule.index - 1].name}" if rule.index else "the start"
-        errors.append((max(rule.lower - value, value - rule.upper, 0) / model.horizon, place))
+        errors.append((relative(max(rule.lower - value, value - rule.upper)), place))
     for k, phase in enumerate(phases):
-        if phase.ending is Ending.OPTIMAL and (allowed := allowed_end(model.problem, k, phase.start)):
-            errors.append((max(phase.end - allowed[1], 0) / model.horizon, f"the end of {phase.name}"))
+        if phase.ending is Ending.OPTIMAL and (allowed := allowed_end(model.problem, k, times[k])):
+            errors.append((relative(times[k + 1] - allowed[1]), f"the end of {phase.name}"))
     return worst("times and durations", 1e-7, errors)
