@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.integrate import DOP853, LSODA, DenseOutput, OdeSolution
+from scipy.integrate import DOP853, LSODA, DenseOutput, OdeSolution, OdeSolver, Radau
 from scipy.optimize import brentq, minimize_scalar
 
 from hmpmas.direct.course import ROUNDING, allowed_end
@@ -21,6 +21,10 @@ from hmpmas.result.types import Array, Ending
 
 # An explicit method that needs more steps than this between two kinks of the controls has met stiffness.
 _EXPLICIT_STEPS = 40
+# So has one that needs this many in all beyond a few for each kink, as on a fine grid.
+_SPARE_EXPLICIT_STEPS, _FEW_STEPS = 2000, 3
+# LSODA needs some forty steps to get going after a kink, which cost as much as this many of Radau's.
+_RADAU_STEPS = 6
 _MOST_STEPS = 50_000
 _SAMPLES_PER_STEP = 8
 _SAMPLES_PER_PHASE = 1000
@@ -199,24 +203,17 @@ class Simulator:
         breaks = [t for t in stops if stretch.start < t < stretch.end]
         edges = np.array([stretch.start, *breaks, stretch.end])
         tolerances = _within_plan(plan, edges, self._absolute_tolerance(k, y[:size]))
-        stiff = False
+        stepper = _Stepper(motion, self.tolerance)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             for (t, until), u, atol in zip(pairwise(edges), _controls(plan, edges), tolerances, strict=True):
-                options = {"rtol": self.tolerance, "atol": atol}
                 if t in plan.restarts:
                     stretch.abandoned.append((t, y[:size]))
                     y = np.concatenate([plan.restarts[t], y[size:]])
                 if until == t:
                     continue
                 motion.steer(t, until, *u)
-                stiff = stiff and until - t > 1e3 * ROUNDING * max(abs(t), abs(until))
-                first_step = None if stiff else until - t
-                solver = (LSODA if stiff else DOP853)(motion, t, y, until, first_step=first_step, **options)
-                for count in range(_MOST_STEPS):
-                    if count == _EXPLICIT_STEPS and not stiff:
-                        stiff, solver = True, LSODA(motion, solver.t, y, until, **options)
-                    solver.step()
+                for solver in stepper.steps(t, y, until, atol):
                     if solver.status == "failed" or not np.isfinite(solver.y).all() or solver.t <= t:
                         return False
                     t, y = solver.t, solver.y.copy()
@@ -243,6 +240,50 @@ class Simulator:
         return self.tolerance * np.concatenate([floor, sums])
 
 
+class _Stepper:
+    """Steps from one kink of the controls to the next, by whichever of SciPy's methods has been doing well."""
+
+    def __init__(self, motion: _Motion, tolerance: float) -> None:
+        self._motion, self._tolerance = motion, tolerance
+        self._stiff, self._spare = False, _SPARE_EXPLICIT_STEPS
+        # Each time that Radau is too slow, it sits out twice as many kinks.
+        self._rest, self._next_rest = 0, 1
+
+    def steps(self, t: float, y: Array, until: float, atol: Array) -> Iterator[OdeSolver]:
+        """The solver after each step, for as long as the caller goes on."""
+        motion, options = self._motion, {"rtol": self._tolerance, "atol": atol}
+        # LSODA cannot start on an interval that is all but rounding.
+        if not self._stiff or until - t <= 1e3 * ROUNDING * max(abs(t), abs(until)):
+            solver = DOP853(motion, t, y, until, first_step=until - t, **options)
+            for count in range(_EXPLICIT_STEPS):
+                solver.step()
+                self._spare -= count >= _FEW_STEPS
+                self._stiff |= self._spare < 0
+                yield solver
+            self._stiff, t, y = True, solver.t, solver.y
+        elif self._rest:
+            self._rest -= 1
+        else:
+            solver = Radau(motion, t, y, until, first_step=until - t, jac=motion.jacobian, **options)
+            for _ in range(_RADAU_STEPS):
+                try:
+                    solver.step()
+                except ValueError:
+                    # Its linear algebra refuses rates that are not finite.
+                    break
+                if solver.status == "failed":
+                    break
+                if solver.status == "finished":
+                    self._next_rest = 1
+                yield solver
+            self._rest, self._next_rest = self._next_rest, 2 * self._next_rest
+            t, y = solver.t, solver.y
+        solver = LSODA(motion, t, y, until, jac=motion.jacobian, **options)
+        for _ in range(_MOST_STEPS):
+            solver.step()
+            yield solver
+
+
 class _Motion:
     """The right-hand side for SciPy, between two kinks of the controls."""
 
@@ -253,15 +294,33 @@ class _Motion:
         self._rates, self._guard = np.zeros(rates.nnz_out(0)), np.zeros(1)
         self._find_rates = bind(rates, [*inputs, phase.parameters], [self._rates])
         self._find_guard = bind(phase.function("guard"), [*inputs, phase.parameters], [self._guard])
+        self._phase, self._inputs = phase, inputs
+        self._slopes = np.zeros((len(self._rates), len(self._x)))
+
+    @cached_property
+    def _find_slopes(self) -> Callable[[], object]:
+        slopes = self._phase.function("motion", "x")
+        return bind(slopes, [*self._inputs, self._phase.parameters], [self._slopes])
 
     def steer(self, start: float, end: float, first: Array, last: Array) -> None:
         self._start, self._first, self._slope = start, first, (last - first) / (end - start)
 
-    def __call__(self, t: float, y: Array) -> Array:
+    def _move_to(self, t: float, y: Array) -> None:
         self._t[0], self._x[:] = t, y[: len(self._x)]
         self._u[:] = self._first + (t - self._start) * self._slope
+
+    def __call__(self, t: float, y: Array) -> Array:
+        self._move_to(t, y)
         self._find_rates()
         return self._rates.copy()
+
+    def jacobian(self, t: float, y: Array) -> Array:
+        """It only steers Newton's method, so an infinite slope can be left out."""
+        self._move_to(t, y)
+        self._find_slopes()
+        jacobian = np.zeros((len(y), len(y)))
+        np.copyto(jacobian[:, : len(self._x)], self._slopes, where=np.isfinite(self._slopes))
+        return jacobian
 
     def guard(self, t: float, y: Array) -> float:
         self._t[0], self._x[:] = t, y[: len(self._x)]

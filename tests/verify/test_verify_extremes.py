@@ -9,6 +9,7 @@ from written_results import failed, leg, load, written
 
 import hmpmas
 from hmpmas.direct.model import Model
+from hmpmas.direct.simulate import Plan, Simulator
 from hmpmas.direct.sizes import measure
 from hmpmas.result.types import Ending
 from hmpmas.verify import verify
@@ -147,3 +148,36 @@ def test_a_result_that_loses_a_tiny_state_fails():
     phase = result.phases["main"]
     lost = replace(phase, states={"x": phase.states["x"] * np.where(phase.t > np.pi / 2, 0.99, 1)})
     assert "cost" in failed(replace(result, phases={"main": lost}, cost=0.99, terminal_cost=0.99))
+
+
+def lagging(rate, points):
+    """y follows x at this rate, and x' = u = sin 10 - sin t."""
+    problem = load(
+        "time: {end: 10}, initial: {x: 0, y: 0}, controls: {u: [-inf, inf]},"
+        f"dynamics: {{x: u, y: {rate}*(x - y)}}, cost: u^2/2 - x*cos(t)"
+    )
+    t, drift = np.linspace(0, 10, points), np.sin(10)
+    u, x = drift - np.sin(t), np.cos(t) - 1 + drift * t
+    y = drift * (t - 1 / rate) - 1 + (rate**2 * np.cos(t) + rate * np.sin(t)) / (rate**2 + 1)
+    y -= y[0] * np.exp(-rate * t)
+    cost = cumulative_simpson(u**2 / 2 - x * np.cos(t), x=t, initial=0)
+    return written(problem, leg(t, {"x": x, "y": y}, {"x": -u, "y": 0}, cost, {"u": u}))
+
+
+def test_a_stiff_model():
+    result = lagging(1e6, 1001)
+    assert failed(result) == set()
+    phase = result.phases["main"]
+    off = replace(phase, states=phase.states | {"y": 1.001 * phase.states["y"]})
+    assert "states" in failed(replace(result, phases={"main": off}))
+
+
+@pytest.mark.parametrize("rate", [2e4, 1e6])
+def test_a_stiff_model_takes_few_steps_for_each_stored_one(rate):
+    result = lagging(rate, 2001)
+    phase = result.phases["main"]
+    (stretch,) = (
+        Simulator(Model(result.problem), 1e-10).run([Plan(phase.t, phase.controls["u"][:, None])]).stretches
+    )
+    assert len(stretch.steps) < 5 * len(phase.t)
+    assert stretch.path(phase.t)[:, 1] == pytest.approx(phase.states["y"], abs=1e-5)
