@@ -20,8 +20,6 @@ Flags = NDArray[np.bool_]
 _BAND = 1e-4
 # A run that never leaves a corner shows no difference. This share of what could part the sides counts instead.
 _LATENT = 1e-2
-# Corners are rounded over this many bands: wide enough for IPOPT, and it costs about the square of that share.
-_ROUNDED_BANDS = 10
 
 
 class Corners:
@@ -100,12 +98,12 @@ def corners_of(model: Model, run: Sequence[Points], sizes: Sizes) -> list[Corner
     return found
 
 
-def rounded(model: Model, corners: Sequence[Corners | None]) -> Model:
-    """With two continuous derivatives at each of these corners, and exact away from them."""
+def rounded(model: Model, corners: Sequence[Corners | None], share: float) -> Model:
+    """With two continuous derivatives at these corners, and exact where a gap exceeds this share of its size."""
     bands = {k: iter(own.bands) for k, own in enumerate(corners) if own is not None}
 
     def larger(k: int, a: ca.SX, b: ca.SX) -> ca.SX:
-        if k not in bands or not (radius := _ROUNDED_BANDS * float(next(bands[k]))):
+        if k not in bands or not (radius := share / _BAND * float(next(bands[k]))):
             return ca.fmax(a, b)
         s = (a - b) / radius
         return ca.if_else(ca.fabs(s) < 1, (a + b) / 2 + radius * (3 + 6 * s**2 - s**4) / 16, ca.fmax(a, b))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from hmpmas.direct.corners import rounded
 from hmpmas.direct.legs import legs_of
 from hmpmas.direct.local import Collocation
+from hmpmas.direct.model import Model
 from hmpmas.direct.optimum import Optimum
 from hmpmas.direct.refine import lowest_possible, refine
 from hmpmas.direct.replay import Replay, replay
@@ -19,6 +21,8 @@ from hmpmas.verify.report import Check
 NAME = "collocation"
 # Seconds for collocation, unless the result's own time limit was raised above the default.
 _PATIENCE = 20.0
+# The shares of their size over which corners are rounded. IPOPT meets the finer only from the coarser's optimum.
+_ROUNDINGS = (1e-2, 1e-3)
 # For the run found with rounded corners: the accuracy of its replay, and the breach that its gain may rest on.
 _ACCURACY, _FEASIBLE = 1e-9, 1e-6
 
@@ -34,13 +38,8 @@ def improvement(result: Result, again: Replay, grazes: bool, room: float) -> Che
     if room <= limit:
         return Check(NAME, room, limit, "no run costs less than 0")
     corners = [track.corners for track in again.tracks]
-    model = rounded(again.model, corners) if any(corners) else again.model
-    granted = result.problem.settings.time_limit
-    collocation = Collocation(
-        model, Settings(time_limit=granted if granted > Settings.time_limit else _PATIENCE)
-    )
-    stretches = [_as_stored(stretch, result) for stretch in again.run.stretches]
-    optimum = collocation.solve(legs_of(replace(again.run, stretches=stretches), Settings.steps), warm=True)
+    models = [rounded(again.model, corners, share) for share in _ROUNDINGS] if any(corners) else [again.model]
+    collocation, optimum = _solve_in_turn(models, result, again)
     settled = optimum.solved
     if settled and lowest_possible(collocation, optimum) < result.cost - limit * again.sizes.cost:
         found = refine(collocation, optimum, lambda line: None)
@@ -57,6 +56,20 @@ def improvement(result: Result, again: Replay, grazes: bool, room: float) -> Che
     if cost is None:
         return Check(NAME, None, limit, "inconclusive: collocation did not converge")
     return Check(NAME, max((result.cost - cost) / again.sizes.cost, 0.0), limit, f"it reaches {cost:.10g}")
+
+
+def _solve_in_turn(models: Sequence[Model], result: Result, again: Replay) -> tuple[Collocation, Optimum]:
+    """Each from the optimum of the one before, until one is not solved. The first starts from the result."""
+    granted = result.problem.settings.time_limit
+    settings = Settings(time_limit=granted if granted > Settings.time_limit else _PATIENCE)
+    stretches = [_as_stored(stretch, result) for stretch in again.run.stretches]
+    first, *others = (Collocation(model, settings) for model in models)
+    last = first, first.solve(legs_of(replace(again.run, stretches=stretches), Settings.steps), warm=True)
+    for collocation in others:
+        if not last[1].solved or not (optimum := collocation.solve(last[1].legs, warm=True)).solved:
+            break
+        last = collocation, optimum
+    return last
 
 
 def _true_cost(again: Replay, optimum: Optimum) -> float | None:
