@@ -15,6 +15,8 @@ from hmpmas.result.types import Array
 _OFFSET = 1e-3
 # What hardly moves counts as moving by this share of its size.
 _STILL = 1e-3
+# A state that moves another by this share of the other's size holds more than rounding errors.
+_FELT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +79,28 @@ def _state_sizes(phases: Sequence[PhaseModel], run: Sequence[Points], horizon: f
     unused = {
         name for name, peak in peaks.items() if firsts[name] <= 1e-30 * largest and peak < 1e-7 * largest
     }
+    for phase, points in zip(phases, run, strict=True):
+        unused -= _felt(phase, points, peaks, unused)
     return [
         np.array([1e-3 * largest if name in unused else peaks[name] for name in phase.definition.states])
         for phase in phases
     ]
+
+
+def _felt(phase: PhaseModel, points: Points, peaks: dict[str, float], doubtful: set[str]) -> set[str]:
+    """Those of the `doubtful` states that drive one of the others, as a few exposed people in a nation do."""
+    names = phase.definition.states
+    sure = np.array([name not in doubtful for name in names])
+    if sure.all():
+        return set()
+    few, sizes = _few(points), np.array([peaks[name] for name in names])
+    slopes = _largest(phase.at(few, "rates", "x")).reshape(len(names), -1)
+    moves = slopes * sizes * (points.t[-1] - points.t[0])
+    return {name for name, by in zip(names, moves.T, strict=True) if (by > _FELT * sizes)[sure].any()}
+
+
+def _few(points: Points) -> Points:
+    return points[np.unique(np.linspace(0, len(points.t) - 1, 9).astype(int))]
 
 
 def _state_movements(
@@ -108,7 +128,7 @@ def _threshold_size(constant: Array, reach: Array) -> Array:
 
 
 def _limit_sizes(model: Model, phase: PhaseModel, points: Points, states: Array, controls: Array) -> Array:
-    few = points[np.unique(np.linspace(0, len(points.t) - 1, 9).astype(int))]
+    few = _few(points)
     values = phase.at(few, "limits")
     by_state, by_control, by_time = (
         np.nan_to_num(phase.at(few, "limits", by), posinf=0, neginf=0).reshape(*values.shape, width)

@@ -181,3 +181,17 @@ def test_a_stiff_model_takes_few_steps_for_each_stored_one(rate):
     )
     assert len(stretch.steps) < 5 * len(phase.t)
     assert stretch.path(phase.t)[:, 1] == pytest.approx(phase.states["y"], abs=1e-5)
+
+
+def dying_out(factor):
+    """One case in 60 million. With a = exp(-t/2) and b = exp(-3t/2), I = (a + b)/2 and E = (a - b)/4."""
+    problem = load("time: {end: 8}, initial: {S: 6e7, E: 0, I: 1}, dynamics: {S: -I/4, E: I/4 - E, I: E - I}")
+    t = np.linspace(0, 8, 81)
+    a, b = np.exp(-t / 2), np.exp(-3 * t / 2)
+    states = {"S": 6e7 - (1 - a) / 4 - (1 - b) / 12, "E": factor * (a - b) / 4, "I": (a + b) / 2}
+    return written(problem, leg(t, states, dict.fromkeys(states, 0), 0))
+
+
+def test_a_few_people_beside_millions_are_measured_by_their_own_number():
+    assert failed(dying_out(1)) == set()
+    assert failed(dying_out(1.01)) == {"states"}
