@@ -210,6 +210,7 @@ def point_sizes(model: Model, run: Sequence[Points], sizes: Sizes) -> list[Array
         names, x = phase.definition.states, points.x
         to_come = np.maximum.accumulate(np.vstack([[ahead.get(name, 0.0) for name in names], x[::-1]]))[:0:-1]
         ahead = dict(zip(names, to_come[0], strict=True))
-        grows = (x > 0).all(axis=0) & (to_come > 1e3 * x)
+        # A compartment may start empty.
+        grows = (x > 0) & (x[1:] > 0).all(axis=0) & (to_come > 1e3 * x)
         found.append(np.where(grows, np.maximum(1e3 * x / np.where(grows, to_come, 1), 1e-30), 1) * size)
     return found[::-1]

@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from scipy.integrate import solve_ivp
+from scipy.special import expit
 
 import hmpmas
 from hmpmas.verify import verify
@@ -189,3 +191,22 @@ def test_an_interrupt_ends_the_search():
 def test_the_checks_do_not_import_the_solver():
     script = "import sys, hmpmas.direct, hmpmas.verify; sys.exit('hmpmas.solver' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_an_empty_compartment_is_scaled_through_a_deep_trough():
+    """One case in 60 million falls to 1e-12 and comes back. Acting costs far more than it saves."""
+    result = solve(
+        "time: {end: 365}, initial: {S: 6e7, E: 0, I: 1}, controls: {u: [0, 1]}, cost: I/6e7 + u^2, flows: {"
+        "S -> E: (0.05 + 0.6/(1 + exp(200 - t)))*S*I/6e7*(1 - 0.1*u), E -> I: E/4, I ->: I/4}",
+        search=False,
+    )
+
+    def rates(t, y):
+        exposed, infectious, _ = y
+        contact = 0.05 + 0.6 * expit(t - 200)
+        return [contact * infectious - exposed / 4, (exposed - infectious) / 4, infectious]
+
+    idle = solve_ivp(rates, (0, 365), [0, 1, 0], method="DOP853", rtol=1e-10, atol=1e-30)
+    assert result.converged
+    assert result.cost == pytest.approx(idle.y[2, -1] / 6e7, rel=1e-5, abs=0)
+    assert verify(result).failures == []
