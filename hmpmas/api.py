@@ -25,12 +25,13 @@ def solve(
     *,
     start: Result | None = None,
     progress: Callable[[str], None] | None = None,
+    trace: Callable[[str], None] | None = None,
     **settings: Any,
 ) -> Result:
     """Find the cheapest run. Numerical failure does not raise: check `result.status`.
 
-    `settings` are the keys under `solver` in a problem file. `start` is an earlier result to begin from, and
-    `progress` gets a line of text now and then.
+    `settings` are the keys under `solver` in a problem file. `start` is an earlier result to begin from.
+    `progress` gets a line of text now and then, and `trace` one for each iteration of the HMP method.
     """
     from hmpmas.problem.loader import with_settings
 
@@ -45,7 +46,7 @@ def solve(
         return solve_direct(problem, start, progress)
     from hmpmas.solver.solve import solve_hmp
 
-    return solve_hmp(problem, start, progress)
+    return solve_hmp(problem, start, progress, trace)
 
 
 def read(path: str | PathLike[str]) -> Result:

@@ -37,10 +37,11 @@ class Outcome(NamedTuple):
 
 
 def prepare(job: Job) -> None:
-    """Compile the kernels if that pays. The other workers on this machine then find them in the cache."""
-    from hmpmas.model import native
+    """Compile before any point is timed. The other workers on this machine then find the solver in the cache."""
+    from hmpmas.solver.engine import Engine
 
-    native.prepare(_base(job.problem_text), job.count)
+    if (problem := _base(job.problem_text)).settings.method == "hmp":
+        Engine(problem)
 
 
 def solve_point(job: Job, overrides: Mapping[str, Any]) -> Outcome:

@@ -174,4 +174,4 @@ class Pool:
 
 
 def _start_up() -> None:
-    import hmpmas.model.native  # noqa: F401
+    import hmpmas.solver.solve  # noqa: F401

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import casadi as ca
 import numpy as np
@@ -14,37 +13,47 @@ from hmpmas.problem.definition import Problem
 from hmpmas.problem.expression import Expression, Number, Operation, Parameter, children, walk
 
 
-def by_override_key(problem: Problem, slopes: Iterable[tuple[Expression, float]]) -> dict[str, float]:
-    """Push each slope down through the parameters that its expression is made of.
+class ChainRule:
+    """Pushes slopes down from `constants` through the parameters that they are made of.
 
     A parameter defined by others has a slope of its own, for an override would cut it loose from them.
     """
-    adjoint: defaultdict[Expression, float] = defaultdict(float)
-    for expression, slope in slopes:
-        adjoint[expression] += slope
-    nodes = list(walk(list(adjoint), into_parameters=True))
-    values: dict[Expression, float] = {}
-    partials: dict[Expression, list[float]] = {}
-    for node in nodes:
-        if isinstance(node, Operation):
-            function = _value_and_partials(node.operator, len(node.operands))
-            value, gradient = function([values[operand] for operand in node.operands])
-            values[node], partials[node] = float(value), np.ravel(gradient.full()).tolist()
-        elif isinstance(node, Number | Parameter):
-            values[node] = node.value
-        else:
-            values[node] = values[children(node)[0]]
 
-    keys = [*problem.parameters, *(parameter.key for parameter in problem.initial.values())]
-    totals = dict.fromkeys(keys, 0.0)
-    for node in reversed(nodes):
-        slope = adjoint[node]
-        if isinstance(node, Parameter):
-            totals[node.key] = totals.get(node.key, 0.0) + slope
-        if slope:
-            for index, child in enumerate(children(node, into_parameters=True)):
-                adjoint[child] += slope * (partials[node][index] if node in partials else 1.0)
-    return totals
+    def __init__(self, problem: Problem, constants: Iterable[Expression]) -> None:
+        nodes = list(walk(constants, into_parameters=True))
+        self._places = {node: place for place, node in enumerate(nodes)}
+        # (expression, part, derivative), with every expression before its parts.
+        self._links: list[tuple[int, int, float]] = []
+        values: dict[Expression, float] = {}
+        for place, node in enumerate(nodes):
+            parts = children(node, into_parameters=True)
+            partials = [1.0] * len(parts)
+            if isinstance(node, Operation):
+                value, gradient = _value_and_partials(node.operator, len(parts))([values[each] for each in parts])
+                values[node], partials = float(value), np.ravel(gradient.full()).tolist()
+            else:
+                values[node] = node.value if isinstance(node, Number | Parameter) else values[parts[0]]
+            pairs = zip(parts, partials, strict=True)
+            self._links += [(place, self._places[part], slope) for part, slope in pairs if type(part) is not Number]
+        self._links.reverse()
+        self._keyed = [(node.key, place) for node, place in self._places.items() if isinstance(node, Parameter)]
+        keys = [*problem.parameters, *(parameter.key for parameter in problem.initial.values())]
+        self._zeros = dict.fromkeys([*keys, *(key for key, _ in reversed(self._keyed))], 0.0)
+
+    def by_override_key(self, slopes: Iterable[tuple[Expression, float]]) -> dict[str, float]:
+        adjoint, places, totals = [0.0] * len(self._places), self._places, self._zeros.copy()
+        for expression, slope in slopes:
+            adjoint[places[expression]] += slope
+        for whole, part, partial in self._links:
+            if adjoint[whole]:
+                adjoint[part] += adjoint[whole] * partial
+        for key, place in self._keyed:
+            totals[key] += adjoint[place]
+        return totals
+
+
+def by_override_key(problem: Problem, slopes: Sequence[tuple[Expression, float]]) -> dict[str, float]:
+    return ChainRule(problem, (expression for expression, _ in slopes)).by_override_key(slopes)
 
 
 @functools.lru_cache(maxsize=64)

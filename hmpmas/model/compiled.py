@@ -1,151 +1,159 @@
-"""A problem's kernels. They hold no parameter value, so problems that differ only in values share them."""
+"""A `Problem` as a `System`. Problems that differ only in their values share their kernels."""
 
 from __future__ import annotations
 
-import functools
-import hashlib
-import threading
-from collections import OrderedDict
-from dataclasses import dataclass
+import math
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Hashable
 from functools import cached_property
+from typing import TypeVar
 
-import casadi as ca
+import numpy as np
 
-from hmpmas.model.kernels import Constants, ExitKernels, StepKernels
-from hmpmas.model.layout import Layout
-from hmpmas.model.symbolic import all_expressions, symbolic_phases
-from hmpmas.problem.definition import Phase, Problem
-from hmpmas.problem.expression import (
-    Control,
-    Definition,
-    Expression,
-    Number,
-    Operation,
-    Parameter,
-    State,
-    Time,
-    walk,
-)
+from hmpmas.model.chain_rule import ChainRule
+from hmpmas.model.kernels import Kernels, lock, run_labels
+from hmpmas.model.symbolic import all_expressions, input_parameters
+from hmpmas.model.system import Phase, PhaseModel, System, Until
+from hmpmas.problem import definition
+from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem
+from hmpmas.problem.evaluate import evaluate
+from hmpmas.problem.expression import Control, Definition, Expression, Number, Operation, State, Time, walk
+from hmpmas.result.types import Array
 
-_MODELS_KEPT = 8
-_models: OrderedDict[str, Model] = OrderedDict()
-# CasADi's expression graphs are not safe to build from two threads.
-lock = threading.RLock()
+T = TypeVar("T")
+
+_KEPT = 8
+# As a share of the horizon.
+_INSTANT = 1e-11
+# How far inside its bounds a control stays where the slope there may be infinite, as a share of its range.
+_HAIR = 1e-24
 
 
 class Model:
-    """The vector of constants is: parameters, then for each phase its state scales and inner control box."""
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.parameters = input_parameters(problem)
+        self.kernels = _recall(_kernels, _structure(problem), lambda: Kernels(problem))
+        self.run_labels = run_labels(problem)
+        self.origin = problem.start.value
+        self.phases = [self._phase(*pair) for pair in zip(problem.phases, self.kernels.phases, strict=True)]
+        self.system = self._system()
 
-    def __init__(self, problem: Problem, signature: str) -> None:
-        self.signature = signature
-        self.layouts = [Layout(problem, index) for index in range(len(problem.phases))]
-        self._phases = symbolic_phases(problem)
-        self._signs = [
-            -1.0 if problem.run_constraints[label].relation == ">=" else 1.0 for label in run_labels(problem)
-        ]
-        self.has_explicit_time = any(type(node) is Time for node in walk(all_expressions(problem)))
-        self._constants = self._constant_symbols()
-        self.steps = [
-            StepKernels(f"phase{index}", *parts)
-            for index, parts in enumerate(zip(self._phases, self.layouts, self._constants, strict=True))
-        ]
-        self._exits: dict[tuple[int, bool], ExitKernels] = {}
-        # Compiled twins of the kernels in `hot_kernels`, once `native` has loaded them.
-        self.compiled: dict[tuple[int, str], ca.Function] = {}
-        # Steps taken on the virtual machine in this process, which is what compiling would have sped up.
-        self.interpreted_steps = 0
+    def _system(self) -> System:
+        problem, system = self._problem, System()
+        system.phases = self.phases
+        constants = np.zeros(self.kernels.constant_count)
+        constants[: len(self.parameters) + 1] = [*(each.value for each in self.parameters), self.origin]
+        initial = np.zeros(self.kernels.phases[0].states)
+        initial[: len(problem.initial)] = [each.value for each in problem.initial.values()]
+        system.constants, system.initial = constants, initial
+        system.horizon = problem.end.value - self.origin
+        system.instant = _INSTANT * system.horizon + 4 * math.ulp(max(abs(self.origin), abs(problem.end.value)))
+        limits = [problem.run_constraints[label] for label in self.run_labels]
+        system.final_bounds = np.array([-each.bound if each.relation == ">=" else each.bound for each in limits])
+        system.final_equalities = [int(each.relation == "==") for each in limits]
+        system.may_hide_pulses = self.kernels.has_explicit_time or self.kernels.has_wavy_conditions
+        return system
 
-    def _constant_symbols(self) -> list[Constants]:
-        parts = [
-            (
-                ca.SX.sym("scale", layout.n_states),
-                ca.SX.sym("lower", layout.n_controls),
-                ca.SX.sym("upper", layout.n_controls),
-            )
-            for layout in self.layouts
-        ]
-        vector = ca.vertcat(self._phases[0].p, *(symbol for part in parts for symbol in part))
-        resting = [ca.fmin(ca.fmax(0, lower), upper) for _, lower, upper in parts[1:]] + [ca.SX(0, 1)]
-        return [Constants(vector, *part, rest) for part, rest in zip(parts, resting, strict=True)]
-
-    def exit(self, index: int, ends_run: bool) -> ExitKernels:
-        if (index, ends_run) not in self._exits:
-            following = None if ends_run else self.layouts[index + 1]
-            self._exits[index, ends_run] = ExitKernels(
-                self._phases[index], self.layouts[index], following, self._constants[index], self._signs
-            )
-        return self._exits[index, ends_run]
+    def _phase(self, written: definition.Phase, model: PhaseModel) -> Phase:
+        phase, until = Phase(longest=math.inf), written.until
+        lower = np.array([bounds.lower for bounds in written.controls.values()], dtype=float)
+        upper = np.array([bounds.upper for bounds in written.controls.values()], dtype=float)
+        phase.model = model
+        phase.lower, phase.upper = (lower, upper) if model.quadratic else _a_hair_inside(lower, upper)
+        conditions = list(written.path_constraints.values())
+        if isinstance(until, Autonomous):
+            phase.until = Until.GUARD
+            conditions.append(until.guard)
+        elif isinstance(until, Controlled):
+            phase.until, phase.shortest, phase.longest = Until.CHOICE, until.duration.lower, until.duration.upper
+        elif isinstance(until, Fixed):
+            phase.until, phase.fixed_time = Until.TIME, until.time.value - self.origin
+        phase.thresholds = np.array([_constant_size(condition.right) for condition in conditions])
+        return phase
 
     @cached_property
-    def hot_kernels(self) -> list[tuple[int, str]]:
-        """The kernels worth compiling, as (phase, attribute of `StepKernels`)."""
-        return [
-            (index, name)
-            for index, layout in enumerate(self.layouts)
-            for name in ("advance", "retreat", "node", "advance_with_tangent")
-            if layout.has_guard or name != "advance_with_tangent"
-        ]
+    def pinned_controls(self) -> list[str]:
+        """Those that are held at one value in every phase that has them."""
+        values: defaultdict[str, set[float]] = defaultdict(set)
+        for phase in self._problem.phases:
+            for name, bounds in phase.controls.items():
+                values[name] |= {bounds.lower, bounds.upper}
+        return [name for name in values if len(values[name]) == 1]
 
-    def kernel(self, index: int, name: str, native: bool) -> ca.Function:
-        return self.compiled[index, name] if native else getattr(self.steps[index], name)
+    @cached_property
+    def chain_rule(self) -> ChainRule:
+        """For every constant that the cost can depend on."""
+        problem = self._problem
+        constants: list[Expression] = [*self.parameters, *problem.initial.values(), problem.start, problem.end]
+        constants += [limit.bound_expression for limit in problem.run_constraints.values()]
+        for phase in problem.phases:
+            ranges = list(phase.controls.values())
+            if isinstance(phase.until, Controlled):
+                ranges.append(phase.until.duration)
+            elif isinstance(phase.until, Fixed):
+                constants.append(phase.until.time)
+            constants += [bound for each in ranges for bound in (each.lower_expression, each.upper_expression)]
+        return ChainRule(problem, constants)
 
 
-def run_labels(problem: Problem) -> list[str]:
-    """The run constraints in the kernels' order: integrals, then finals."""
-    return sorted(problem.run_constraints, key=lambda label: problem.run_constraints[label].kind == "final")
+_models: OrderedDict[Hashable, Model] = OrderedDict()
+_kernels: OrderedDict[Hashable, Kernels] = OrderedDict()
 
 
-def model_for(problem: Problem) -> tuple[Model, list[Parameter]]:
-    """The problem's model, and the parameters whose values it takes."""
-    signature, parameters = _structure(_ByPhases(problem.phases, problem))
+def model_for(problem: Problem) -> Model:
+    """Problems that differ only in their settings hold the very same objects, which compare by identity."""
+    return _recall(_models, (problem.phases, *problem.run_constraints.values()), lambda: Model(problem))
+
+
+def _recall(kept: OrderedDict[Hashable, T], key: Hashable, make: Callable[[], T]) -> T:
     with lock:
-        if signature not in _models:
-            _models[signature] = Model(problem, signature)
-            if len(_models) > _MODELS_KEPT:
-                _models.popitem(last=False)
-        _models.move_to_end(signature)
-        return _models[signature], parameters
+        if key not in kept:
+            kept[key] = make()
+            if len(kept) > _KEPT:
+                kept.popitem(last=False)
+        kept.move_to_end(key)
+        return kept[key]
 
 
-@dataclass(frozen=True)
-class _ByPhases:
-    """A cache key that ignores a problem's settings."""
+def _a_hair_inside(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """sqrt(u) and u^1.5 have infinite derivatives at 0."""
+    span = upper - lower
 
-    phases: tuple[Phase, ...]
-    problem: Problem
+    def hair(bound: Array) -> Array:
+        spacing = np.spacing(np.abs(np.where(np.isfinite(bound), bound, 0.0)))
+        return np.minimum(span / 4, np.maximum(2 * spacing, _HAIR * np.minimum(span, 1.0)))
 
-    def __hash__(self) -> int:
-        return hash(self.phases)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByPhases) and self.phases == other.phases
+    pinned_at_zero = _HAIR * ((span == 0) & (lower == 0))
+    return lower + hair(lower) + pinned_at_zero, upper - hair(upper) + pinned_at_zero
 
 
-@functools.lru_cache(maxsize=4)
-def _structure(key: _ByPhases) -> tuple[str, list[Parameter]]:
-    """A digest of all that the kernels depend on, and the parameters in the order of `input_parameters`."""
-    problem = key.problem
+def _constant_size(expression: Expression) -> float:
+    if any(isinstance(node, State | Control | Time) for node in walk([expression])):
+        return 0.0
+    size = abs(float(evaluate([expression])[0]))
+    return size if math.isfinite(size) else 0.0
+
+
+def _structure(problem: Problem) -> Hashable:
+    """All that the kernels depend on."""
     roots = all_expressions(problem)
     number: dict[Expression, int] = {}
-    parameters: list[Parameter] = []
-    parts: list[object] = []
+    parts: list[Hashable] = []
     for node in walk(roots):
         number[node] = len(number)
         if type(node) is Operation:
             parts.append((node.operator, *[number[operand] for operand in node.operands]))
-        elif type(node) is Parameter:
-            parameters.append(node)
-            parts.append(None)
         elif type(node) is Number:
             parts.append(float(node.value))
         elif type(node) is Definition:
-            parts.append([number[node.body]])
+            parts.append((number[node.body],))
         else:
-            parts.append(node.name if isinstance(node, State | Control) else ())
-    parts.append([number[root] for root in roots])
+            parts.append(node.name if isinstance(node, State | Control) else type(node))
+    parts.append(tuple(number[root] for root in roots))
     parts += [
-        (phase.states, tuple(phase.controls), Layout(problem, index).has_guard, len(phase.path_constraints))
-        for index, phase in enumerate(problem.phases)
+        (phase.states, tuple(phase.controls), isinstance(phase.until, Autonomous), len(phase.path_constraints))
+        for phase in problem.phases
     ]
     parts += [(limit.kind, limit.relation) for limit in problem.run_constraints.values()]
-    return hashlib.sha256(repr(parts).encode()).hexdigest(), parameters
+    return repr(parts)

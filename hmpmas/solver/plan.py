@@ -1,180 +1,147 @@
-"""A plan: a course, with the controls, times and multipliers that the solver has reached on it.
+"""A plan: a course, with a grid, controls and an end time for each of its legs.
 
-The cost is smooth while every phase keeps its way of ending, so the solver works on one course at a time.
+The cost is smooth while every phase keeps its way of ending, so a local solve works on one course.
 """
 
 from __future__ import annotations
 
-import functools
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from enum import Enum
-from typing import NamedTuple
+from enum import IntEnum
 
-import numpy as np
-from numpy.typing import NDArray
-
-from hmpmas.model.buffers import Array
-from hmpmas.result.types import Ending, Iteration
+from hmpmas.jit.language import Arena, Matrix, Struct, Vector, add_scaled, compiled, matrix, new, struct, vector
+from hmpmas.model.system import Phase
 
 
-class Mode(Enum):
-    """How a phase's end is found."""
+class End(IntEnum):
+    """How a leg ends, in the order of the result's `Ending`."""
 
-    # At its guard, by event location.
-    CROSSED = "crossed"
-    # At its guard, which is grazed or not yet reached: the outer loop moves the time and a constraint meets it.
-    TOUCHED = "touched"
-    INSTANT = "instant"
-    CHOSEN = "chosen"
-    FIXED = "fixed"
-    PASSED = "passed"
-    HORIZON = "horizon"
+    GUARD = 0
+    GUARD_ON_ENTRY = 1
+    OPTIMAL = 2
+    FIXED = 3
+    FIXED_PASSED = 4
+    HORIZON = 5
 
 
-ENDINGS = {
-    Mode.CROSSED: Ending.GUARD,
-    Mode.TOUCHED: Ending.GUARD,
-    Mode.INSTANT: Ending.GUARD_ON_ENTRY,
-    Mode.CHOSEN: Ending.OPTIMAL,
-    Mode.FIXED: Ending.FIXED,
-    Mode.PASSED: Ending.FIXED_PASSED,
-    Mode.HORIZON: Ending.HORIZON,
-}
-Course = tuple[Ending, ...]
-MOVABLE = (Mode.CHOSEN, Mode.TOUCHED)
-TIMELESS = (Mode.INSTANT, Mode.PASSED)
+@struct
+class Leg(Struct):
+    """One visit to a phase. The controls are linear between the knots, which run from 0 to 1."""
 
-
-class Key(NamedTuple):
-    """Names one constraint of a course.
-
-    `path` is a user's, by its place in the phase, and `run` is an integral or final one. Of the guard, `clear`
-    keeps it unmet inside the phase, `met` meets it at the exit, `rate` makes that a real crossing,
-    and `end` keeps it short of the horizon.
-    """
-
-    kind: str
-    phase: int
-    place: int = 0
-
-    @property
-    def along_path(self) -> bool:
-        return self.kind in ("path", "clear")
-
-
-@dataclass(frozen=True)
-class Leg:
-    """One phase of a plan. The controls are linear between the nodes, which run from 0 to 1."""
-
-    mode: Mode
-    nodes: Array
-    controls: Array
+    phase: Phase
+    ending: int
     end: float
-    # For a movable end, -inf or inf holds the phase at its shortest or longest; None holds it at `end`.
-    tie: float | None = None
-
-    @property
-    def steps(self) -> int:
-        return len(self.nodes) - 1
-
-    def points(self) -> Array:
-        """Where path constraints are imposed: the nodes and the middles of the steps."""
-        return subdivide(self.nodes, 2)
-
-
-@dataclass(frozen=True)
-class Plan:
-    legs: tuple[Leg, ...]
-    multipliers: dict[Key, Array] = field(default_factory=dict)
-    stiffness: dict[Key, float] = field(default_factory=dict)
-    # Guard constraints whose safety margin nothing can provide.
-    without_margin: frozenset[Key] = frozenset()
-    # The outer loop's estimate of the cost's Hessian in the movable times.
-    time_hessian: Array | None = None
-    needs_riccati: bool = False
-    history: tuple[Iteration, ...] = ()
-
-    @property
-    def course(self) -> Course:
-        return tuple(ENDINGS[leg.mode] for leg in self.legs)
-
-    @property
-    def ends(self) -> list[float]:
-        return [leg.end for leg in self.legs]
-
-    @property
-    def steps(self) -> int:
-        return sum(leg.steps for leg in self.legs)
-
-    def with_mode(self, index: int, mode: Mode) -> Plan:
-        """The plan with another way to meet one guard."""
-        legs = list(self.legs)
-        old = legs[index]
-        legs[index] = (
-            level_leg(mode, 1, old.controls[0], old.end)
-            if mode in TIMELESS
-            else replace(old, mode=mode, tie=None)
-        )
-        dropped = ("met", "rate", "clear", "path") if mode in TIMELESS else ("met", "rate")
-        multipliers = {
-            key: value
-            for key, value in self.multipliers.items()
-            if key.phase != index or key.kind not in dropped
-        }
-        return replace(self, legs=tuple(legs), multipliers=multipliers, time_hessian=None)
-
-    def split(self, pieces: Sequence[int | NDArray[np.int64]]) -> Plan:
-        """The same policy with each leg's steps cut into equal pieces. Multipliers keep their distribution."""
-        legs = tuple(
-            Leg(leg.mode, subdivide(leg.nodes, count), subdivide(leg.controls, count), leg.end, leg.tie)
-            for leg, count in zip(self.legs, pieces, strict=True)
-        )
-        multipliers = {
-            key: _spread(masses, self.legs[key.phase], legs[key.phase]) if key.along_path else masses
-            for key, masses in self.multipliers.items()
-        }
-        return replace(self, legs=legs, multipliers=multipliers)
+    knots: Vector
+    controls: Matrix
+    # The equal steps between two knots. Their ends are the nodes.
+    stride: int
+    implicit: bool
+    # Margins from the guard that nothing can provide: on entry, inside, at the exit, and from the latest end.
+    waives_entry: bool
+    waives_inside: bool
+    waives_exit: bool
+    waives_latest: bool
+    # What an earlier solve of this course left, or else empty: the states at the nodes, the path multipliers there
+    # as masses and as densities, and the exit's multipliers.
+    states: Matrix
+    masses: Matrix
+    densities: Matrix
+    exit_prices: Vector
 
 
-def level_leg(mode: Mode, steps: int, level: Array, end: float) -> Leg:
-    """A leg with constant controls on an even grid."""
-    steps = 1 if mode in TIMELESS else steps
-    controls = np.empty((steps + 1, len(level)))
-    controls[:] = level
-    return Leg(mode, np.arange(steps + 1) / steps, controls, end)
+@struct
+class Plan(Struct):
+    legs: list[Leg]
+    # Of a simulated plan. It is NaN if the run is not finite.
+    cost: float
+    # The most by which that run breaks a path or final constraint, as a multiple of its bound.
+    violation: float
+    # Of a solved plan: its largest residual.
+    error: float
 
 
-def steps_for(duration: float, horizon: float, per_phase: int) -> int:
-    """A first grid. Phases that take more than a third of the horizon get steps in proportion."""
-    return max(per_phase, math.ceil(3 * per_phase * duration / horizon))
+@compiled
+def is_timeless(leg: Leg) -> bool:
+    return leg.ending == End.GUARD_ON_ENTRY or leg.ending == End.FIXED_PASSED
 
 
-def subdivide(values: Array, pieces: int | NDArray[np.int64]) -> Array:
-    """Linear interpolation between consecutive rows."""
-    steps = len(values) - 1
-    index, fraction = _even_places(steps, pieces) if isinstance(pieces, int) else _places(pieces)
-    changes = np.zeros(values.shape)
-    np.subtract(values[1:], values[:-1], out=changes[:-1])
-    return values[index] + changes[index] * (fraction if values.ndim == 1 else fraction[:, None])
+@compiled
+def step_count(leg: Leg) -> int:
+    return (len(leg.knots) - 1) * leg.stride
 
 
-def _places(pieces: NDArray[np.int64]) -> tuple[NDArray[np.int64], Array]:
-    """For each new node, the old node before it and how far it lies towards the next."""
-    pieces = np.concatenate([pieces, [1]])
-    index = np.arange(len(pieces)).repeat(pieces)
-    return index, (np.arange(len(index)) - (pieces.cumsum() - pieces)[index]) / pieces[index]
+@compiled
+def steps_in(legs: list[Leg]) -> int:
+    count = 0
+    for leg in legs:
+        count += step_count(leg)
+    return count
 
 
-@functools.lru_cache(maxsize=128)
-def _even_places(steps: int, pieces: int) -> tuple[NDArray[np.int64], Array]:
-    return _places(np.full(steps, pieces))
+@compiled
+def even_knots(arena: Arena, intervals: int) -> Vector:
+    knots = vector(arena, intervals + 1)
+    for k in range(intervals + 1):
+        knots[k] = k / intervals
+    return knots
 
 
-def _spread(masses: Array, old: Leg, new: Leg) -> Array:
-    def cell_edges(leg: Leg) -> Array:
-        points = leg.points()
-        return np.concatenate([[0.0], (points[:-1] + points[1:]) / 2, [1.0]])
+@compiled
+def nodes_of(arena: Arena, knots: Vector, stride: int) -> Vector:
+    nodes = vector(arena, (len(knots) - 1) * stride + 1)
+    for k in range(len(knots) - 1):
+        for j in range(stride):
+            nodes[k * stride + j] = knots[k] + (knots[k + 1] - knots[k]) * j / stride
+    nodes[-1] = 1.0
+    return nodes
 
-    return np.diff(np.interp(cell_edges(new), cell_edges(old), np.concatenate([[0.0], np.cumsum(masses)])))
+
+@compiled
+def interpolated(arena: Arena, rows: Matrix, places: Vector, wanted: Vector) -> Matrix:
+    if len(rows) == 0:
+        return rows
+    found, k = matrix(arena, len(wanted), rows.shape[1]), 0
+    for i, place in enumerate(wanted):
+        while k + 2 < len(places) and places[k + 1] <= place:
+            k += 1
+        share = (place - places[k]) / (places[k + 1] - places[k])
+        for j in range(rows.shape[1]):
+            found[i, j] = rows[k + 1, j] if share >= 1 else rows[k, j] + share * (rows[k + 1, j] - rows[k, j])
+    return found
+
+
+@compiled
+def _in_place(arena: Arena, masses: Matrix, places: Vector, wanted: Vector) -> Matrix:
+    """Each at the nearest of the new places."""
+    found, k = matrix(arena, len(wanted) if len(masses) > 0 else 0, masses.shape[1]), 0
+    for i, mass in enumerate(masses):
+        while k + 1 < len(wanted) and wanted[k] + wanted[k + 1] < 2 * places[i]:
+            k += 1
+        add_scaled(found[k], 1.0, mass)
+    return found
+
+
+@compiled
+def regridded(arena: Arena, leg: Leg, knots: Vector, stride: int) -> Leg:
+    """The same policy, if `knots` holds the old ones."""
+    other = new(arena, Leg)
+    other.phase, other.ending, other.end, other.implicit = leg.phase, leg.ending, leg.end, leg.implicit
+    other.waives_entry, other.waives_inside = leg.waives_entry, leg.waives_inside
+    other.waives_exit, other.waives_latest = leg.waives_exit, leg.waives_latest
+    other.knots, other.stride, other.exit_prices = knots, stride, leg.exit_prices
+    other.controls = interpolated(arena, leg.controls, leg.knots, knots)
+    if len(leg.states) > 0:
+        before, after = nodes_of(arena, leg.knots, leg.stride), nodes_of(arena, knots, stride)
+        other.states = interpolated(arena, leg.states, before, after)
+        other.densities = interpolated(arena, leg.densities, before, after)
+        other.masses = _in_place(arena, leg.masses, before, after)
+    return other
+
+
+@compiled
+def forget_prices(leg: Leg) -> None:
+    leg.masses, leg.densities, leg.exit_prices = leg.masses[:0], leg.densities[:0], leg.exit_prices[:0]
+
+
+@compiled
+def forget_solution(leg: Leg) -> None:
+    leg.states = leg.states[:0]
+    forget_prices(leg)

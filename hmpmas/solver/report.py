@@ -1,115 +1,118 @@
-"""From an audited outcome to the parts of a `Result`."""
+"""From a solution's tables to the parts of a `Result`."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 
-import numpy as np
+from hmpmas.problem.definition import Autonomous, Phase
+from hmpmas.result.types import Array, ConstraintResult, Ending, Iteration, LocalOptimum, PhaseResult, Switch, course_label
+from hmpmas.solver.engine import Engine
+from hmpmas.solver.outcome import Outcome
+from hmpmas.solver.tables import Fact, Series
 
-from hmpmas.model.compiled import run_labels
-from hmpmas.problem.definition import Autonomous, Problem
-from hmpmas.result.types import CONVERGED, ConstraintResult, LocalOptimum, PhaseResult, Switch, course_label
-from hmpmas.solver.audit import Audit
-from hmpmas.solver.local import Outcome
-from hmpmas.solver.plan import ENDINGS, Key
-from hmpmas.solver.sweep import Stage
-
-
-def phase_result(audit: Audit, stage: Stage) -> PhaseResult:
-    phase, layout = audit.fine.context.problem.phases[stage.index], stage.layout
-    nodes, masses = audit.nodes[stage.index], audit.masses(stage)
-    rows, costates, hamiltonian = stage.rows[1:], nodes.costates, nodes.hamiltonian
-    t = stage.start + stage.duration * stage.nodes
-    t[-1] = stage.finish
-    if stage.duration == 0:
-        ends = [0, -1]
-        t, rows, hamiltonian = t[ends], rows[ends], hamiltonian[ends]
-        costates, masses = costates[ends], np.outer([0.0, 1.0], masses.sum(axis=0))
-    binding = masses.sum(axis=0) > 0
-    return PhaseResult(
-        name=phase.name,
-        ending=ENDINGS[stage.mode],
-        t=t,
-        states=dict(zip(phase.states, rows[:, layout.states].T.copy(), strict=True)),
-        controls={
-            name: np.clip(series, bounds.lower, bounds.upper)
-            for (name, bounds), series in zip(phase.controls.items(), rows[:, layout.controls].T, strict=True)
-        },
-        costates=dict(zip(phase.states, costates[:, layout.states].T.copy(), strict=True)),
-        hamiltonian=hamiltonian.copy(),
-        cost=rows[:, layout.cost].copy(),
-        path_multipliers={
-            label: masses[:, place].copy()
-            for place, label in enumerate(phase.path_constraints)
-            if binding[place]
-        },
-        guard_multipliers=masses[:, -1].copy() if layout.has_guard and binding[-1] else None,
-    )
+# A compartment is reported as negative below this share of the largest state.
+_NEGATIVE = 1e-6
+# Margins from guards are reported if they cost more than this many tolerances.
+_DEAR_MARGINS = 100
 
 
-def switches(audit: Audit, phases: list[PhaseResult]) -> Iterator[Switch]:
-    for stage, before, after in zip(audit.fine.stages, phases, phases[1:], strict=False):
-        until = audit.fine.context.problem.phases[stage.index].until
-        multiplier = stage.multiplier[0] - audit.plan.multipliers.get(Key("met", stage.index), np.zeros(1))[0]
-        if isinstance(until, Autonomous) and until.guard.relation == "<=":
-            multiplier = -multiplier
-        yield Switch(
-            before.end, float(before.hamiltonian[-1]), float(after.hamiltonian[0]), float(multiplier) + 0.0
+class Report:
+    def __init__(self, engine: Engine, outcome: Outcome) -> None:
+        self._engine, self._problem, self._outcome = engine, engine.problem, outcome
+        self.tables = engine.tabulate(outcome.solution)
+        self.facts: list[list[float]] = self.tables.facts.tolist()
+        legs = self.tables.legs
+        # For each leg and watched value: its largest, and its price.
+        self._limits: list[list[list[float]]] = [leg.limits.tolist() for leg in legs]
+        self.phases = [self._phase(index, leg.series.copy()) for index, leg in enumerate(legs)]
+
+    def _phase(self, index: int, series: Array) -> PhaseResult:
+        problem, limits, rows = self._problem, self._limits[index], list(series)
+        phase, origin = problem.phases[index], self._engine.model.origin
+        masses = rows[len(rows) - len(limits) :]
+        states = (len(rows) - len(limits) - Series.STATES - len(phase.controls)) // 2
+        controls = Series.STATES + states
+        costates = controls + len(phase.controls)
+        t = rows[Series.TIME]
+        if origin:
+            ends_run = t[-1] == self._engine.horizon
+            t += origin
+            t[-1] = problem.end.value if ends_run else t[-1]
+        return PhaseResult(
+            name=phase.name,
+            ending=self._outcome.course[index],
+            t=t,
+            states=dict(zip(phase.states, rows[Series.STATES : controls], strict=False)),
+            controls=_within_bounds(phase, rows[controls:costates]),
+            costates=dict(zip(phase.states, rows[costates:], strict=False)),
+            hamiltonian=rows[Series.HAMILTONIAN],
+            cost=rows[Series.COST],
+            path_multipliers={
+                label: mass for label, mass, (_, price) in zip(phase.path_constraints, masses, limits, strict=False) if price
+            },
+            guard_multipliers=masses[-1] if isinstance(phase.until, Autonomous) and limits[-1][1] else None,
         )
 
+    def switches(self) -> Iterator[Switch]:
+        for phase, facts, before, after in zip(self._problem.phases, self.facts, self.phases, self.phases[1:], strict=False):
+            rising = isinstance(phase.until, Autonomous) and phase.until.guard.relation == ">="
+            multiplier = -facts[Fact.GUARD_PRICE] if rising else facts[Fact.GUARD_PRICE]
+            yield Switch(before.end, float(before.hamiltonian[-1]), float(after.hamiltonian[0]), multiplier + 0.0)
 
-def constraint_label(problem: Problem, key: Key) -> str:
-    if key.kind == "run":
-        return run_labels(problem)[key.place]
-    return list(problem.phases[key.phase].path_constraints)[key.place]
+    def constraints(self, priced: bool) -> dict[str, ConstraintResult]:
+        """Multipliers are shadow prices only at an optimum."""
+        problem, results, unit = self._problem, {}, 1.0 if priced else math.nan
+        for phase, limits in zip(problem.phases, self._limits, strict=False):
+            for label, (excess, price) in zip(phase.path_constraints, limits, strict=False):
+                earlier = results.get(label, ConstraintResult("path", math.inf, 0.0))
+                results[label] = ConstraintResult("path", min(-excess, earlier.slack), unit * price + earlier.shadow_price)
+        finals = self.tables.finals.tolist() if problem.run_constraints else []
+        for label, (excess, price) in zip(self._engine.model.run_labels, finals, strict=True):
+            limit = problem.run_constraints[label]
+            results[label] = ConstraintResult(limit.kind, -abs(excess) if limit.relation == "==" else -excess, unit * price)
+        return results
+
+    def history(self) -> Iterator[Iteration]:
+        history, switches, origin = self._outcome.solution.history, len(self._problem.phases) - 1, self._engine.model.origin
+        for cost, sweeps, *rest in history.rows[: history.count].tolist():
+            yield Iteration(tuple([origin + time for time in rest[:switches]]), cost, tuple(rest[switches:]), int(sweeps))
+
+    def local_optimum(self, other: Outcome) -> LocalOptimum:
+        course = course_label(self._problem, [end - start for start, end in zip(other.starts, other.ends, strict=True)])
+        times = tuple(self._engine.model.origin + end for end in other.ends[:-1])
+        return LocalOptimum(other.cost, times, course, refined=other.final and other.converged)
+
+    def warnings(self) -> Iterator[str]:
+        problem, margins, negative = self._problem, self._outcome.solution.cost_of_margins, set()
+        if self._outcome.converged and margins > _DEAR_MARGINS * problem.settings.tolerance * self._outcome.scale:
+            yield f"Keeping clear of a guard adds about {margins:.2g} to the cost. A smaller solver.tolerance lessens that."
+        for phase, result, facts in zip(problem.phases, self.phases, self.facts, strict=False):
+            if isinstance(phase.until, Autonomous):
+                guard = f"'{phase.until.guard.text}' in phase {phase.name}"
+                if result.guard_multipliers is not None:
+                    yield f"The policy holds the state just short of {guard}. A small error would end the phase early."
+                elif facts[Fact.RATE_PRICE] and result.ending is Ending.GUARD:
+                    yield f"The policy only just meets {guard}. A small error would miss it."
+            if facts[Fact.LOWEST_STATE] < -_NEGATIVE:
+                yield from _negative_compartments(phase, result, negative)
 
 
-def constraint_results(audit: Audit, priced: bool) -> dict[str, ConstraintResult]:
-    """Multipliers are shadow prices only at an optimum."""
-    problem, results = audit.fine.context.problem, {}
-    for constraint in audit.constraints.all:
-        if constraint.key.kind not in ("path", "run"):
-            continue
-        label, excess = constraint_label(problem, constraint.key), audit.peaks(constraint) + constraint.bound
-        slack = -float(np.abs(excess[0]) if constraint.equality else excess.max())
-        price = float(audit.constraints.multipliers[constraint.places].sum()) if priced else math.nan
-        if constraint.key.kind == "run":
-            results[label] = ConstraintResult(problem.run_constraints[label].kind, slack, price)
-        else:
-            earlier = results.get(label, ConstraintResult("path", np.inf, 0.0))
-            results[label] = ConstraintResult("path", min(slack, earlier.slack), price + earlier.shadow_price)
-    return results
+def _within_bounds(phase: Phase, rows: list[Array]) -> dict[str, Array]:
+    """A control that is pinned at 0 is solved a hair above it."""
+    for row, bounds in zip(rows, phase.controls.values(), strict=True):
+        if bounds.lower == bounds.upper:
+            row[:] = bounds.lower
+    return dict(zip(phase.controls, rows, strict=True))
 
 
-def local_optimum(outcome: Outcome) -> LocalOptimum:
-    sweep = outcome.descent.sweep
-    course = course_label(sweep.context.problem, [stage.duration for stage in sweep.stages])
-    return LocalOptimum(
-        outcome.cost, tuple(sweep.times[1:-1]), course, refined=outcome.final and outcome.status == CONVERGED
-    )
-
-
-def warnings(audit: Audit, phases: list[PhaseResult]) -> Iterator[str]:
-    problem, negative = audit.fine.context.problem, set()
-    if (
-        margins := audit.descent.constraints.cost_of_margins()
-    ) > 100 * problem.settings.tolerance * audit.scale:
-        yield f"Keeping clear of a guard adds about {margins:.2g} to the cost. A smaller solver.tolerance lessens that."
-    for index, (phase, result) in enumerate(zip(problem.phases, phases, strict=False)):
-        if isinstance(phase.until, Autonomous):
-            guard = f"'{phase.until.guard.text}' in phase {phase.name}"
-            held, grazes = result.guard_multipliers is not None, Key("rate", index) in audit.plan.multipliers
-            if held:
-                yield f"The policy holds the state just short of {guard}. A small error would end the phase early."
-            elif grazes:
-                yield f"The policy only just meets {guard}. A small error would miss it."
-        compartments = {end for flow in phase.flows for end in (flow.source, flow.target)}
-        largest = max(float(np.abs(series).max()) for series in result.states.values())
-        for name, series in result.states.items():
-            if name in compartments and name not in negative and series.min() < -1e-6 * largest:
-                negative.add(name)
-                yield (
-                    f"Compartment {name} goes negative in phase {phase.name} ({series.min():.3g} at "
-                    f"t = {result.t[series.argmin()]:.4g}). Does each flow out of it stop when it is empty?"
-                )
+def _negative_compartments(phase: Phase, result: PhaseResult, reported: set[str]) -> Iterator[str]:
+    compartments = {end for flow in phase.flows for end in (flow.source, flow.target)}
+    largest = max(float(abs(series).max()) for series in result.states.values())
+    for name, series in result.states.items():
+        if name in compartments and name not in reported and series.min() < -_NEGATIVE * largest:
+            reported.add(name)
+            yield (
+                f"Compartment {name} goes negative in phase {phase.name} ({series.min():.3g} at "
+                f"t = {result.t[series.argmin()]:.4g}). Does each flow out of it stop when it is empty?"
+            )

@@ -2,74 +2,77 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-import numpy as np
-
-from hmpmas.model.buffers import evaluate
-from hmpmas.model.chain_rule import by_override_key
-from hmpmas.model.compiled import run_labels
+from hmpmas.problem.definition import Controlled, Fixed, Problem
 from hmpmas.problem.expression import Expression
-from hmpmas.solver.audit import Audit
-from hmpmas.solver.plan import Key
-from hmpmas.solver.sweep import Sweep
+from hmpmas.result.types import Ending
+from hmpmas.solver.engine import Engine
+from hmpmas.solver.local.schedule import MARGIN
+from hmpmas.solver.outcome import Outcome
+from hmpmas.solver.report import Report
+from hmpmas.solver.tables import Fact
+
+Slopes = list[tuple[Expression, float]]
 
 
-def sensitivities(audit: Audit) -> dict[str, float]:
-    """At an optimum the policy's own response drops out, so each slope is that of the Lagrangian."""
-    sweep = audit.coarse
-    problem, first = sweep.context.problem, sweep.stages[0]
-    slopes = [
-        *_through_kernels(sweep),
-        *zip(problem.initial.values(), first.costates[0, first.layout.states].tolist(), strict=True),
-        *_through_control_bounds(audit.fine),
-        *sweep.schedule.slopes(sweep.times, sweep.jumps),
+def sensitivities(engine: Engine, outcome: Outcome, report: Report) -> dict[str, float]:
+    problem, model, tables = engine.problem, engine.model, report.tables
+    slopes: Slopes = [
+        *zip(model.parameters, tables.by_constants.tolist(), strict=False),
+        *zip(problem.initial.values(), tables.by_initial.tolist(), strict=False),
+        *_through_times(engine, outcome, [tables.by_start, *[facts[Fact.HAMILTONIAN_JUMP] for facts in report.facts]]),
     ]
-    for place, label in enumerate(run_labels(problem)):
-        limit, price = (
-            problem.run_constraints[label],
-            audit.plan.multipliers.get(Key("run", -1, place), np.zeros(1))[0],
-        )
-        slopes.append((limit.bound_expression, float(price if limit.relation == ">=" else -price)))
-    return by_override_key(problem, slopes) | _of_pinned_controls(audit.fine)
+    for label, (_, price) in zip(model.run_labels, tables.finals.tolist() if model.run_labels else [], strict=True):
+        limit = problem.run_constraints[label]
+        slopes.append((limit.bound_expression, price if limit.relation == ">=" else -price))
+    pinned = dict.fromkeys(model.pinned_controls, 0.0)
+    controls = [entry for phase in problem.phases for entry in phase.controls.items()]
+    for (name, bounds), (at_lower, at_upper) in zip(controls, tables.by_bounds.tolist(), strict=False):
+        # Where a control presses on a bound, it would follow that bound.
+        slopes += [(bounds.lower_expression, at_lower), (bounds.upper_expression, at_upper)]
+        if name in pinned:
+            pinned[name] += at_lower + at_upper
+    return model.chain_rule.by_override_key(slopes) | pinned
 
 
-def _of_pinned_controls(sweep: Sweep) -> dict[str, float]:
-    """For each control that is held at one value in every phase that has it."""
-    phases = sweep.context.problem.phases
-    values: defaultdict[str, set[float]] = defaultdict(set)
-    for phase in phases:
-        for name, bounds in phase.controls.items():
-            values[name] |= {bounds.lower, bounds.upper}
-    slopes = {name: 0.0 for name in values if len(values[name]) == 1}
-    for stage, phase in zip(sweep.stages, phases, strict=False):
-        for column, name in enumerate(phase.controls):
-            if name in slopes:
-                slopes[name] += float(stage.gradient[:, column].sum())
-    return slopes
+def _through_times(engine: Engine, outcome: Outcome, jumps: Sequence[float]) -> Iterator[tuple[Expression, float]]:
+    """Times that durations at their bounds tie together move as one, with the constant that holds them if any does.
+
+    Time 0 is the start and time k the end of leg k - 1. `jumps` has the slope of the cost in each alone.
+    """
+    problem, ends = engine.problem, [0.0, *outcome.ends]
+    near = 2 * MARGIN * engine.settings.tolerance * engine.horizon
+    first = 0
+    for last in range(len(ends)):
+        if last + 1 < len(ends) and _tie(problem, outcome, last, ends[last + 1] - ends[last], near) is not False:
+            continue
+        anchors = [(k, constant) for k in range(first, last + 1) if (constant := _anchor(engine, outcome, k, near))]
+        held = anchors[-1][0] if anchors else first
+        if anchors:
+            yield anchors[-1][1], sum(jumps[first : last + 1])
+        for k in range(first, last):
+            if bound := _tie(problem, outcome, k, ends[k + 1] - ends[k], near):
+                yield bound, sum(jumps[k + 1 : last + 1]) if k >= held else -sum(jumps[first : k + 1])
+        first = last + 1
 
 
-def _through_kernels(sweep: Sweep) -> Iterator[tuple[Expression, float]]:
-    parameters = sweep.context.parameters
-    total = np.zeros(len(parameters))
-    for stage in sweep.stages if parameters else ():
-        total += evaluate(stage.phase.kernels.parameter_gradient, *stage.step_inputs, stage.costates[1:])[
-            0
-        ].sum(axis=0)
-        at_exit = [array[None] for array in (*stage.exit_inputs, stage.costate_after, stage.multiplier)]
-        total += evaluate(stage.exit_kernels.parameter_gradient, *at_exit)[0][0]
-    return zip(parameters, total.tolist(), strict=True)
+def _tie(problem: Problem, outcome: Outcome, leg: int, duration: float, near: float) -> Expression | bool | None:
+    """The bound that a leg's duration rests on. None if it is 0 and no constant's doing, and False if it is free."""
+    until = problem.phases[leg].until
+    if isinstance(until, Controlled):
+        if abs(duration - until.duration.lower) <= near:
+            return until.duration.lower_expression
+        if duration >= until.duration.upper - near:
+            return until.duration.upper_expression
+    return None if duration <= near else False
 
 
-def _through_control_bounds(sweep: Sweep) -> Iterator[tuple[Expression, float]]:
-    """Where a control presses on a bound, it would follow that bound."""
-    for stage, phase in zip(sweep.stages, sweep.context.problem.phases, strict=False):
-        near = 1e-12 * stage.phase.reach(stage.controls)
-        lower = (np.maximum(stage.gradient, 0.0) * (stage.controls <= stage.phase.lower + near)).sum(axis=0)
-        upper = (np.minimum(stage.gradient, 0.0) * (stage.controls >= stage.phase.upper - near)).sum(axis=0)
-        for bounds, at_lower, at_upper in zip(
-            phase.controls.values(), lower.tolist(), upper.tolist(), strict=True
-        ):
-            yield bounds.lower_expression, at_lower
-            yield bounds.upper_expression, at_upper
+def _anchor(engine: Engine, outcome: Outcome, time: int, near: float) -> Expression | None:
+    problem = engine.problem
+    if time == 0:
+        return problem.start
+    until = problem.phases[time - 1].until
+    if isinstance(until, Fixed) and outcome.course[time - 1] is not Ending.HORIZON:
+        return until.time if abs(engine.model.origin + outcome.ends[time - 1] - until.time.value) <= near else None
+    return problem.end if time == len(outcome.ends) and outcome.ends[-1] >= engine.horizon - near else None

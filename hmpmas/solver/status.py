@@ -2,56 +2,66 @@
 
 from __future__ import annotations
 
-from hmpmas.result.types import CONVERGED
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """A result's `status` is the name in lower case."""
+
+    # These five pass between the solver's own loops, and no result has them.
+    RUNNING = 0
+    NEEDS_FINER_STEPS = 1
+    NEEDS_SECOND_ORDER = 2
+    NEEDS_NEW_MARGINS = 3
+    INTERRUPTED = 4
+
+    CONVERGED = 5
+    SWEEP_LIMIT = 6
+    ITERATION_LIMIT = 7
+    TIME_LIMIT = 8
+    GRID_LIMIT = 9
+    SEARCH_INCOMPLETE = 10
+    STALLED = 11
+    INFEASIBLE = 12
+    NOT_FINITE = 13
+    UNBOUNDED = 14
+    IMPULSE = 15
+
 
 MESSAGES = {
-    CONVERGED: "The conditions of the Hybrid Minimum Principle hold to the tolerance.",
-    "sweep_limit": "The sweeps ran out. Raise solver.max_sweeps, or go on from this result with --start.",
-    "iteration_limit": (
-        "The outer iterations ran out. Raise solver.max_iterations, or go on from this result with --start."
+    Status.CONVERGED: "The conditions of the Hybrid Minimum Principle hold to the tolerance.",
+    Status.SWEEP_LIMIT: (
+        "The sweeps ran out{residual}. Raise solver.max_sweeps, or go on from this result with --start."
     ),
-    "time_limit": "Time ran out. Raise solver.time_limit, or go on from this result with --start.",
-    "search_incomplete": (
+    Status.ITERATION_LIMIT: (
+        "The outer iterations ran out{residual}. Raise solver.max_iterations, or go on from this result with "
+        "--start."
+    ),
+    Status.TIME_LIMIT: "Time ran out{residual}. Raise solver.time_limit, or go on from this result with --start.",
+    Status.SEARCH_INCOMPLETE: (
         "This run is a local optimum, but time ran out before the search had tried all its starts. "
         "Raise solver.time_limit, or set solver.search to false to accept a local optimum."
     ),
-    "grid_limit": (
-        "The finest grid allowed does not reach the tolerance: the model is very stiff, or the best control "
-        "chatters or is an impulse. Raise solver.max_steps or solver.tolerance, or add a small quadratic "
-        "cost on the controls."
+    Status.GRID_LIMIT: (
+        "The grid can be made no finer{residual}. Raise solver.max_steps or solver.tolerance. If the control "
+        "chatters, add a small quadratic cost on it."
     ),
-    "stalled": (
-        "No step lowers the cost, yet the optimality conditions do not hold. The optimum may rest on a corner "
-        "of abs, min or max, or only just touch a guard or constraint. Smooth or shift it, raise "
-        "solver.tolerance, or try --method direct."
+    Status.STALLED: (
+        "No step lowers the cost{residual}. The run may only just touch a guard or constraint, or rest where a "
+        "slope is infinite. Shift it a little, raise solver.tolerance, or try --method direct."
     ),
-    "infeasible": "No run that was tried can meet {culprit}. Relax it, or widen the controls' bounds.",
-    "not_finite": (
-        "Every run that was tried overflows, or meets a point where log, sqrt or a division has no "
-        "finite value or slope. Check the "
-        "dynamics and costs, bound the controls, or shorten the horizon."
+    Status.INFEASIBLE: (
+        "A search for a feasible run found none that meets {culprit}. Relax it, or widen the controls' bounds."
     ),
-    "unbounded": "The cost falls without limit. Bound the controls, or give them a cost that grows with them.",
+    Status.NOT_FINITE: (
+        "Every run that was tried overflows, or meets a point where log, sqrt or a division has no finite value "
+        "or slope. Check the dynamics and costs, bound the controls, or shorten the horizon."
+    ),
+    Status.UNBOUNDED: (
+        "The cost falls without limit. Bound the controls, or give them a cost that grows with them."
+    ),
+    Status.IMPULSE: (
+        "The optimum needs an impulse in {culprit}: the finer the grid, the higher its peak. Bound that control, "
+        "give it a quadratic cost, or write the impulse as a controlled switch with a jump."
+    ),
 }
-
-
-# Ways in which a local solve gives way to another. No result has them as its status.
-KNOWN = "known"  # it ran into an optimum that was found before
-DOMINATED = "dominated"  # it is still infeasible, and sure to cost more than the best
-OUTDONE = "outdone"  # it is an optimum, but no finer grid can make it the cheapest
-
-
-class Stop(Exception):
-    """Ends a local solve early. The sweep that it leaves holds the best iterate."""
-
-    def __init__(self, status: str) -> None:
-        super().__init__(status)
-        self.status = status
-
-
-class Obstacle(Exception):
-    """A phase stands in the way of progress: its grid is too coarse, or its guard is not crossed cleanly."""
-
-    def __init__(self, phase: int, at_guard: bool) -> None:
-        super().__init__(phase, at_guard)
-        self.phase, self.at_guard = phase, at_guard

@@ -1,0 +1,167 @@
+"""Python functions as LLVM functions."""
+
+from __future__ import annotations
+
+import ast
+import inspect
+import textwrap
+import typing
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from hmpmas.jit.builtins import arithmetic, comparison
+from hmpmas.jit.expressions import Expressions, Function, signature, symbol
+from hmpmas.jit.language import Struct
+from hmpmas.jit.runtime import PRELUDE
+from hmpmas.jit.writer import NotCompilable, Value, Writer, literal, spelled
+
+# Loops stay loops: a call of the C library's memset costs more than filling a short array.
+_ATTRIBUTES = 'nounwind "no-builtins"'
+
+
+def module_text(entries: Sequence[Function], checked: bool) -> str:
+    """The entries, which Python may call as `entry.SYMBOL`, and all that they call."""
+    texts: dict[Function, str] = {}
+    waiting = list(entries)
+    while waiting:
+        if (function := waiting.pop()) not in texts:
+            translation = _Translation(function, checked)
+            texts[function] = translation.text()
+            waiting += translation.callees
+    return "\n".join([PRELUDE, *texts.values(), *map(_entry, entries)])
+
+
+def _entry(function: Function) -> str:
+    """Other threads run while the function does."""
+    kinds, returned = signature(function)
+    if not all(kind in (int, float, bool) or issubclass(kind, Struct) for kind in kinds.values()):
+        raise NotCompilable(f"Python can pass only numbers and structs to {function.__name__}")
+    parameters = ", ".join(f"{spelled(kind)} %{name}" for name, kind in kinds.items())
+    kind, answer = spelled(returned), "" if returned is type(None) else "%.answer"
+    return f"""define {"zeroext " * (returned is bool)}{kind} @entry.{symbol(function)}({parameters}) {{
+  %.thread = call ptr @PyEval_SaveThread()
+  {answer and f"{answer} ="} call {kind} @{symbol(function)}({parameters})
+  call void @PyEval_RestoreThread(ptr %.thread)
+  ret {kind} {answer}
+}}"""
+
+
+class _Translation:
+    def __init__(self, function: Function, checked: bool) -> None:
+        self._function, self._out = function, Writer(symbol(function), checked)
+        self._expressions = Expressions(function, self._out)
+        self.callees = self._expressions.callees
+        self._kinds, self._returned = signature(function)
+        # For each loop that is open: where `continue` and `break` go.
+        self._loops: list[tuple[str, str]] = []
+
+    def text(self) -> str:
+        out, function = self._out, self._function
+        definition = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
+        assert isinstance(definition, ast.FunctionDef)
+        parameters = [Value(kind, f"%.{name}") for name, kind in self._kinds.items()]
+        for name, parameter in zip(self._kinds, parameters, strict=True):
+            self._assign(ast.Name(name), parameter)
+        try:
+            self._block(definition.body)
+        except (NotCompilable, TypeError) as error:
+            raise NotCompilable(f"{out.where}: {error}") from error
+        head = f"define internal {spelled(self._returned)} @{symbol(function)}({', '.join(map(str, parameters))})"
+        end = "ret void" if self._returned is type(None) else "unreachable"
+        return "\n".join([*out.globals, f"{head} {_ATTRIBUTES} {{", *out.slots, *out.lines, end, "}"])
+
+    def _block(self, statements: Iterable[ast.stmt]) -> None:
+        code = self._function.__code__
+        for statement in statements:
+            self._out.where = f"{Path(code.co_filename).name}:{code.co_firstlineno + statement.lineno - 1}"
+            self._statement(statement)
+
+    def _statement(self, node: ast.stmt) -> None:
+        out, value = self._out, self._expressions.value
+        match node:
+            case ast.Expr(value=ast.Constant()) | ast.Pass():
+                pass
+            case ast.Expr(value=call):
+                value(call)
+            case ast.Assign(targets=targets, value=right):
+                result = value(right)
+                for target in targets:
+                    self._assign(target, result)
+            case ast.AugAssign(target=target, op=operator, value=right):
+                place = self._expressions.place(target)
+                out.store(place, arithmetic(out, type(operator), out.load(place), value(right)))
+            case ast.Return(value=answer):
+                out.lines.append(f"ret {out.converted(value(answer), self._returned) if answer else 'void'}")
+                out.begin(out.fresh())
+            case ast.If(test=test, body=body, orelse=otherwise):
+                yes, no, end = out.fresh(), out.fresh(), out.fresh()
+                out.branch(value(test), yes, no)
+                out.begin(yes)
+                self._block(body)
+                out.jump(end, then=no)
+                self._block(otherwise)
+                out.jump(end, then=end)
+            case ast.While(test=test, body=body, orelse=[]):
+                self._loop(lambda: value(test), lambda: self._block(body))
+            case ast.For(orelse=[]):
+                self._for(node)
+            case ast.Continue() | ast.Break():
+                out.jump(self._loops[-1][isinstance(node, ast.Break)])
+            case _:
+                raise NotCompilable(f"{type(node).__name__} is not supported")
+
+    def _assign(self, target: ast.expr, value: Value) -> None:
+        """A variable keeps the type of the first value that it is given."""
+        out, variables = self._out, self._expressions.variables
+        if isinstance(target, ast.Tuple):
+            for place, (part, kind) in enumerate(zip(target.elts, typing.get_args(value.kind), strict=True)):
+                self._assign(part, out.part(value, place, kind))
+            return
+        if isinstance(target, ast.Name) and (target.id not in variables or target.id == "_"):
+            variables[target.id] = out.slot(value.kind)
+        out.store(self._expressions.place(target), value)
+
+    def _loop(self, goes_on: Callable[[], Value], body: Callable[[], None]) -> None:
+        out = self._out
+        test, inside, end = out.fresh(), out.fresh(), out.fresh()
+        out.jump(test, then=test)
+        out.branch(goes_on(), inside, end)
+        out.begin(inside)
+        self._loops.append((test, end))
+        body()
+        self._loops.pop()
+        out.jump(test, then=end)
+
+    def _for(self, node: ast.For) -> None:
+        """Over `range(stop)`, `range(first, stop)` or an array, perhaps `reversed` or with `enumerate`."""
+        out, expressions, source = self._out, self._expressions, node.iter
+        wrapper = None
+        if isinstance(source, ast.Call) and expressions.known(source.func) in (reversed, enumerate):
+            wrapper, source = expressions.known(source.func), source.args[0]
+        array = None
+        if isinstance(source, ast.Call) and expressions.known(source.func) is range:
+            limits = [out.converted(expressions.value(limit), int) for limit in source.args]
+            if len(limits) > 2 or wrapper is enumerate:
+                raise NotCompilable("a range takes no step, and no `enumerate`")
+            first, stop = [literal(0), *limits][-2:]
+        else:
+            array = expressions.value(source)
+            first, stop = literal(0), out.part(array, 1)
+        backward, counter = wrapper is reversed, out.slot(int)
+        out.store(counter, stop if backward else first)
+
+        def goes_on() -> Value:
+            return comparison(out, ast.Gt if backward else ast.Lt, out.load(counter), first if backward else stop)
+
+        def body() -> None:
+            before = out.load(counter)
+            after = arithmetic(out, ast.Sub if backward else ast.Add, before, literal(1))
+            out.store(counter, after)
+            index = after if backward else before
+            item = expressions.item(array, index) if array else index
+            if wrapper is enumerate:
+                item = out.joined(tuple[int, item.kind], [index, item])  # type: ignore[name-defined]
+            self._assign(node.target, item)
+            self._block(node.body)
+
+        self._loop(goes_on, body)

@@ -1,0 +1,134 @@
+"""The way into the compiled solver, for one call of `hmpmas.solve`."""
+
+from __future__ import annotations
+
+import functools
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from hmpmas.jit.language import Arena, compiled, release
+from hmpmas.jit.library import Library
+from hmpmas.model import system
+from hmpmas.model.compiled import model_for
+from hmpmas.model.kernels import lock
+from hmpmas.problem.definition import Problem
+from hmpmas.result.types import Array
+from hmpmas.solver.context import Call, Context, TraceLine
+from hmpmas.solver.integration.simulation import Recipe, simulate
+from hmpmas.solver.integration.stepper import CLASSICAL, RADAU
+from hmpmas.solver.local.schedule import course_is_possible
+from hmpmas.solver.local_solve import Job, Solution, solve_locally
+from hmpmas.solver.plan import Leg, Plan
+from hmpmas.solver.status import Status
+from hmpmas.solver.tables import Tables, tabulate
+from hmpmas.solver.trace_text import Tracer
+
+import numpy
+TUNE = numpy.array([0.3,0.15,2,0.5,1,0.1,1e-2,0.01,1,1,0.05,1,10,10,0.5,30,1e30,0,0.3,3,0,0])
+import os
+for _a in os.environ.get("TUNE","").split(","):
+    if _a: TUNE[int(_a.split("=")[0])] = float(_a.split("=")[1])
+Listener = Callable[[str], None]
+
+
+@compiled
+def _free(arena: Arena) -> None:
+    release(arena)
+
+
+@functools.cache
+def library() -> Library:
+    entries = [simulate, course_is_possible, solve_locally, tabulate, _free]
+    return Library(entries, sources=[Path(__file__).parent, Path(system.__file__).parent])
+
+
+class Memory(Arena):
+    """An arena that is released with the last view of anything in it."""
+
+    def __init__(self) -> None:
+        self._free = library()[_free]
+
+    def __del__(self) -> None:
+        self._free(self)
+
+
+class Clock:
+    """Answers the calls of compiled code. It holds no run, so that runs are freed as soon as they are dropped."""
+
+    def __init__(self, context: Context, seconds: float, compile_more: Callable[[], None]) -> None:
+        self._context, self._compile_more = context, compile_more
+        self.deadline = time.monotonic() + seconds
+        self.tracer: Tracer | None = None
+
+    def __call__(self) -> None:
+        context = self._context
+        if context.call == Call.TRACE and self.tracer:
+            self.tracer.iteration(context.line)
+        elif context.call == Call.SECOND_ORDER:
+            began = time.monotonic()
+            self._compile_more()
+            context.has_second_order = True
+            self.deadline += time.monotonic() - began
+        self.read()
+
+    def read(self) -> None:
+        self._context.stop = Status.TIME_LIMIT if self.has_run_out() else Status.RUNNING
+
+    def has_run_out(self) -> bool:
+        return time.monotonic() > self.deadline
+
+
+class Engine:
+    def __init__(self, problem: Problem, progress: Listener | None = None, trace: Listener | None = None) -> None:
+        self.began = time.monotonic()
+        self.problem, self.settings, self._progress = problem, problem.settings, progress
+        with lock:
+            self._library = library()
+        self.model = model_for(problem)
+        self.horizon: float = self.model.system.horizon
+        self.local_solves = 0
+        settings = problem.settings
+        self.context = context = Context(
+            tolerance=settings.tolerance,
+            steps=settings.steps,
+            max_steps=settings.max_steps,
+            max_iterations=settings.max_iterations,
+        )
+        context.system, context.explicit, context.implicit = self.model.system, CLASSICAL, RADAU
+        self.clock = Clock(context, settings.time_limit, self.model.kernels.add_second_order)
+        context.tune = TUNE
+        context.listener = id(self.clock)
+        if trace:
+            context.tracing, context.line = True, TraceLine()
+            self.clock.tracer = Tracer(problem, trace)
+
+    def simulate(self, legs: Sequence[Leg], levels: Array, choices: Array) -> Plan:
+        """The arguments are the fields of a `Recipe`."""
+        recipe = Recipe()
+        recipe.levels, recipe.choices = levels, choices
+        if legs:
+            recipe.legs = list(legs)
+        return self._library[simulate](Memory(), self.context, recipe)
+
+    def is_possible(self, plan: Plan) -> bool:
+        return self._library[course_is_possible](Memory(), self.context, plan)
+
+    def solve(self, plan: Plan, aim: float, max_sweeps: int) -> Solution:
+        self.local_solves += 1
+        job = Job(aim=aim, max_sweeps=max_sweeps)
+        job.plan, job.grid = plan, Memory()
+        if self.clock.tracer:
+            self.clock.tracer.local_solve(self.local_solves, plan, aim)
+        self.clock.read()
+        solution = self._library[solve_locally](Memory(), self.context, job)
+        if self.clock.tracer:
+            self.clock.tracer.verdict(solution)
+        return solution
+
+    def tabulate(self, solution: Solution) -> Tables:
+        return self._library[tabulate](Memory(), solution)
+
+    def report(self, text: str) -> None:
+        if self._progress:
+            self._progress(text)

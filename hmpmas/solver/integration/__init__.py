@@ -1,0 +1,1 @@
+"""Steps in time: the two Runge-Kutta methods with their exact adjoints, and plain runs."""

@@ -1,0 +1,1 @@
+"""The local solve of one course on one grid."""

@@ -1,0 +1,1 @@
+"""The three ways of choosing a step from a backward pass."""

@@ -1,0 +1,248 @@
+"""The exact first and second derivatives of each stage, by the chain rule through its Runge-Kutta steps."""
+
+from __future__ import annotations
+
+import math
+
+from hmpmas.jit.language import (
+    Arena,
+    Matrix,
+    Struct,
+    Vector,
+    add_scaled,
+    compiled,
+    copy,
+    fill,
+    flat,
+    new,
+    shaped,
+    struct,
+    vector,
+)
+from hmpmas.model.system import Exit, Map
+from hmpmas.solver.context import count_operations
+from hmpmas.solver.integration.implicit import STAGES
+from hmpmas.solver.integration.step import retreat
+from hmpmas.solver.integration.stepper import MOST_STAGES, Stepper, tableau_of
+from hmpmas.solver.linear_algebra import add_outer, solve_lu
+from hmpmas.solver.local.backward import exit_weights
+from hmpmas.solver.local.directions.stages import Stage
+from hmpmas.solver.local.run import Row, Run, Track, of_step
+from hmpmas.solver.local.scaling import extent
+from hmpmas.solver.local.schedule import Rule
+from hmpmas.solver.status import Status
+
+
+@struct
+class Tangents(Struct):
+    """Room for derivatives in a stage's variables."""
+
+    stepper: Stepper
+    # Those for the Hessians.
+    constants: Vector
+    # Of a point, of each Runge-Kutta stage's increment, and of the implicit stages' states.
+    point: Vector
+    increments: Vector
+    states: Vector
+    row: Vector
+    by_duration: Vector
+
+
+@compiled
+def new_tangents(arena: Arena, stepper: Stepper, constants: Vector) -> Tangents:
+    tangents, width = new(arena, Tangents), 2 * stepper.width
+    tangents.stepper, tangents.constants = stepper, constants
+    tangents.point, tangents.increments = vector(arena, width * width), vector(arena, MOST_STAGES * width * width)
+    tangents.states = vector(arena, STAGES * width * width)
+    tangents.row, tangents.by_duration = vector(arena, width), vector(arena, width)
+    return tangents
+
+
+@compiled
+def linearise(run: Run, stages: list[Stage], tangents: Tangents) -> None:
+    """Both passes must be up to date."""
+    count = 0
+    for index, track in enumerate(run.tracks):
+        _entry(track, stages[count], tangents)
+        sizes = extent(run.stepper.arena, track)
+        for interval in range(1, len(track.controls) - 1):
+            for j in range(track.model.states):
+                here = abs(track.rows[interval * track.stride, j]) + 1e-6 * sizes[0, j] if sizes[1, j] <= sizes[0, j] else sizes[0, j]
+                stages[count + 1 + interval].closeness[j] = (track.leg.knots[interval + 1] - track.leg.knots[interval]) / (here * here) if here > 0 else 0.0
+        for interval in range(len(track.controls) - 1):
+            if run.stepper.context.stop != Status.RUNNING:
+                return
+            _interval(track, interval, stages[count + 1 + interval], tangents)
+        count += len(track.controls) + 1
+        _exit(run, index, stages[count - 1], tangents)
+
+
+@compiled
+def _clear(stage: Stage, unchanged: int) -> None:
+    fill(flat(stage.dynamics), 0.0)
+    fill(flat(stage.constraints), 0.0)
+    fill(flat(stage.hessian), 0.0)
+    fill(stage.gradient, 0.0)
+    for j in range(unchanged):
+        stage.dynamics[j, j] = 1.0
+
+
+@compiled
+def _point_tangent(track: Track, tangents: Tangents, states: Matrix, place: float, share: float) -> Matrix:
+    """Of the point at `place` in the leg and `share` of the way through its interval."""
+    n, m = track.model.states, track.model.controls
+    point = shaped(tangents.point, n + m + 1, states.shape[1])
+    copy(flat(point), flat(states[:n]))
+    fill(flat(point[n:]), 0.0)
+    for j in range(m):
+        point[n + j, n + 2 + j] = 1 - share
+        if share > 0:
+            point[n + j, n + 2 + m + j] = share
+    point[n + m, n], point[n + m, n + 1] = 1 - place, place
+    return point
+
+
+@compiled
+def _add_jacobian(tangents: Tangents, function: Map, at: Vector, point: Matrix, factor: float, found: Matrix) -> None:
+    stepper = tangents.stepper
+    function.jacobian(at, stepper.constants, stepper.constants, stepper.entries)
+    for entry, row in enumerate(function.jacobian_rows):
+        if math.isfinite(stepper.entries[entry]):
+            add_scaled(found[row], factor * stepper.entries[entry], point[function.jacobian_columns[entry]])
+
+
+@compiled
+def _add_hessian(
+    tangents: Tangents, function: Map, at: Vector, weights: Vector, point: Matrix, factor: float, found: Matrix
+) -> None:
+    rows, entries, product = function.hessian_rows, tangents.stepper.entries, tangents.row[: len(found)]
+    function.hessian(at, tangents.constants, weights, entries)
+    fill(product, 0.0)
+    for entry, row in enumerate(rows):
+        if math.isfinite(entries[entry]):
+            add_scaled(product, entries[entry], point[function.hessian_columns[entry]])
+        if entry + 1 == len(rows) or rows[entry + 1] != row:
+            add_outer(found, factor, point[row], product)
+            fill(product, 0.0)
+
+
+@compiled
+def _watch(track: Track, node: int, stage: Stage, tangents: Tangents, share: float, first: int) -> None:
+    watch = track.model.watch
+    if watch.outputs > 0:
+        point = _point_tangent(track, tangents, stage.dynamics, track.nodes[node], share)
+        _add_jacobian(tangents, watch, track.rows[node], point, 1.0, stage.constraints[first:])
+        _add_hessian(tangents, watch, track.rows[node], track.masses[node], point, 1.0, stage.hessian)
+
+
+@compiled
+def _entry(track: Track, stage: Stage, tangents: Tangents) -> None:
+    _clear(stage, len(stage.dynamics))
+    if track.window.rule == Rule.FOLLOWS:
+        stage.dynamics[track.model.states + 1, track.model.states] = 1.0
+    _watch(track, 0, stage, tangents, 0.0, 0)
+
+
+@compiled
+def _interval(track: Track, interval: int, stage: Stage, tangents: Tangents) -> None:
+    n, m = track.model.states, track.model.controls
+    _clear(stage, n + 2)
+    for j in range(m):
+        stage.dynamics[n + 2 + j, n + 2 + m + j] = 1.0
+    by_duration = tangents.by_duration[: len(stage.gradient)]
+    fill(by_duration, 0.0)
+    for part in range(track.stride):
+        step = interval * track.stride + part
+        _step(track, step, part, stage, tangents)
+        _watch(track, step + 1, stage, tangents, (part + 1) / track.stride, part * track.model.watch.outputs)
+    for j, slope in enumerate(by_duration):
+        stage.hessian[max(j, n), min(j, n)] -= 2 * slope if j == n else slope
+        stage.hessian[max(j, n + 1), min(j, n + 1)] += 2 * slope if j == n + 1 else slope
+    count_operations(tangents.stepper.context, MOST_STAGES * track.stride * n * len(flat(stage.hessian)))
+
+
+@compiled
+def _step(track: Track, step: int, part: int, stage: Stage, tangents: Tangents) -> None:
+    stepper, model, implicit = tangents.stepper, track.model, track.leg.implicit
+    n, variables, width = model.states, len(stage.gradient), track.nodes[step + 1] - track.nodes[step]
+    h, points, rates = (track.end - track.start) * width, of_step(track.stages, step), of_step(track.rates, step)
+    tableau, before = tableau_of(stepper, implicit), stage.dynamics[:n]
+    retreat(stepper, model, implicit, h, points, track.adjoint.costates[step + 1], 1.0)
+    states = _implicit_states(track, step, part, stage, tangents) if implicit else before
+    increments = shaped(tangents.increments, MOST_STAGES, (n + 1) * variables)
+    for i, share in enumerate(tableau.c):
+        place = track.nodes[step] + share * width
+        point = _point_tangent(track, tangents, states[i * n * implicit :], place, (part + share) / track.stride)
+        if i > 0 and not implicit:
+            add_scaled(flat(point), tableau.a[i, i - 1], increments[i - 1][: n * variables])
+        _increment(track, tangents, points[i], rates[i], point, width, increments[i])
+        _add_hessian(tangents, model.flow, points[i], stepper.weights[i], point, h, stage.hessian)
+        for j, tangent in enumerate(point):
+            add_scaled(tangents.by_duration, width * stepper.gradients[i, j], tangent)
+    for i, share in enumerate(tableau.b):
+        add_scaled(flat(before), share, increments[i][: n * variables])
+        add_scaled(stage.gradient, share, increments[i][n * variables :])
+    if implicit:
+        # The same, but for rounding, which fast rates magnify in the sum.
+        copy(flat(before), flat(states[(STAGES - 1) * n :]))
+
+
+@compiled
+def _increment(
+    track: Track, tangents: Tangents, at: Vector, rates: Vector, point: Matrix, width: float, found: Vector
+) -> None:
+    """The derivative of the step's length times the flow."""
+    n, increment = track.model.states, shaped(found, len(rates), point.shape[1])
+    fill(found, 0.0)
+    for j, rate in enumerate(rates):
+        increment[j, n], increment[j, n + 1] = -width * rate, width * rate
+    _add_jacobian(tangents, track.model.flow, at, point, (track.end - track.start) * width, increment)
+
+
+@compiled
+def _implicit_states(track: Track, step: int, part: int, stage: Stage, tangents: Tangents) -> Matrix:
+    """The derivatives of the stages' states, through the Newton matrix that the step's adjoint has just left."""
+    stepper, n, variables = tangents.stepper, track.model.states, len(stage.gradient)
+    tableau, width = stepper.context.implicit, track.nodes[step + 1] - track.nodes[step]
+    states, increment = shaped(tangents.states, STAGES * n, variables), tangents.increments[: (n + 1) * variables]
+    for i in range(STAGES):
+        copy(flat(states[i * n :]), flat(stage.dynamics[:n]))
+    for j, share in enumerate(tableau.c):
+        point = _point_tangent(track, tangents, states, track.nodes[step] + share * width, (part + share) / track.stride)
+        fill(flat(point[:n]), 0.0)
+        _increment(track, tangents, of_step(track.stages, step)[j], of_step(track.rates, step)[j], point, width, increment)
+        for i in range(STAGES):
+            add_scaled(flat(states[i * n :]), tableau.a[i, j], increment[: n * variables])
+    column = stepper.residual[: STAGES * n]
+    for variable in range(variables):
+        for i in range(len(column)):
+            column[i] = states[i, variable]
+        solve_lu(shaped(stepper.newton, len(column), len(column)), stepper.pivots, column)
+        for i, value in enumerate(column):
+            states[i, variable] = value
+    return states
+
+
+@compiled
+def _exit(run: Run, index: int, stage: Stage, tangents: Tangents) -> None:
+    track, variables = run.tracks[index], len(stage.gradient)
+    n, outputs = track.model.states, shaped(tangents.increments, track.exit.outputs, variables)
+    _clear(stage, 0)
+    states = shaped(tangents.states, n, variables)
+    fill(flat(states), 0.0)
+    fill(flat(outputs), 0.0)
+    for j in range(n):
+        states[j, j] = 1.0
+    point = _point_tangent(track, tangents, states, 1.0, 0.0)
+    _add_jacobian(tangents, track.exit, track.rows[-1], point, 1.0, outputs)
+    _add_hessian(tangents, track.exit, track.rows[-1], exit_weights(run, index, 1.0, 1.0), point, 1.0, stage.hessian)
+    copy(stage.gradient, outputs[Exit.COST])
+    copy(stage.constraints[Row.MET], outputs[Exit.SHORT_OF_GUARD])
+    copy(stage.constraints[Row.RISING], outputs[Exit.FALL_OF_GUARD])
+    stage.constraints[Row.SHORTEST, n] = stage.constraints[Row.LONGEST, n + 1] = 1.0
+    stage.constraints[Row.SHORTEST, n + 1] = stage.constraints[Row.LONGEST, n] = -1.0
+    if index + 1 < len(run.tracks):
+        copy(flat(stage.dynamics), flat(outputs[Exit.REST :]))
+        stage.dynamics[-1, n + 1] = 1.0
+    else:
+        copy(flat(stage.constraints[Row.FINALS :]), flat(outputs[Exit.REST :]))

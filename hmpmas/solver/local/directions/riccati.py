@@ -1,0 +1,165 @@
+"""The Newton step of the interior point method, by one backward Riccati pass and one forward pass."""
+
+from __future__ import annotations
+
+import math
+
+from hmpmas.jit.language import (
+    Arena,
+    Matrix,
+    Struct,
+    Vector,
+    add_scaled,
+    compiled,
+    copy,
+    dot,
+    fill,
+    flat,
+    new,
+    shaped,
+    struct,
+    vector,
+)
+from hmpmas.solver.context import count_operations
+from hmpmas.solver.linear_algebra import add_outer
+from hmpmas.solver.local.directions.linearisation import Tangents, linearise, new_tangents
+from hmpmas.solver.local.directions.stages import Stage, new_stages
+from hmpmas.solver.local.workspace import Workspace, moves
+from hmpmas.solver.status import Status
+
+# Curvature added to every decision where the Hessian is not positive, on the scales of cost and decision.
+_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-12, 1e-4, 1e20
+_DAMPING_UP, _DAMPING_DOWN = 8.0, 4.0
+
+
+@struct
+class Riccati(Struct):
+    stages: list[Stage]
+    tangents: Tangents
+    is_current: bool
+    # The last damping that was needed, and that of the last pass.
+    needed_damping: float
+    damping: float
+    least: float
+    # Each decision's step, were all before it to stay as they are.
+    feedforward: Vector
+    # The cost to go, as Hessian and gradient, in the next state and in the stage's variables.
+    value: Vector
+    value_gradient: Vector
+    hessian: Vector
+    gradient: Vector
+    product: Vector
+
+
+@compiled
+def new_riccati(arena: Arena, work: Workspace) -> Riccati:
+    riccati, width = new(arena, Riccati), 2 * work.stepper.width
+    riccati.stages, riccati.tangents = new_stages(arena, work.run), new_tangents(arena, work.stepper, work.earlier_constants)
+    for index, track in enumerate(work.run.tracks):
+        work.trial.tracks[index].gains = track.gains
+    riccati.feedforward = vector(arena, len(work.step))
+    riccati.value, riccati.hessian = vector(arena, width * width), vector(arena, width * width)
+    riccati.value_gradient, riccati.gradient = vector(arena, width), vector(arena, width)
+    riccati.product = vector(arena, width * width)
+    return riccati
+
+
+@compiled
+def riccati_step(work: Workspace, riccati: Riccati, outer: bool, least_damping: float) -> bool:
+    """With as little damping as makes it a step downhill. False if none does."""
+    if not riccati.is_current:
+        linearise(work.run, riccati.stages, riccati.tangents)
+        riccati.is_current = True
+    riccati.least = riccati.damping = max(least_damping, _LEAST_DAMPING)
+    while not backward_riccati_pass(work, riccati, outer):
+        if riccati.damping > _MOST_DAMPING or work.context.stop != Status.RUNNING:
+            return False
+        first = riccati.needed_damping / _DAMPING_DOWN if riccati.needed_damping > 0 else _FIRST_DAMPING
+        riccati.damping = max(_DAMPING_UP * riccati.damping, first)
+    if riccati.damping > max(least_damping, _LEAST_DAMPING):
+        riccati.needed_damping = riccati.damping
+    forward_riccati_pass(work, riccati)
+    return math.isfinite(work.slope)
+
+
+@compiled
+def backward_riccati_pass(work: Workspace, riccati: Riccati, outer: bool) -> bool:
+    """The gains, the feedforward steps and the merit's slope. False if the Hessian is not positive."""
+    work.slope = 0.0
+    for stage in reversed(riccati.stages):
+        width = len(stage.gradient)
+        hessian, gradient = shaped(riccati.hessian, width, width), riccati.gradient[:width]
+        _add_up(work, riccati, stage, hessian, gradient)
+        for j in reversed(range(stage.states, width)):
+            if not _eliminate(work, riccati, stage, j, outer):
+                return False
+        value = shaped(riccati.value, stage.states, stage.states)
+        for i in range(stage.states):
+            for j in range(i + 1):
+                value[i, j] = value[j, i] = hessian[i, j]
+        copy(riccati.value_gradient, gradient[: stage.states])
+        count_operations(work.context, width * width * width)
+        if work.context.stop != Status.RUNNING:
+            return False
+    return True
+
+
+@compiled
+def _add_up(work: Workspace, riccati: Riccati, stage: Stage, hessian: Matrix, gradient: Vector) -> None:
+    """The stage's own cost, its constraints' penalties, and the cost to go."""
+    following, width = len(stage.dynamics), len(gradient)
+    copy(flat(hessian), flat(stage.hessian))
+    copy(gradient, stage.gradient)
+    if riccati.damping > riccati.least:
+        for j, size in enumerate(stage.closeness):
+            hessian[j, j] += work.context.tune[17] * riccati.damping * work.effort_scale * size
+    for k, normal in enumerate(stage.constraints):
+        if work.stiffnesses[stage.first_value + k] != 0:
+            add_outer(hessian, work.stiffnesses[stage.first_value + k], normal, normal)
+            add_scaled(gradient, work.pulls[stage.first_value + k], normal)
+    value, product = shaped(riccati.value, following, following), riccati.product[:width]
+    for i, slopes in enumerate(stage.dynamics):
+        fill(product, 0.0)
+        for j, entry in enumerate(value[i]):
+            if entry != 0:
+                add_scaled(product, entry, stage.dynamics[j])
+        add_outer(hessian, 1.0, slopes, product)
+        add_scaled(gradient, riccati.value_gradient[i], slopes)
+
+
+@compiled
+def _eliminate(work: Workspace, riccati: Riccati, stage: Stage, j: int, outer: bool) -> bool:
+    """Minimise over the stage's last variable that is left."""
+    hessian, gradient = shaped(riccati.hessian, len(stage.gradient), len(stage.gradient)), riccati.gradient
+    decision, gains = stage.first_decision + j - stage.states, stage.gains[j - stage.states]
+    fill(gains, 0.0)
+    riccati.feedforward[decision] = 0.0
+    if not moves(work, decision, outer):
+        return True
+    reach, slope = work.reach[decision], gradient[j] + work.bound_pulls[decision]
+    pivot = hessian[j, j] + work.bound_stiffnesses[decision]
+    pivot += riccati.damping * work.effort_scale * work.weights[decision] / (reach * reach)
+    if not pivot > 0:
+        return False
+    add_scaled(gains, -1 / pivot, hessian[j][:j])
+    add_outer(hessian, 1.0, hessian[j][:j], gains)
+    add_scaled(gradient, slope, gains[:j])
+    riccati.feedforward[decision] = -slope / pivot
+    work.slope -= slope * slope / pivot
+    return True
+
+
+@compiled
+def forward_riccati_pass(work: Workspace, riccati: Riccati) -> None:
+    """The step in every decision and value, along the linearised dynamics."""
+    variables, following = riccati.gradient, riccati.value_gradient
+    fill(variables, 0.0)
+    for stage in riccati.stages:
+        for k, gains in enumerate(stage.gains):
+            decision, j = stage.first_decision + k, stage.states + k
+            variables[j] = work.step[decision] = riccati.feedforward[decision] + dot(gains[:j], variables)
+        for k, normal in enumerate(stage.constraints):
+            work.changes[stage.first_value + k] = dot(normal, variables)
+        for i, slopes in enumerate(stage.dynamics):
+            following[i] = dot(slopes, variables)
+        copy(variables, following[: len(stage.dynamics)])

@@ -1,0 +1,70 @@
+"""A run as a chain of stages, each linear in its dynamics and constraints and quadratic in its cost.
+
+A stage's variables are its state and then its decisions. Each leg has three kinds:
+
+    entry      state: x, start                       decisions: end, the first knot's controls
+    interval   state: x, start, end, left controls   decisions: the right knot's controls
+    exit       state: x, start, end, last controls   and the next state is the next leg's x and start
+"""
+
+from __future__ import annotations
+
+from hmpmas.jit.language import Arena, Matrix, Struct, Vector, compiled, matrix, new, new_list, struct, vector
+from hmpmas.solver.local.run import Run, Track
+
+
+@struct
+class Stage(Struct):
+    states: int
+    first_decision: int
+    first_value: int
+    # The derivatives of the next state, of the constraints' values, and of the cost.
+    dynamics: Matrix
+    constraints: Matrix
+    gradient: Vector
+    closeness: Vector
+    # Of the Lagrangian. Only the lower triangle counts.
+    hessian: Matrix
+    # Each decision's answer to the variables before it, which include the stage's earlier decisions.
+    gains: Matrix
+
+
+@compiled
+def new_stages(arena: Arena, run: Run) -> list[Stage]:
+    count = 0
+    for track in run.tracks:
+        count += len(track.controls) + 1
+    stages, count = new_list(arena, Stage, count), 0
+    for index, track in enumerate(run.tracks):
+        n, m, watched = track.model.states, track.model.controls, track.model.watch.outputs
+        inside, intervals = n + 2 + m, len(track.controls) - 1
+        track.gains = matrix(arena, intervals * m, inside + m)
+        stages[count] = _stage(arena, n + 1, matrix(arena, 1 + m, inside), inside, watched)
+        stages[count].first_decision, stages[count].first_value = track.first_decision, track.first_value
+        for k in range(intervals):
+            stage = _stage(arena, inside, track.gains[k * m : (k + 1) * m], inside, track.stride * watched)
+            stage.first_decision = track.first_decision + 1 + (k + 1) * m
+            stage.first_value = track.first_value + (k * track.stride + 1) * watched
+            stages[count + 1 + k] = stage
+        count += intervals + 2
+        following, stop = 0, len(run.values)
+        if index + 1 < len(run.tracks):
+            following, stop = run.tracks[index + 1].model.states + 1, run.tracks[index + 1].first_value
+        stages[count - 1] = _stage(arena, inside, matrix(arena, 0, inside), following, stop - track.first_exit)
+        stages[count - 1].first_value = track.first_exit
+    return stages
+
+
+@compiled
+def _stage(arena: Arena, states: int, gains: Matrix, following: int, values: int) -> Stage:
+    stage, width = new(arena, Stage), states + len(gains)
+    stage.states, stage.gains = states, gains
+    stage.closeness = vector(arena, states)
+    stage.dynamics, stage.constraints = matrix(arena, following, width), matrix(arena, values, width)
+    stage.gradient, stage.hessian = vector(arena, width), matrix(arena, width, width)
+    return stage
+
+
+@compiled
+def stage_width(track: Track) -> int:
+    return track.model.states + 2 + 2 * track.model.controls

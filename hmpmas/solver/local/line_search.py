@@ -1,0 +1,64 @@
+"""How far to go along a step."""
+
+from __future__ import annotations
+
+import math
+
+from hmpmas.jit.language import Vector, add_scaled, compiled, copy
+from hmpmas.solver.linear_algebra import clipped
+from hmpmas.solver.local.barrier import merit
+from hmpmas.solver.local.constraints import priced_excess, worst_violation
+from hmpmas.solver.local.directions.stages import Stage
+from hmpmas.solver.local.forward import forward_pass
+from hmpmas.solver.local.rollout import roll_out
+from hmpmas.solver.local.workspace import Workspace
+from hmpmas.solver.status import Status
+
+# Armijo's share of the promised gain that a step must deliver.
+_SUFFICIENT = 1e-4
+_SHORTEST = 1e-9
+# A step moves no time by more than this share of the horizon, so that it does not leap over a dip.
+_LONGEST_TIME_STEP = 0.1
+# The rounding in a cost, relative to its size.
+ROUNDING = 1e-14
+
+
+@compiled
+def line_search(work: Workspace, stages: list[Stage], step: Vector) -> tuple[float, int]:
+    """Leaves the accepted run in `work.trial`. Returns the length, or 0, and why the last longer one failed."""
+    length, obstacle = 1.0, Status.RUNNING
+    for track in work.run.tracks:
+        wanted = abs(work.step[track.first_decision])
+        length = min(length, _LONGEST_TIME_STEP * work.context.system.horizon / max(wanted, 1e-300))
+    shortest, noise = _SHORTEST * length, ROUNDING * (abs(work.merit) + work.scale)
+    while length > shortest and work.context.stop == Status.RUNNING:
+        status, reached = _try(work, stages, step, length)
+        if reached <= work.merit + _SUFFICIENT * length * work.slope + noise:
+            work.merit = reached
+            return length, obstacle
+        obstacle, shrink = status, 0.5
+        if work.barrier == 0 and math.isfinite(reached):
+            # To the bottom of the parabola. Under a barrier the merit is nothing like one.
+            shrink = clipped(-work.slope * length / (2 * (reached - work.merit - work.slope * length)), 0.1, 0.5)
+        length *= shrink
+    return 0.0, obstacle
+
+
+@compiled
+def _try(work: Workspace, stages: list[Stage], step: Vector, length: float) -> tuple[int, float]:
+    trial = work.trial
+    if work.barrier > 0:
+        if not roll_out(work, stages, step, length):
+            return Status.NEEDS_FINER_STEPS, math.inf
+        return Status.RUNNING, merit(work, trial)
+    copy(trial.decisions, work.run.decisions)
+    add_scaled(trial.decisions, length, step)
+    for i, decision in enumerate(trial.decisions):
+        trial.decisions[i] = clipped(decision, work.lower[i], work.upper[i])
+    status = forward_pass(trial, work.run)
+    if status != Status.RUNNING:
+        return status, math.inf
+    worst, _ = worst_violation(work.constraints, trial)
+    if worst > 0:
+        return Status.NEEDS_SECOND_ORDER, math.inf
+    return Status.RUNNING, trial.cost + priced_excess(work.constraints, trial)

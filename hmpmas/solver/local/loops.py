@@ -1,0 +1,200 @@
+"""The two loops of the method: forward-backward sweeps at fixed controlled times, inside a loop that moves them."""
+
+from __future__ import annotations
+
+import math
+
+from hmpmas.jit.language import Struct, compiled, struct
+from hmpmas.solver.context import Direction, Loop
+from hmpmas.solver.linear_algebra import largest
+from hmpmas.solver.local.barrier import expand_merit, move_multipliers
+from hmpmas.solver.local.constraints import priced_excess
+from hmpmas.solver.local.directions.matrix_free import MatrixFree, matrix_free_step
+from hmpmas.solver.local.directions.quasi_newton import QuasiNewton, learn, quasi_newton_step, take_curvatures
+from hmpmas.solver.local.directions.riccati import Riccati, riccati_step
+from hmpmas.solver.local.line_search import ROUNDING, line_search
+from hmpmas.solver.local.scaling import gross_cost
+from hmpmas.solver.local.workspace import Workspace, has_controlled_times, remember_constants, sweep_back
+from hmpmas.solver.status import Status
+from hmpmas.solver.trace import History, add_to_history, trace
+
+# The inner loop goes on until it has this share left to gain of what the last outer step promised.
+_INNER_SHARE = 0.1
+# A step shorter than this has run into something. After so many in a row, that is dealt with.
+_SHORT_STEP, _MOST_SHORT_STEPS = 0.1, 3
+# When the cost has fallen by this factor, it is measured anew.
+_RESCALING = 100.0
+# A cost has no floor if it falls to this many times its first size below zero while a control grows by the second.
+_BOTTOMLESS, _RUNAWAY = 1e15, 1e6
+_MOST_POLISHING_STEPS, _POLISHED = 8, 1e-9
+# The damping that a step gets after one that failed, and the most.
+_FIRST_DAMPING, _MOST_DAMPING, _DAMPING_UP, _DAMPING_DOWN = 1e-4, 1e8, 100.0, 10.0
+
+
+@struct
+class Descent(Struct):
+    """The state of the loops. Of the three directions, only the one in use is set."""
+
+    direction: int
+    quasi_newton: QuasiNewton
+    riccati: Riccati
+    matrix_free: MatrixFree
+    history: History
+    sweep_limit: int
+    # The count of the context's iterations at which first-order steps have proved too slow.
+    patience: int
+    outer_iterations: int
+    # The sizes of the cost and of the decisions before the first step.
+    first_scale: float
+    first_size: float
+    outer_gain: float
+    short_steps: int
+    least_damping: float
+    # Set where the loops have returned before their end because the cost's scale has changed.
+    rescales: bool
+
+
+@compiled
+def outer_loop(work: Workspace, descent: Descent, enough: float) -> int:
+    """Move the controlled times by the Hamiltonian's discontinuity, until no more than `enough` is to be gained."""
+    paid, descent.rescales = gross_cost(work.run), False
+    while has_controlled_times(work):
+        status = inner_loop(work, descent, max(enough, _INNER_SHARE * descent.outer_gain), paid)
+        if status != Status.CONVERGED or descent.rescales:
+            return status
+        descent.outer_gain = _propose(work, descent, outer=True)
+        if _is_enough(work, descent, descent.outer_gain, enough):
+            return Status.CONVERGED
+        if descent.outer_iterations >= work.context.max_iterations:
+            return Status.ITERATION_LIMIT
+        add_to_history(descent.history, work)
+        descent.outer_iterations += 1
+        status = take_step(work, descent, outer=True)
+        if status != Status.RUNNING:
+            return status
+    return inner_loop(work, descent, enough, paid)
+
+
+@compiled
+def inner_loop(work: Workspace, descent: Descent, enough: float, paid: float) -> int:
+    """Forward-backward sweeps at fixed controlled times."""
+    while not _is_enough(work, descent, _propose(work, descent, outer=False), enough):
+        status = take_step(work, descent, outer=False)
+        if status != Status.RUNNING:
+            return status
+        descent.rescales = not paid / _RESCALING <= gross_cost(work.run) <= paid * _RESCALING
+        if descent.rescales:
+            break
+    return Status.CONVERGED
+
+
+@compiled
+def polish(work: Workspace, descent: Descent) -> None:
+    """Go on for as long as Newton's method converges fast. That gains no cost, but makes the costates exact."""
+    outer, gain = has_controlled_times(work), -work.slope / 2
+    for _ in range(_MOST_POLISHING_STEPS):
+        if not gain > ROUNDING * ROUNDING * work.scale or take_step(work, descent, outer) != Status.RUNNING:
+            break
+        earlier, gain = gain, _propose(work, descent, outer)
+        if not _POLISHED * work.barrier < gain < earlier * work.context.tune[14]:
+            break
+
+
+@compiled
+def _is_enough(work: Workspace, descent: Descent, gain: float, enough: float) -> bool:
+    """A step that is damped for safety promises too little."""
+    if descent.direction == Direction.RICCATI:
+        gain *= max(descent.riccati.damping, 1.0) * work.context.tune[15] if descent.riccati.damping > descent.riccati.least else 1.0
+    if gain <= max(enough, ROUNDING * abs(work.merit), work.context.tune[10] * work.tension):
+        return True
+    return False
+
+
+@compiled
+def _propose(work: Workspace, descent: Descent, outer: bool) -> float:
+    """Set the workspace's step, and return the gain that it promises. That is NaN if there is no step."""
+    found = True
+    if descent.direction == Direction.QUASI_NEWTON:
+        quasi_newton_step(work, descent.quasi_newton, outer)
+    elif descent.direction == Direction.RICCATI:
+        found = riccati_step(work, descent.riccati, outer, max(descent.least_damping, work.context.tune[11] * work.barrier / work.effort_scale))
+    else:
+        found = matrix_free_step(work, descent.matrix_free, outer, descent.least_damping)
+    if not found:
+        work.slope = math.nan
+    return -work.slope / 2
+
+
+@compiled
+def take_step(work: Workspace, descent: Descent, outer: bool) -> int:
+    """A forward pass along the proposed step, and the backward pass after it."""
+    context, first_order = work.context, descent.direction == Direction.QUASI_NEWTON
+    if context.stop != Status.RUNNING:
+        return context.stop
+    if context.sweeps >= descent.sweep_limit:
+        return Status.SWEEP_LIMIT
+    if not work.slope < 0 or (first_order and context.iterations > descent.patience):
+        return Status.NEEDS_SECOND_ORDER if first_order else Status.STALLED
+    if _has_no_floor(work, descent):
+        return Status.UNBOUNDED
+    if descent.direction == Direction.RICCATI:
+        length, obstacle = line_search(work, descent.riccati.stages, descent.riccati.feedforward)
+    else:
+        length, obstacle = line_search(work, work.no_stages, work.step)
+    promised = -work.slope / (2 * work.scale)
+    context.iterations += 1
+    if length > 0:
+        _accept(work, descent, outer, length)
+    if work.context.tracing and descent.direction == Direction.RICCATI:
+        work.context.line.damping = descent.riccati.damping
+    trace(work, Loop.OUTER if outer else Loop.INNER, descent.direction, promised, length)
+    if first_order and outer and not take_curvatures(work, descent.quasi_newton):
+        return Status.NEEDS_SECOND_ORDER
+    return _judge(work, descent, length, obstacle) if context.stop == Status.RUNNING else context.stop
+
+
+@compiled
+def _has_no_floor(work: Workspace, descent: Descent) -> bool:
+    if descent.first_scale == 0:
+        descent.first_scale, descent.first_size = work.effort_scale, max(largest(work.reach), largest(work.run.decisions))
+    if work.run.cost > -_BOTTOMLESS * descent.first_scale:
+        return False
+    return largest(work.run.decisions) > _RUNAWAY * descent.first_size
+
+
+@compiled
+def _accept(work: Workspace, descent: Descent, outer: bool, length: float) -> None:
+    if descent.direction == Direction.QUASI_NEWTON:
+        work.run, work.trial = work.trial, work.run
+        sweep_back(work, work.run)
+        work.merit = work.run.cost + priced_excess(work.constraints, work.run)
+        learn(work, descent.quasi_newton, outer)
+        return
+    move_multipliers(work, length ** work.context.tune[4])
+    work.run, work.trial = work.trial, work.run
+    remember_constants(work)
+    refresh(work, descent)
+
+
+@compiled
+def refresh(work: Workspace, descent: Descent) -> None:
+    """Bring the interior point method up to date with a new forward pass."""
+    expand_merit(work)
+    sweep_back(work, work.run)
+    if descent.direction == Direction.RICCATI:
+        descent.riccati.is_current = False
+
+
+@compiled
+def _judge(work: Workspace, descent: Descent, length: float, obstacle: int) -> int:
+    blocked = length < _SHORT_STEP and obstacle != Status.RUNNING
+    descent.short_steps = descent.short_steps + 1 if blocked else 0
+    if descent.short_steps >= _MOST_SHORT_STEPS or (blocked and length == 0):
+        return obstacle
+    if length > 0:
+        descent.least_damping /= _DAMPING_DOWN
+        return Status.RUNNING
+    if descent.direction == Direction.QUASI_NEWTON:
+        return Status.NEEDS_SECOND_ORDER
+    descent.least_damping = max(_DAMPING_UP * descent.least_damping, _FIRST_DAMPING)
+    return Status.RUNNING if descent.least_damping < _MOST_DAMPING else Status.STALLED

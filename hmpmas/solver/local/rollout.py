@@ -1,0 +1,90 @@
+"""The forward pass of the interior point method: a trial run that stays inside its bounds.
+
+After a Riccati pass the step is applied as feedback. That keeps unstable modes in check, and holds the run to a
+curved constraint where a straight step would leave it.
+"""
+
+from __future__ import annotations
+
+import math
+
+from hmpmas.jit.language import Vector, compiled, dot
+from hmpmas.solver.linear_algebra import clipped
+from hmpmas.solver.local.barrier import LEAST_LEFT
+from hmpmas.solver.local.directions.stages import Stage
+from hmpmas.solver.local.forward import advance_interval, enter_leg, leave_leg, open_leg, set_end
+from hmpmas.solver.local.run import Row, Track
+from hmpmas.solver.local.crossover import snaps
+from hmpmas.solver.local.schedule import room_after
+from hmpmas.solver.local.workspace import Role, Workspace
+
+
+@compiled
+def roll_out(work: Workspace, stages: list[Stage], step: Vector, length: float) -> bool:
+    """Make `work.trial`. With no stages there is no feedback. False if a step cannot be believed."""
+    trial, apart, count = work.trial, work.stepper.feedback, 0
+    for index, track in enumerate(trial.tracks):
+        old, n, m = work.run.tracks[index], track.model.states, track.model.controls
+        enter_leg(trial, index)
+        apart[n] = track.start - old.start
+        for knot in range(len(track.controls)):
+            node, first = max(knot - 1, 0) * track.stride, track.first_decision + 1 + knot * m
+            for j in range(n):
+                apart[j] = track.rows[node, j] - old.rows[node, j]
+            if knot == 0:
+                wish = old.end + length * step[first - 1] + _feedback(stages, count, 0, apart)
+                _choose_end(work, track, old, wish)
+                apart[n + 1] = track.end - old.end
+            own = n + 2 + (m if knot > 0 else 0)
+            for j in range(m):
+                change = length * step[first + j] + _feedback(stages, count + knot, j + (knot == 0), apart)
+                track.controls[knot, j] = _inside(work, first + j, old.controls[knot, j], change)
+                apart[own + j] = track.controls[knot, j] - old.controls[knot, j]
+            for j in range(m):
+                apart[n + 2 + j] = apart[own + j]
+            if knot == 0:
+                open_leg(trial, track)
+            elif not advance_interval(trial, track, knot - 1):
+                return False
+        if not leave_leg(trial, track):
+            return False
+        count += len(track.controls) + 1
+    return True
+
+
+@compiled
+def _feedback(stages: list[Stage], stage: int, decision: int, apart: Vector) -> float:
+    if len(stages) == 0:
+        return 0.0
+    return dot(stages[stage].gains[decision][: stages[stage].states + decision], apart)
+
+
+@compiled
+def _inside(work: Workspace, i: int, old: float, change: float) -> float:
+    lower, upper = work.lower[i], work.upper[i]
+    if work.roles[i] == Role.HELD:
+        return lower
+    if work.snap > 0 and snaps(work, i, work.lower_prices[i], old - lower):
+        return lower
+    if work.snap > 0 and snaps(work, i, work.upper_prices[i], upper - old):
+        return upper
+    least = lower + LEAST_LEFT * (old - lower) if lower > -math.inf else lower
+    most = upper - LEAST_LEFT * (upper - old) if upper < math.inf else upper
+    moved = clipped(old + change, least, most)
+    return moved if lower < moved < upper else old
+
+
+@compiled
+def _choose_end(work: Workspace, track: Track, old: Track, wish: float) -> None:
+    end, prices = track.first_decision, work.run.prices[track.first_exit :]
+    if work.roles[end] != Role.HELD:
+        first, last = room_after(track.window, track.start)
+        old_first, old_last = room_after(track.window, old.start)
+        below, above = LEAST_LEFT * (old.end - old_first), LEAST_LEFT * (old_last - old.end)
+        third = (last - first) / 3
+        wish = clipped(wish, first + min(below, third), last - min(above, third))
+        if snaps(work, end, work.lower_prices[end] + prices[Row.SHORTEST], old.end - old_first):
+            wish = first
+        elif snaps(work, end, work.upper_prices[end] + prices[Row.LONGEST], old_last - old.end):
+            wish = last
+    set_end(work.trial, track, wish)

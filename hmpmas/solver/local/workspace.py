@@ -1,0 +1,165 @@
+"""All that the iterations on one grid change."""
+
+from __future__ import annotations
+
+import math
+from enum import IntEnum
+
+from hmpmas.jit.language import Arena, Struct, Vector, compiled, copy, new, new_list, struct, vector
+from hmpmas.solver.context import Context
+from hmpmas.solver.integration.stepper import Stepper
+from hmpmas.solver.local.backward import backward_pass
+from hmpmas.solver.local.constraints import POINT_WEIGHT, Constraints, share_of_run
+from hmpmas.solver.local.directions.stages import Stage
+from hmpmas.solver.local.run import Run, by_knot, cell, new_run, share_multipliers
+from hmpmas.solver.local.scaling import control_reach, knot_duration
+from hmpmas.solver.local.schedule import Rule, Window
+from hmpmas.solver.plan import End, Leg
+
+
+class Role(IntEnum):
+    """What a decision is."""
+
+    HELD = 0
+    CONTROL = 1
+    # The end of a leg that its guard ends. It answers the controls, so it belongs to the inner loop.
+    CROSSING = 2
+    CONTROLLED_TIME = 3
+
+
+@struct
+class Workspace(Struct):
+    arena: Arena
+    context: Context
+    stepper: Stepper
+    run: Run
+    trial: Run
+    constraints: Constraints
+    # The cost's scale, and that of a cost that works hard to meet the constraints.
+    scale: float
+    effort_scale: float
+    merit: float
+    # Whether `run` has had both passes.
+    has_run: bool
+    # The decisions of `run`, with those that an interior point only nears put on their bounds. Empty if none are.
+    snapped: Vector
+
+    # For each decision.
+    roles: list[int]
+    lower: Vector
+    upper: Vector
+    reach: Vector
+    weights: Vector
+    # The step that the last direction proposes, what it does to each value to first order, and the merit's slope.
+    step: Vector
+    changes: Vector
+    slope: float
+    no_stages: list[Stage]
+
+    # The interior point method. Where it is not in use, `barrier` is 0.
+    # The sum over all bounds and constraints of slack times multiplier, on the central path, and its part per weight.
+    barrier: float
+    barrier_density: float
+    # The violation that a unit of price buys, both on their own scales.
+    softness: float
+    # The part of the merit that moving the anchors would release.
+    tension: float
+    # A trial puts a decision on a bound that binds, if it is within this share of its reach. Until the end it is 0.
+    snap: float
+    lower_prices: Vector
+    upper_prices: Vector
+    # For each value: the price about which the penalty is centred, and what the merit function makes of the value.
+    anchors: Vector
+    slacks: Vector
+    pulls: Vector
+    stiffnesses: Vector
+    # For each decision, the same of its bounds.
+    bound_pulls: Vector
+    bound_stiffnesses: Vector
+    # The constants as they were at the last step: the Hessian lags behind when corners get sharper.
+    earlier_constants: Vector
+
+
+@compiled
+def new_workspace(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list[Window]) -> Workspace:
+    work = new(arena, Workspace)
+    work.arena, work.context, work.stepper = arena, stepper.context, stepper
+    work.run, work.trial = new_run(arena, stepper, legs, windows, 1), new_run(arena, stepper, legs, windows, 1)
+    share_multipliers(work.run, work.trial)
+    count = len(work.run.decisions)
+    work.roles, work.lower, work.upper = new_list(arena, int, count), vector(arena, count), vector(arena, count)
+    work.reach, work.weights, work.step = vector(arena, count), vector(arena, count), vector(arena, count)
+    for track in work.run.tracks:
+        end, window, phase = track.first_decision, track.window, track.leg.phase
+        if window.rule == Rule.FREE:
+            work.roles[end] = Role.CROSSING if track.leg.ending == End.GUARD else Role.CONTROLLED_TIME
+        work.lower[end], work.upper[end] = window.earliest, window.latest
+        if end == 0:
+            work.lower[end], work.upper[end] = max(window.earliest, window.shortest), min(window.latest, window.longest)
+        for knot in range(len(track.controls)):
+            for j in range(track.model.controls):
+                place = end + 1 + knot * track.model.controls + j
+                work.lower[place], work.upper[place] = phase.lower[j], phase.upper[j]
+                work.roles[place] = Role.CONTROL if phase.lower[j] < phase.upper[j] else Role.HELD
+                work.run.decisions[place] = min(max(work.run.decisions[place], phase.lower[j]), phase.upper[j])
+    return work
+
+
+@compiled
+def measure_decisions(work: Workspace) -> None:
+    """The reach and the weight of each, from the run as it stands."""
+    for track in work.run.tracks:
+        work.reach[track.first_decision] = work.context.system.horizon
+        work.weights[track.first_decision] = POINT_WEIGHT
+        reaches, weights, share = by_knot(track, work.reach), by_knot(track, work.weights), share_of_run(work.run, track)
+        for j in range(track.model.controls):
+            reach = control_reach(track, j)
+            for knot in range(len(reaches)):
+                reaches[knot, j], weights[knot, j] = reach, share * cell(track.leg.knots, knot)
+
+
+@compiled
+def moves(work: Workspace, decision: int, outer: bool) -> bool:
+    """The inner loop holds the controlled times."""
+    return work.roles[decision] != Role.HELD and (outer or work.roles[decision] != Role.CONTROLLED_TIME)
+
+
+@compiled
+def has_controlled_times(work: Workspace) -> bool:
+    found = False
+    for track in work.run.tracks:
+        found = found or work.roles[track.first_decision] == Role.CONTROLLED_TIME
+    return found
+
+
+@compiled
+def sweep_back(work: Workspace, run: Run) -> None:
+    """The backward half of a forward-backward sweep."""
+    work.context.sweeps += 1
+    backward_pass(run, 1.0)
+
+
+@compiled
+def hamiltonian_curvatures(work: Workspace, found: Vector) -> None:
+    """For each control at each knot: d2H/du2 times the time that the knot stands for."""
+    stepper = work.stepper
+    for track in work.run.tracks:
+        n, curvatures = track.model.states, by_knot(track, found)
+        for knot in range(len(curvatures) if track.model.controls > 0 else 0):
+            node, duration = knot * track.stride, knot_duration(track, knot)
+            for j in range(n):
+                stepper.seed[j] = track.adjoint.costates[node, j]
+            stepper.seed[n] = 1.0
+            track.model.curvature(track.rows[node], stepper.constants, stepper.seed, curvatures[knot])
+            for j, curvature in enumerate(curvatures[knot]):
+                curvatures[knot, j] = curvature * duration if math.isfinite(curvature) else 0.0
+
+
+@compiled
+def remember_constants(work: Workspace) -> None:
+    copy(work.earlier_constants, work.stepper.constants)
+
+
+@compiled
+def final_decisions(work: Workspace) -> Vector:
+    return work.snapped if len(work.snapped) > 0 else work.run.decisions

@@ -1,0 +1,229 @@
+"""A solution's policy run again with shorter steps. This is the run that is audited, and stored."""
+
+from __future__ import annotations
+
+import math
+
+from hmpmas.jit.language import (
+    Arena,
+    Matrix,
+    Struct,
+    Vector,
+    add_scaled,
+    compiled,
+    copy,
+    fill,
+    flat,
+    matrix,
+    new,
+    new_list,
+    struct,
+    vector,
+)
+from hmpmas.model.system import Exit
+from hmpmas.solver.integration.simulation import CLOSE_LOOKS
+from hmpmas.solver.integration.stepper import new_stepper
+from hmpmas.solver.linear_algebra import clipped, largest
+from hmpmas.solver.local.backward import add_masses, costate_equation, costate_jump, hamiltonian_discontinuity
+from hmpmas.solver.local.forward import advance_interval, enter_leg, leave_leg, open_leg, take_step
+from hmpmas.solver.local.run import Run, Track, new_run
+from hmpmas.solver.local.scaling import corner_sizes, extent
+from hmpmas.solver.local.schedule import Window
+from hmpmas.solver.local.workspace import Workspace, final_decisions
+from hmpmas.solver.plan import End, Leg
+from hmpmas.solver.status import Status
+
+# Grids up to this many steps are run again with four steps between knots, and larger ones with at least two.
+_SMALL_GRID = 500
+# A state that stays below this share of the largest is measured by that share.
+_OF_LARGEST = 1e-9
+# The fine run starts afresh from the coarse one when it is this far away, relative to a state's size.
+_STRAYED = 0.05
+# A corner's sides are taken as equal within this share of how far they come apart.
+_AT_CORNER = 3e-5
+_LOCATION_STEPS = 3
+
+
+@struct
+class Comparison(Struct):
+    """The two runs in one leg. The matrices have a row for each interval between knots."""
+
+    coarse: Track
+    fine: Track
+    split: int
+    first_interval: int
+    sizes: Vector
+    # The fine steps' end less the coarse steps', from the same start: the states, and then the cost.
+    local_errors: Matrix
+    # The fine costate at the interval's start less the coarse one, from the same end.
+    costate_errors: Matrix
+    # For each interval, 1 if the fine steps cannot be believed, and 1 if it rests on a corner.
+    failed: Vector
+    on_corner: Vector
+
+
+@struct
+class FineRun(Struct):
+    run: Run
+    legs: list[Comparison]
+    intervals: int
+    split: int
+    strayed: bool
+
+
+@compiled
+def new_fine_run(arena: Arena, work: Workspace, final: bool) -> FineRun:
+    """Its corners are sharp."""
+    fine, count, steps, stride = new(arena, FineRun), len(work.run.tracks), 0, 1
+    legs, windows = new_list(arena, Leg, count), new_list(arena, Window, count)
+    for index, track in enumerate(work.run.tracks):
+        legs[index], windows[index] = track.leg, track.window
+        steps, stride = steps + len(track.nodes) - 1, min(track.stride, 2 if index == 0 else stride)
+    fine.split = 4 if final and stride == 1 and steps <= _SMALL_GRID else 2
+    if work.context.system.may_hide_pulses and fine.split * steps < CLOSE_LOOKS:
+        fine.split = 4 * math.ceil(CLOSE_LOOKS / (4 * steps))
+    fine.run = new_run(arena, new_stepper(arena, work.context), legs, windows, fine.split)
+    fine.legs = new_list(arena, Comparison, count)
+    for index, coarse in enumerate(work.run.tracks):
+        leg, intervals, n = new(arena, Comparison), len(coarse.controls) - 1, coarse.model.states
+        leg.coarse, leg.fine, leg.split, leg.first_interval = coarse, fine.run.tracks[index], fine.split, fine.intervals
+        leg.local_errors, leg.costate_errors = matrix(arena, intervals, n + 1), matrix(arena, intervals, n)
+        leg.failed, leg.on_corner = vector(arena, intervals), vector(arena, intervals)
+        leg.sizes = extent(arena, coarse)[0][:n]
+        floor = _OF_LARGEST * largest(leg.sizes) + 1e-300
+        for j, size in enumerate(leg.sizes):
+            leg.sizes[j] = max(size, floor)
+        fine.legs[index] = leg
+        fine.intervals += intervals
+    return fine
+
+
+@compiled
+def run_finer(work: Workspace, fine: FineRun, restarts: bool) -> None:
+    """With `restarts`, each interval starts from the coarse state, as a strongly unstable mode needs."""
+    run, fine.strayed = fine.run, False
+    copy(run.decisions, final_decisions(work))
+    copy(work.trial.decisions, final_decisions(work))
+    for index, leg in enumerate(fine.legs):
+        track, coarse, probe, n = leg.fine, leg.coarse, work.trial.tracks[index], len(leg.sizes)
+        enter_leg(run, index)
+        open_leg(run, track)
+        probe.start, probe.end = track.start, track.end
+        for interval in range(len(leg.failed)):
+            before, after = track.rows[interval * track.stride], track.rows[(interval + 1) * track.stride]
+            astray = not _is_near(leg, before, coarse.rows[interval * coarse.stride])
+            fine.strayed = fine.strayed or astray
+            if restarts or astray:
+                copy(before, coarse.rows[interval * coarse.stride][:n])
+            copy(probe.rows[interval * coarse.stride], before)
+            copy(work.stepper.peaks, leg.sizes)
+            advance_interval(work.trial, probe, interval)
+            reached = probe.rows[(interval + 1) * coarse.stride]
+            if not advance_interval(run, track, interval):
+                leg.failed[interval] = 1.0
+                _fill_in(leg, interval)
+            for j in range(n + 1):
+                error = after[j] - reached[j] if j < n else after[-1] - reached[-1]
+                leg.local_errors[interval, j] = error if math.isfinite(error) else 0.0
+        leave_leg(run, track)
+        if track.leg.ending == End.GUARD:
+            _locate_in_last_step(run, track)
+
+
+@compiled
+def _is_near(leg: Comparison, row: Vector, other: Vector) -> bool:
+    near = True
+    for j, size in enumerate(leg.sizes):
+        near = near and abs(row[j] - other[j]) <= _STRAYED * size
+    return near
+
+
+@compiled
+def _fill_in(leg: Comparison, interval: int) -> None:
+    """Straight lines to the coarse state, so that the intervals after a failed one can still be judged."""
+    track, coarse = leg.fine, leg.coarse
+    before, target = track.rows[interval * track.stride], coarse.rows[(interval + 1) * coarse.stride]
+    paid = target[-1] - coarse.rows[interval * coarse.stride, -1]
+    for part in range(1, track.stride + 1):
+        row, share = track.rows[interval * track.stride + part], part / track.stride
+        for j in range(len(row) - 1):
+            row[j] = before[j] + share * (target[j] - before[j])
+        row[-1] = before[-1] + share * paid
+
+
+@compiled
+def _locate_in_last_step(run: Run, track: Track) -> None:
+    """Stretch the last step to meet the guard, if that takes no more than half of it."""
+    step = len(track.nodes) - 2
+    left, planned = track.rows[step, -2], track.end
+    for _ in range(_LOCATION_STEPS):
+        shortfall, slope = track.exit_outputs[Exit.SHORT_OF_GUARD], track.exit_outputs[Exit.FALL_OF_GUARD]
+        latest = run.stepper.context.system.horizon if track.window.latest < math.inf else math.inf
+        latest = min(latest, track.window.latest + (0.0 if track.leg.waives_latest else run.stepper.context.tolerance * latest))
+        end = min(track.end - shortfall / slope, latest)
+        if not (slope < 0 and abs(end - planned) <= (planned - left) / 2):
+            return
+        track.end = track.rows[-1, -2] = end
+        take_step(run, track, step, end - left)
+        leave_leg(run, track)
+
+
+@compiled
+def fine_costates(arena: Arena, work: Workspace, fine: FineRun) -> None:
+    """With the coarse multipliers, and drawn to the coarse costates at each knot."""
+    run = fine.run
+    for index in reversed(range(len(fine.legs))):
+        leg = fine.legs[index]
+        track, coarse, adjoint = leg.fine, leg.coarse, leg.fine.adjoint
+        for node, masses in enumerate(coarse.masses):
+            copy(track.masses[node * leg.split], masses)
+        stop = work.run.tracks[index + 1].first_value if index + 1 < len(fine.legs) else len(work.run.prices)
+        copy(run.prices[track.first_exit :], work.run.prices[coarse.first_exit : stop])
+        _find_corners(arena, work, leg)
+        # An exit may rest on a corner, where only the rounded form has the right slope.
+        sharp, run.stepper.constants = run.stepper.constants, work.stepper.constants
+        costate_jump(run, index, adjoint, 1.0, 1.0)
+        add_masses(run, track, adjoint, len(track.nodes) - 1)
+        run.stepper.constants = sharp
+        if track.model.corner_count > 0:
+            copy(adjoint.costates[-1], coarse.adjoint.costates[-1])
+        for interval in reversed(range(len(leg.failed))):
+            if work.context.stop == Status.INTERRUPTED:
+                return
+            _retreat_interval(run, leg, interval)
+        add_masses(run, track, adjoint, 0)
+        hamiltonian_discontinuity(run, index)
+
+
+@compiled
+def _retreat_interval(run: Run, leg: Comparison, interval: int) -> None:
+    track, adjoint, error = leg.fine, leg.fine.adjoint, leg.costate_errors[interval]
+    first, smooth = interval * track.stride, leg.failed[interval] + leg.on_corner[interval] == 0
+    for node in reversed(range(first, first + track.stride)):
+        if leg.failed[interval] == 0:
+            costate_equation(run, track, adjoint, node, 1.0)
+        if not smooth:
+            copy(adjoint.costates[node], adjoint.costates[node + 1])
+        if node > 0:
+            add_masses(run, track, adjoint, node)
+    copy(error, adjoint.costates[first])
+    add_scaled(error, -1.0, leg.coarse.adjoint.costates[interval * leg.coarse.stride])
+    for part in range(1, track.stride):
+        add_scaled(adjoint.costates[first + part], part / track.stride - 1, error)
+    copy(adjoint.costates[first], leg.coarse.adjoint.costates[interval * leg.coarse.stride])
+    if not smooth:
+        fill(error, 0.0)
+
+
+@compiled
+def _find_corners(arena: Arena, work: Workspace, leg: Comparison) -> None:
+    track, stepper = leg.fine, work.stepper
+    for j, size in enumerate(corner_sizes(arena, work.run, leg.coarse)):
+        near = max(_AT_CORNER * size, 10 * stepper.constants[track.model.first_rounding + j])
+        for interval in range(len(leg.failed)):
+            rests = True
+            for row in track.rows[interval * track.stride : (interval + 1) * track.stride + 1]:
+                track.model.corners(row, stepper.constants, stepper.constants, stepper.answer)
+                rests = rests and abs(stepper.answer[j]) <= near
+            if rests:
+                leg.on_corner[interval] = 1.0

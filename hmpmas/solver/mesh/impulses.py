@@ -1,0 +1,40 @@
+"""Telling an impulse from a tall control: however fine the grid, one knot keeps a fixed share of the control."""
+
+from __future__ import annotations
+
+import math
+
+from hmpmas.jit.language import compiled
+from hmpmas.solver.local.crossover import constraint_binds
+from hmpmas.solver.local.run import Track, cell
+from hmpmas.solver.local.workspace import Workspace
+
+# An impulse's knot has this share of the control's integral, and stands this many times above its mean.
+_SHARE, _HEIGHT = 0.02, 300.0
+
+
+@compiled
+def find_impulse(work: Workspace) -> tuple[int, int]:
+    """The leg and the control, or -1."""
+    for index, track in enumerate(work.run.tracks):
+        for j in range(track.model.controls):
+            if _is_impulse(work, track, j):
+                return index, j
+    return -1, -1
+
+
+@compiled
+def _is_impulse(work: Workspace, track: Track, control: int) -> bool:
+    mean, top, phase, count = 0.0, 0, track.leg.phase, track.model.watch.outputs
+    for knot, controls in enumerate(track.controls):
+        mean += abs(controls[control]) * cell(track.leg.knots, knot)
+        if abs(controls[control]) > abs(track.controls[top, control]):
+            top = knot
+    peak = track.controls[top, control]
+    if math.isfinite(phase.upper[control] if peak > 0 else phase.lower[control]):
+        return False
+    for node in range(max(top * track.stride - 1, 0), min(top * track.stride + 2, len(track.nodes))):
+        for place, steered in enumerate(track.model.steered):
+            if steered == 1 and constraint_binds(work, track.first_value + node * count + place):
+                return False
+    return abs(peak) > _HEIGHT * mean and abs(peak) * cell(track.leg.knots, top) > _SHARE * mean

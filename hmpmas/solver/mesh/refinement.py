@@ -1,0 +1,86 @@
+"""The next grid: each interval cut into as few pieces as will bring its errors down."""
+
+from __future__ import annotations
+
+import math
+
+from hmpmas.jit.language import Arena, Vector, compiled, fill, new_list, vector
+from hmpmas.solver.linear_algebra import largest, total
+from hmpmas.solver.mesh.audit import Audit, Fault
+from hmpmas.solver.plan import Leg, is_timeless, regridded
+
+# Each kind of error aims at this share of what is allowed, since the estimates are rough.
+_AIM = 0.4
+# More at once would trust an estimate from a grid that cannot yet see what it must resolve.
+_MOST_PIECES = 8
+# An interval is cut in two if it asks for this many pieces, and likewise for more.
+_ROUNDED_UP_FROM = 1.15
+# A neighbour's pieces are at most this many times as long, since a junction moves a little on the next grid.
+_GRADING = 4.0
+
+
+@compiled
+def refined(arena: Arena, audit: Audit, allowed: float, must: bool) -> list[Leg]:
+    """If it `must` be finer, and no interval is at fault, all are halved."""
+    pieces, faults = vector(arena, audit.fine.intervals), audit.faults
+    fill(pieces, 1.0)
+    _share_out(pieces, faults[Fault.COST], allowed, 4.0)
+    _share_out(pieces, faults[Fault.STATE], allowed, 4.0)
+    _share_out(pieces, faults[Fault.COSTATE], allowed, 3.0)
+    control = total(faults[Fault.SMOOTH_CONTROL]) + total(faults[Fault.SHARP_CONTROL])
+    _share_out(pieces, faults[Fault.SMOOTH_CONTROL], allowed / 2 if control > allowed else allowed, 3.5)
+    _share_out(pieces, faults[Fault.SHARP_CONTROL], allowed / 2 if control > allowed else allowed, 2.0)
+    _each_alone(pieces, faults[Fault.EXCURSION], allowed, 2.5)
+    _each_alone(pieces, faults[Fault.LOCAL_STATE], allowed, 5.0)
+    for leg in audit.fine.legs:
+        for k, failed in enumerate(leg.failed):
+            pieces[leg.first_interval + k] = max(pieces[leg.first_interval + k], 1 + 3 * failed)
+    most = largest(pieces)
+    for k, wanted in enumerate(pieces):
+        whole = math.ceil(min(wanted, _MOST_PIECES) + 1 - _ROUNDED_UP_FROM)
+        pieces[k] = 2 if must and most < _ROUNDED_UP_FROM and wanted >= most else whole
+    legs = new_list(arena, Leg, len(audit.fine.legs))
+    for index, leg in enumerate(audit.fine.legs):
+        legs[index] = _cut(arena, leg.coarse.leg, pieces[leg.first_interval : leg.first_interval + len(leg.failed)])
+    return legs
+
+
+@compiled
+def _share_out(pieces: Vector, errors: Vector, allowed: float, order: float) -> None:
+    """The fewest pieces in all for which the errors, each falling with this power, add up to the aim."""
+    if not total(errors) > allowed:
+        return
+    roots = 0.0
+    for error in errors:
+        roots += max(error, 0.0) ** (1 / (order + 1))
+    factor = (roots / (_AIM * allowed)) ** (1 / order)
+    for k, error in enumerate(errors):
+        pieces[k] = max(pieces[k], factor * max(error, 0.0) ** (1 / (order + 1)))
+
+
+@compiled
+def _each_alone(pieces: Vector, errors: Vector, allowed: float, order: float) -> None:
+    if largest(errors) > allowed / 2:
+        for k, error in enumerate(errors):
+            pieces[k] = max(pieces[k], (max(error, 0.0) / (_AIM * allowed)) ** (1 / order))
+
+
+@compiled
+def _cut(arena: Arena, leg: Leg, pieces: Vector) -> Leg:
+    old = leg.knots
+    if is_timeless(leg):
+        return leg
+    counts = vector(arena, len(pieces))
+    for k, own in enumerate(pieces):
+        counts[k] = own
+        for other in range(max(k - 1, 0), min(k + 2, len(pieces))):
+            ratio = (old[k + 1] - old[k]) * pieces[other] / (old[other + 1] - old[other])
+            if pieces[other] > 1:
+                counts[k] = max(counts[k], min(math.ceil(ratio / _GRADING - 1e-9), _MOST_PIECES))
+    knots, count = vector(arena, int(total(counts)) + 1), 0
+    for k, own in enumerate(counts):
+        for piece in range(int(own)):
+            knots[count] = old[k] + (old[k + 1] - old[k]) * piece / own
+            count += 1
+    knots[-1] = 1.0
+    return regridded(arena, leg, knots, leg.stride)
