@@ -4,12 +4,13 @@ import pytest
 
 
 @pytest.fixture(autouse=True, scope="session")
-def private_kernel_cache(tmp_path_factory):
-    """Tests neither read nor fill the user's cache of compiled kernels."""
-    before = os.environ.get("HMPMAS_CACHE_DIR")
-    os.environ["HMPMAS_CACHE_DIR"] = str(tmp_path_factory.mktemp("kernels"))
-    yield
-    if before is None:
-        del os.environ["HMPMAS_CACHE_DIR"]
-    else:
-        os.environ["HMPMAS_CACHE_DIR"] = before
+def warm_cache(tmp_path_factory):
+    """One private cache holds the compiled solver for all tests, and for all of xdist's workers."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "machine-code"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HMPMAS_CACHE_DIR", str(folder))
+        from hmpmas.solver.engine import library
+
+        library()
+        yield folder

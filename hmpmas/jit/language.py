@@ -1,6 +1,13 @@
 """The types and built-in functions of compiled code. docs/architecture.md describes the subset of Python.
 
 Arrays are views: a slice or a row shares its memory, which belongs to an `Arena` or to NumPy.
+
+What compiles means what it does in Python, except that:
+- Floats are NumPy's, so nothing raises, and `a * b + c` may be rounded once. `**` always gives a float.
+- Integers have 64 bits and must not overflow. `int` and `ceil` saturate, and give 0 for NaN.
+- An index counts from the end only if it is a constant or is written with a leading minus.
+- These are faults, which only HMPMAS_CHECK_BOUNDS catches: any other index or slice outside its array, an integer
+  divisor of 0, a struct that is not set, and a target of `copy` or `add_scaled` that starts inside its source.
 """
 
 from __future__ import annotations
@@ -48,12 +55,26 @@ def struct(cls: type[S]) -> type[S]:
         if kind in _SCALARS:
             words.append((name, _SCALARS[kind]))
             continue
+        if not is_array(kind) and not is_struct(kind):
+            raise TypeError(f"{cls.__name__}.{name}: a field cannot hold {kind}")
         count = 3 if kind == Matrix else 2 if kind == Vector or typing.get_origin(kind) is list else 1
         names = [f"_{name}_{place}" for place in range(count)]
         words += [(each, ctypes.c_int64) for each in names]
         setattr(cls, name, _field(name, kind, names))
     cls._fields_ = words
     return cls
+
+
+def is_struct(kind: Any) -> bool:
+    return isinstance(kind, type) and issubclass(kind, Struct)
+
+
+def is_array(kind: Any) -> bool:
+    """A vector, a matrix, or a list of integers or of structs."""
+    if typing.get_origin(kind) is list:
+        (item,) = typing.get_args(kind)
+        return item is int or is_struct(item)
+    return kind in (Vector, Matrix)
 
 
 @functools.cache
@@ -67,29 +88,45 @@ def field_offset(cls: type[Struct], name: str) -> int:
 
 def _field(name: str, kind: Any, words: Sequence[str]) -> property:
     """An array or a reference, as Python sees it. What Python stores in a struct lives as long as the struct."""
-    is_array, items = kind in (Vector, Matrix), typing.get_args(kind)
+    of_floats, items, kept = kind in (Vector, Matrix), typing.get_args(kind), f"_kept_{name}"
 
     def read(self: Struct) -> Any:
         address, *shape = [getattr(self, word) for word in words]
-        if is_array:
-            return _view(self, address, shape, np.float64)
+        # What is read outlives a later write to the field.
+        owner = self, vars(self).get(kept)
+        if of_floats:
+            return _view(owner, address, shape, np.float64)
         if not shape:
-            return borrowed(kind, address, self)
+            return borrowed(kind, address, owner)
         entries = _view(self, address, shape, np.int64).tolist()
-        return entries if items[0] is int else [borrowed(items[0], each, self) for each in entries]
+        return entries if items[0] is int else [borrowed(items[0], each, owner) for each in entries]
 
     def write(self: Struct, value: Any) -> None:
-        if is_array or items:
-            entries = value if is_array or items[0] is int else [ctypes.addressof(each) for each in value]
-            array = np.ascontiguousarray(entries, np.float64 if is_array else np.int64)
+        if items:
+            entries = value if of_floats or items[0] is int else [_address(items[0], each) for each in value]
+            array = np.ascontiguousarray(entries, np.float64 if of_floats else np.int64)
+            if array.ndim != len(words) - 1:
+                raise TypeError(f"{name} cannot hold an array of shape {array.shape}")
             stored, value = (array.__array_interface__["data"][0], *array.shape), (value, array)
         else:
-            stored = (ctypes.addressof(value),)
+            stored = (_address(kind, value),)
         for word, number in zip(words, stored, strict=True):
             setattr(self, word, number)
-        vars(self)[f"_kept_{name}"] = value
+        vars(self)[kept] = value
+        # A borrowed struct is a passing view, so the value is also left with the struct that it came from.
+        holder = self
+        while "_owner" in vars(holder):
+            holder = vars(holder)["_owner"][0]
+        if holder is not self:
+            vars(holder)[f"{kept}_{ctypes.addressof(self)}"] = value
 
     return property(read, write)
+
+
+def _address(kind: type[Struct], value: Any) -> int:
+    if not isinstance(value, kind):
+        raise TypeError(f"found {type(value).__name__}, expected {kind.__name__}")
+    return ctypes.addressof(value)
 
 
 def _view(owner: object, address: int, shape: Sequence[int], dtype: Any) -> NDArray[Any]:
@@ -100,7 +137,8 @@ def _view(owner: object, address: int, shape: Sequence[int], dtype: Any) -> NDAr
     return np.ndarray(shape, dtype, buffer)
 
 
-def borrowed(cls: type[S], address: int, owner: object) -> S:
+def borrowed(cls: type[S], address: int, owner: Sequence[object]) -> S:
+    """`owner` is the struct that leads to this one, then whatever else must stay alive."""
     if not address:
         raise ValueError(f"this {cls.__name__} has not been set")
     view = cls.from_address(address)
@@ -168,6 +206,16 @@ def add_scaled(target: Vector, factor: float, source: Vector) -> None:
 
 def dot(first: Vector, second: Vector) -> float:
     """Over the length of `first`."""
+    _only_compiled()
+
+
+def add_rows(target: Vector, rows: Matrix, factors: Vector, stride: int) -> None:
+    """target += factors[k * stride] * rows[k], for each row, over the length of `target`."""
+    _only_compiled()
+
+
+def add_chosen_rows(target: Vector, rows: Matrix, factors: Vector, chosen: list[int]) -> None:
+    """target += factors[k] * rows[chosen[k]], for each choice, over the length of `target`."""
     _only_compiled()
 
 

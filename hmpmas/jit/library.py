@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import ctypes
-import hashlib
 import logging
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from hmpmas.jit import cache
+from hmpmas.jit import cache, machine
 from hmpmas.jit.expressions import Function, signature, symbol
-from hmpmas.jit.language import Struct, borrowed
-from hmpmas.jit.machine import Code, machine_code, processor
+from hmpmas.jit.language import borrowed, is_struct
 
 F = TypeVar("F", bound=Function)
 
 _C_TYPES = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool, type(None): None}
+# LLVM's usual effort, as in -O2.
+_LEVEL = 2
 _log = logging.getLogger("hmpmas")
 
 
@@ -30,11 +30,20 @@ class Library:
 
     def __init__(self, entries: Sequence[Function], sources: Sequence[Path] = ()) -> None:
         checked = bool(os.environ.get("HMPMAS_CHECK_BOUNDS"))
-        self._code = Code(_cached(entries, sources, checked) if sources else _compile(entries, checked))
+        if sources:
+            content = _cached(entries, sources, checked)
+        else:
+            content = machine.machine_code(_text(entries, checked), _LEVEL, optimise=True)
+        self._code = machine.Code(content)
         self._functions = {entry: self._callable(entry) for entry in entries}
 
     def __getitem__(self, function: F) -> F:
         return cast(F, self._functions[function])
+
+    def finaliser(self, function: Function) -> Any:
+        """`function` as a struct's `__del__`. One written in Python would swallow a Ctrl-C that met it."""
+        as_method = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object)
+        return as_method(("PyInstanceMethod_New", ctypes.pythonapi))(self[function])
 
     def _callable(self, function: Function) -> Callable[..., Any]:
         kinds, returned = signature(function)
@@ -43,29 +52,30 @@ class Library:
         prototype = ctypes.PYFUNCTYPE(_C_TYPES.get(returned, ctypes.c_void_p), *parameters)
         call = prototype(self._code.address(f"entry.{symbol(function)}"))
         vars(call)["code"] = self._code
-        if not issubclass(returned, Struct):
+        if not is_struct(returned):
             return call
         return lambda *arguments: borrowed(returned, call(*arguments), arguments)
 
 
-def _compile(entries: Sequence[Function], checked: bool) -> bytes:
+def _text(entries: Sequence[Function], checked: bool) -> str:
     from hmpmas.jit.statements import module_text
 
-    return machine_code(module_text(entries, checked), level=2, optimise=True)
+    return module_text(entries, checked)
 
 
 def _cached(entries: Sequence[Function], sources: Sequence[Path], checked: bool) -> bytes:
-    digest = hashlib.sha256(repr((processor(), checked, [*map(symbol, entries)])).encode())
-    for folder in (Path(__file__).parent, *sources):
-        for path in sorted(folder.rglob("*.py")):
-            digest.update(path.read_bytes())
-    key = f"solver-{digest.hexdigest()[:32]}"
-    if (content := cache.fetch(key)) is None:
-        _log.warning("Compiling the solver for this processor, which takes some seconds, once.")
-        content = _compile(entries, checked)
-        if not cache.keep(key, content):
-            _log.warning(
-                "Cannot write to %s, so each run will do that again. Set HMPMAS_CACHE_DIR to a folder of yours.",
-                cache.cache_folder(),
-            )
+    files = [path for folder in (Path(__file__).parent, *sources) for path in sorted(folder.rglob("*.py"))]
+    settings = repr((machine.processor(), checked, [*map(symbol, entries)]))
+    key = cache.key_for(b"".join([settings.encode(), *map(Path.read_bytes, files)]))
+    if (content := cache.fetch(key)) is not None:
+        return content
+    _log.warning("Compiling the solver for this processor, which takes some seconds, once.")
+    with cache.taking_turns():
+        if (content := cache.fetch(key)) is None:
+            content = machine.machine_code_apart(_text(entries, checked), _LEVEL)
+            if not cache.keep(key, content):
+                _log.warning(
+                    "Cannot write to %s, so each run will do that again. Set HMPMAS_CACHE_DIR to a folder of yours.",
+                    cache.cache_folder(),
+                )
     return content

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
+import os
+import subprocess
+import sys
 import threading
 
 import llvmlite
@@ -52,6 +56,31 @@ def machine_code(text: str, level: int, optimise: bool) -> bytes:
             passes = llvm.create_pass_builder(target, tuning)
             passes.getModulePassManager().run(module, passes)
         return target.emit_object(module)
+
+
+def machine_code_apart(text: str, level: int) -> bytes:
+    """Optimised, in a process that Ctrl-C can end. LLVM hears no signal, and a thread cannot be left in it at exit."""
+    script = "from hmpmas.jit.machine import _serve; _serve()"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    with contextlib.suppress(OSError, subprocess.CalledProcessError):
+        command = [sys.executable or "", "-P", "-c", script, str(level)]
+        done = subprocess.run(command, input=text.encode(), env=environment, capture_output=True, check=True)
+        if content := done.stdout.partition(_mark())[2]:
+            return content
+    # Python may be embedded in a program that cannot be started so. And a fault of the text shows itself here.
+    return machine_code(text, level, optimise=True)
+
+
+def _serve() -> None:
+    content = machine_code(sys.stdin.buffer.read().decode(), int(sys.argv[1]), optimise=True)
+    sys.stdout.buffer.write(_mark() + content)
+    sys.stdout.buffer.flush()
+    os._exit(0)
+
+
+def _mark() -> bytes:
+    """Sets the code apart from whatever Python prints as it starts, and shows that it is for this processor."""
+    return repr(processor()).encode()
 
 
 class Code:

@@ -5,8 +5,16 @@ from __future__ import annotations
 VECTOR, MATRIX = "{ptr, i64}", "{ptr, i64, i64}"
 # Tell LLVM that a store to an array changes no field of a struct, so that loops need not read fields again.
 ELEMENT, FIELD = "!tbaa !3", "!tbaa !4"
-PYTHON_FUNCTIONS = ("PyGILState_Ensure", "PyGILState_Release", "PyObject_CallNoArgs", "Py_DecRef")
-PYTHON_FUNCTIONS += ("PyEval_SaveThread", "PyEval_RestoreThread", "Py_FatalError")
+PYTHON_FUNCTIONS = (
+    "PyGILState_Ensure",
+    "PyGILState_Release",
+    "PyObject_CallNoArgs",
+    "Py_DecRef",
+    "PyEval_SaveThread",
+    "PyEval_RestoreThread",
+    "Py_FatalError",
+    "PyErr_Occurred",
+)
 
 
 def _loops(wide: str, narrow: str, sums: bool = False) -> str:
@@ -63,9 +71,80 @@ _DOT = _loops(
 _FILL = _loops(
     f"store <4 x double> %factors, ptr %a.i, align 8, {ELEMENT}", f"store double %factor, ptr %a.j, {ELEMENT}"
 )
-_COPY = _loops(f"store <4 x double> %bs, ptr %a.i, align 8, {ELEMENT}", f"store double %b1, ptr %a.j, {ELEMENT}")
+_COPY = _loops(
+    f"store <4 x double> %bs, ptr %a.i, align 8, {ELEMENT}", f"store double %b1, ptr %a.j, {ELEMENT}"
+)
 _SPREAD = """%first = insertelement <4 x double> poison, double %factor, i32 0
   %factors = shufflevector <4 x double> %first, <4 x double> poison, <4 x i32> zeroinitializer"""
+
+def _row_sum(name: str, row: str) -> str:
+    """Eight values of the target at a time stay in a register while the rows are added. The last few are masked."""
+
+    def chunk(part: str, load: str, store: str, then: str) -> str:
+        return f"""
+{part}:
+  %{part}.at = getelementptr double, ptr %a, i64 %j
+  %{part}.first = {load.format(f"%{part}.at")}
+  br label %{part}.add
+{part}.add:
+  %{part}.k = phi i64 [0, %{part}], [%{part}.k.next, %{part}.add]
+  %{part}.sum = phi <8 x double> [%{part}.first, %{part}], [%{part}.more, %{part}.add]
+  {row.format(part)}
+  %{part}.offset = mul nsw i64 %{part}.row, %width
+  %{part}.start = getelementptr double, ptr %b, i64 %{part}.offset
+  %{part}.from = getelementptr double, ptr %{part}.start, i64 %j
+  %{part}.values = {load.format(f"%{part}.from")}
+  %{part}.place = mul nsw i64 %{part}.k, %stride
+  %{part}.factor.at = getelementptr double, ptr %factors, i64 %{part}.place
+  %{part}.factor = load double, ptr %{part}.factor.at, {ELEMENT}
+  %{part}.one = insertelement <8 x double> poison, double %{part}.factor, i32 0
+  %{part}.all = shufflevector <8 x double> %{part}.one, <8 x double> poison, <8 x i32> zeroinitializer
+  %{part}.more = call <8 x double> @llvm.fmuladd.v8f64(
+    <8 x double> %{part}.all, <8 x double> %{part}.values, <8 x double> %{part}.sum)
+  %{part}.k.next = add nsw i64 %{part}.k, 1
+  %{part}.on = icmp slt i64 %{part}.k.next, %count
+  br i1 %{part}.on, label %{part}.add, label %{part}.done
+{part}.done:
+  {store.format(f"%{part}.more", f"%{part}.at")}
+  br label %{then}"""
+
+    whole = chunk(
+        "whole", f"load <8 x double>, ptr {{}}, align 8, {ELEMENT}", f"store <8 x double> {{}}, ptr {{}}, align 8, {ELEMENT}", "test"
+    )
+    rest = chunk(
+        "rest",
+        "call <8 x double> @llvm.masked.load.v8f64.p0(ptr {}, i32 8, <8 x i1> %mask, <8 x double> zeroinitializer)",
+        "call void @llvm.masked.store.v8f64.p0(<8 x double> {}, ptr {}, i32 8, <8 x i1> %mask)",
+        "end",
+    )
+    return f"""
+define internal void @{name}(
+  ptr %a, i64 %n, ptr %b, i64 %width, ptr %factors, i64 %stride, ptr %chosen, i64 %count) alwaysinline {{
+start:
+  %any = icmp sgt i64 %count, 0
+  br i1 %any, label %test, label %end
+test:
+  %j = phi i64 [0, %start], [%j.next, %whole.done]
+  %j.next = add nsw i64 %j, 8
+  %fits = icmp sle i64 %j.next, %n
+  br i1 %fits, label %whole, label %last{whole}
+last:
+  %left = sub nsw i64 %n, %j
+  %left.one = insertelement <8 x i64> poison, i64 %left, i32 0
+  %left.all = shufflevector <8 x i64> %left.one, <8 x i64> poison, <8 x i32> zeroinitializer
+  %mask = icmp sgt <8 x i64> %left.all, <i64 0, i64 1, i64 2, i64 3, i64 4, i64 5, i64 6, i64 7>
+  %some = icmp sgt i64 %left, 0
+  br i1 %some, label %rest, label %end{rest}
+end:
+  ret void
+}}"""
+
+
+_ADD_ROWS = _row_sum("add.rows", "%{0}.row = add i64 %{0}.k, 0")
+_ADD_CHOSEN_ROWS = _row_sum(
+    "add.chosen.rows",
+    f"%{{0}}.choice = getelementptr i64, ptr %chosen, i64 %{{0}}.k\n%{{0}}.row = load i64, ptr %{{0}}.choice, {FIELD}",
+)
 
 PRELUDE = f"""
 !0 = !{{!"memory"}}
@@ -80,6 +159,7 @@ declare void @free(ptr)
 declare i32 @PyGILState_Ensure()
 declare void @PyGILState_Release(i32)
 declare ptr @PyObject_CallNoArgs(ptr)
+declare ptr @PyErr_Occurred()
 declare void @Py_DecRef(ptr)
 declare ptr @PyEval_SaveThread()
 declare void @PyEval_RestoreThread(ptr)
@@ -87,6 +167,9 @@ declare void @Py_FatalError(ptr) noreturn
 declare double @llvm.fmuladd.f64(double, double, double)
 declare <4 x double> @llvm.fmuladd.v4f64(<4 x double>, <4 x double>, <4 x double>)
 declare double @llvm.vector.reduce.fadd.v4f64(double, <4 x double>)
+declare <8 x double> @llvm.fmuladd.v8f64(<8 x double>, <8 x double>, <8 x double>)
+declare <8 x double> @llvm.masked.load.v8f64.p0(ptr, i32, <8 x i1>, <8 x double>)
+declare void @llvm.masked.store.v8f64.p0(<8 x double>, ptr, i32, <8 x i1>)
 declare double @llvm.sqrt.f64(double)
 declare double @llvm.log.f64(double)
 declare double @llvm.fabs.f64(double)
@@ -132,12 +215,55 @@ end:
 }}
 
 define internal i1 @call.python(i64 %address) noinline {{
+start:
   %function = inttoptr i64 %address to ptr
   %state = call i32 @PyGILState_Ensure()
+  %raised = call ptr @PyErr_Occurred()
+  %clear = icmp eq ptr %raised, null
+  br i1 %clear, label %ask, label %end
+ask:
   %answer = call ptr @PyObject_CallNoArgs(ptr %function)
   call void @Py_DecRef(ptr %answer)
+  %answered = icmp ne ptr %answer, null
+  br label %end
+end:
+  %fine = phi i1 [false, %start], [%answered, %ask]
   call void @PyGILState_Release(i32 %state)
-  %fine = icmp ne ptr %answer, null
+  ret i1 %fine
+}}
+
+; Python rounds a quotient down and LLVM toward 0. They differ where the remainder and the divisor differ in sign.
+define internal i1 @rounded.up(i64 %a, i64 %b) alwaysinline {{
+  %rest = srem i64 %a, %b
+  %inexact = icmp ne i64 %rest, 0
+  %signs = xor i64 %rest, %b
+  %unlike = icmp slt i64 %signs, 0
+  %up = and i1 %inexact, %unlike
+  ret i1 %up
+}}
+
+define internal i64 @floor.quotient(i64 %a, i64 %b) alwaysinline {{
+  %up = call i1 @rounded.up(i64 %a, i64 %b)
+  %excess = zext i1 %up to i64
+  %quotient = sdiv i64 %a, %b
+  %floor = sub nsw i64 %quotient, %excess
+  ret i64 %floor
+}}
+
+define internal i64 @floor.remainder(i64 %a, i64 %b) alwaysinline {{
+  %up = call i1 @rounded.up(i64 %a, i64 %b)
+  %lack = select i1 %up, i64 %b, i64 0
+  %rest = srem i64 %a, %b
+  %floor = add nsw i64 %rest, %lack
+  ret i64 %floor
+}}
+
+; False if writing `a` from its start would change values of `b` before they are read.
+define internal i1 @reads.first(ptr %a, ptr %b, i64 %n) alwaysinline {{
+  %end = getelementptr double, ptr %b, i64 %n
+  %before = icmp ule ptr %a, %b
+  %after = icmp uge ptr %a, %end
+  %fine = or i1 %before, %after
   ret i1 %fine
 }}
 
@@ -157,6 +283,9 @@ start:
   {_SPREAD}{_FILL}
   ret void
 }}
+
+{_ADD_ROWS}
+{_ADD_CHOSEN_ROWS}
 
 define internal void @copy.values(ptr %a, ptr %b, i64 %n) alwaysinline {{
 start:{_COPY}

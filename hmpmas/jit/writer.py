@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import struct
 import typing
 from typing import Any, NamedTuple
 
-from hmpmas.jit.language import Matrix, Struct, Vector, field_offset, field_types
+from hmpmas.jit.language import Matrix, Struct, Vector, field_offset, field_types, is_array, is_struct
 from hmpmas.jit.runtime import ELEMENT, FIELD, MATRIX, VECTOR
 
 _PLAIN = {float: "double", int: "i64", bool: "i1", type(None): "void", Vector: VECTOR, Matrix: MATRIX}
@@ -47,6 +48,8 @@ def literal(constant: object) -> Value:
     if isinstance(constant, bool):
         return Value(bool, str(constant).lower())
     if isinstance(constant, int):
+        if not -(2**63) <= constant < 2**63:
+            raise NotCompilable(f"{constant} does not fit in 64 bits")
         return Value(int, str(int(constant)))
     if isinstance(constant, float):
         return Value(float, double(constant))
@@ -95,6 +98,8 @@ class Writer:
         return self.emit(kind, f"{casts[value.kind, kind]} {value} to {spelled(kind)}")
 
     def slot(self, kind: Any) -> Place:
+        if kind is type(None):
+            raise NotCompilable("this has no value")
         place = Place(kind, f"%{self.fresh()}")
         self.slots.append(f"{place.address} = alloca {spelled(kind)}")
         return place
@@ -106,12 +111,19 @@ class Writer:
         value = self.converted(value, place.kind)
         if place.kind is bool and place.note:
             # Python reads the whole byte.
-            self.lines.append(f"store i8 {self.emit(int, f'zext {value} to i8').text}, ptr {place.address}{place.note}")
+            self.lines.append(
+                f"store i8 {self.emit(int, f'zext {value} to i8').text}, ptr {place.address}{place.note}"
+            )
         else:
             self.lines.append(f"store {value}, ptr {place.address}{place.note}")
 
     def part(self, whole: Value, place: int, kind: Any = int) -> Value:
         return self.emit(kind, f"extractvalue {whole}, {place}")
+
+    def length(self, array: Value) -> Value:
+        if not is_array(array.kind):
+            raise NotCompilable(f"found {array.kind}, expected an array")
+        return self.part(array, 1)
 
     def data(self, array: Value) -> Value:
         return self.part(array, 0, Struct)
@@ -123,18 +135,19 @@ class Writer:
         return whole
 
     def field(self, owner: Value, name: str) -> Place:
-        if not (isinstance(owner.kind, type) and issubclass(owner.kind, Struct)):
+        if not is_struct(owner.kind):
             raise NotCompilable(f"{owner.kind} has no fields")
         if name not in field_types(owner.kind):
             raise NotCompilable(f"{owner.kind.__name__} has no field {name}")
-        if self._checked:
-            self._require(self.emit(bool, f"icmp ne {owner}, null"))
-        address = self.emit(Struct, f"getelementptr inbounds i8, {owner}, i64 {field_offset(owner.kind, name)}")
+        self.require(f"icmp ne {owner}, null", "a struct that is not set")
+        address = self.emit(
+            Struct, f"getelementptr inbounds i8, {owner}, i64 {field_offset(owner.kind, name)}"
+        )
         return Place(field_types(owner.kind)[name], address.text, f", {FIELD}")
 
     def element(self, array: Value, index: Value) -> Place:
         """Of a vector or a list."""
-        self.require_order(literal(0), index, self.emit(int, f"sub {self.part(array, 1)}, 1"))
+        self.require_order(literal(0), index, self.emit(int, f"sub {self.length(array)}, 1"))
         address = self._moved(array, index).text
         if array.kind == Vector:
             return Place(float, address, f", {ELEMENT}")
@@ -145,10 +158,12 @@ class Writer:
     def row(self, table: Value, index: Value) -> Value:
         self.require_order(literal(0), index, self.emit(int, f"sub {self.part(table, 1)}, 1"))
         width = self.part(table, 2)
-        return self.joined(Vector, [self._moved(table, self.emit(int, f"mul nsw {width}, {index.text}")), width])
+        return self.joined(
+            Vector, [self._moved(table, self.emit(int, f"mul nsw {width}, {index.text}")), width]
+        )
 
     def sliced(self, array: Value, first: Value, stop: Value) -> Value:
-        self.require_order(literal(0), first, stop, self.part(array, 1))
+        self.require_order(literal(0), first, stop, self.length(array))
         rest = [self.emit(int, f"sub nsw {stop}, {first.text}")]
         if array.kind == Matrix:
             rest.append(self.part(array, 2))
@@ -159,11 +174,14 @@ class Writer:
         return self.emit(Struct, f"getelementptr double, {self.data(array)}, {self.converted(count, int)}")
 
     def require_order(self, *numbers: Value) -> None:
-        """In checked code, end the process with the line's number unless these never decrease."""
-        for place in range(1, len(numbers)) if self._checked else ():
-            self._require(self.emit(bool, f"icmp sle {numbers[place - 1]}, {numbers[place].text}"))
+        """They never decrease."""
+        for smaller, larger in itertools.pairwise(numbers):
+            self.require(f"icmp sle {smaller}, {larger.text}", "out of bounds")
 
-    def _require(self, condition: Value) -> None:
-        message, name = f"out of bounds at {self.where}", f"@{self._name}.{self.fresh()}"
-        self.globals.append(f'{name} = private unnamed_addr constant [{len(message) + 1} x i8] c"{message}\\00"')
-        self.lines.append(f"call void @require({condition}, ptr {name})")
+    def require(self, test: str, fault: str) -> None:
+        """In checked code, end the process with the line's number unless the instruction `test` gives true."""
+        if self._checked:
+            message, name = f"{fault} at {self.where}\0".encode(), f"@{self._name}.{self.fresh()}"
+            escaped = "".join(f"\\{byte:02X}" for byte in message)
+            self.globals.append(f'{name} = private unnamed_addr constant [{len(message)} x i8] c"{escaped}"')
+            self.lines.append(f"call void @require({self.emit(bool, test)}, ptr {name})")
