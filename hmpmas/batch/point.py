@@ -24,7 +24,6 @@ class Job:
     """What all points of a sweep share. The problem travels as text, so a worker needs no file of ours."""
 
     problem_text: str
-    count: int
     trajectories: bool
     timeout: float
     solver: Solver = api.solve
@@ -36,12 +35,18 @@ class Outcome(NamedTuple):
     packed: bytes = b""
 
 
-def prepare(job: Job) -> None:
-    """Compile before any point is timed. The other workers on this machine then find the solver in the cache."""
+def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
+    """Compile all that this point may need, before it is timed. False if the point needs nothing compiled."""
     from hmpmas.solver.engine import Engine
 
-    if (problem := _base(job.problem_text)).settings.method == "hmp":
-        Engine(problem)
+    try:
+        problem = with_overrides(_base(job.problem_text), overrides)
+    except InputError:
+        return False
+    if problem.settings.method != "hmp":
+        return False
+    Engine(problem).model.kernels.add_second_order()
+    return True
 
 
 def solve_point(job: Job, overrides: Mapping[str, Any]) -> Outcome:

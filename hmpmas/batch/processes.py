@@ -5,6 +5,7 @@ They are plain subprocesses because a Dask worker is a daemon, and `multiprocess
 
 from __future__ import annotations
 
+import logging
 import os
 import pickle
 import signal
@@ -32,15 +33,17 @@ class WorkerDied(Exception):
 
 
 class Worker:
-    def __init__(self) -> None:
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        self._warn = warn
         self.timed_out = False
+        self.prepared: Job | None = None
         # -P and the parent's own path: a user's `random.py` in the current folder must not be imported.
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "hmpmas.batch.worker"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-            # A group of its own keeps Ctrl-C from it, and lets us kill a compiler that it started.
+            # A group of its own keeps Ctrl-C from it, and lets us kill a process that compiles for it.
             process_group=0 if os.name == "posix" else None,
         )
         self._requests = cast(IO[bytes], self._process.stdin)
@@ -57,7 +60,8 @@ class Worker:
         try:
             pickle.dump((function, arguments), self._requests)
             self._requests.flush()
-            reply = pickle.load(self._replies)
+            while isinstance(reply := pickle.load(self._replies), Warning):
+                self._warn(str(reply))
         except (OSError, EOFError, pickle.UnpicklingError):
             raise WorkerDied(self._how_it_ended()) from None
         finally:
@@ -103,11 +107,12 @@ class Pool:
         self._busy: set[Worker] = set()
         self._closed = False
         self._preparing = threading.Lock()
-        self._prepared: set[Job] = set()
+        self._has_compiled = False
+        self._warnings: set[str] = set()
 
     def solve(self, job: Job, overrides: Mapping[str, Any]) -> Outcome:
         for _ in range(_ATTEMPTS):
-            worker = self._ready_worker(job)
+            worker = self._ready_worker(job, overrides)
             try:
                 return worker.call(solve_point, job, overrides, timeout=job.timeout)
             except WorkerDied as death:
@@ -133,17 +138,15 @@ class Pool:
                 worker.kill()
         self.stop_idle()
 
-    def _ready_worker(self, job: Job) -> Worker:
+    def _ready_worker(self, job: Job, overrides: Mapping[str, Any]) -> Worker:
         """Starting up and compiling happen here, and so are not on any point's clock."""
         for _ in range(_ATTEMPTS):
             worker, is_new = self._borrow()
             try:
                 if is_new:
                     worker.call(_start_up)
-                with self._preparing:
-                    if job not in self._prepared:
-                        worker.call(prepare, job)
-                        self._prepared.add(job)
+                if worker.prepared != job:
+                    self._prepare(worker, job, overrides)
                 return worker
             except WorkerDied as death:
                 cause = str(death)
@@ -153,6 +156,23 @@ class Pool:
                 raise
         raise SystemFailure(f"worker processes end as they start ({cause})")
 
+    def _prepare(self, worker: Worker, job: Job, overrides: Mapping[str, Any]) -> None:
+        # One worker goes first, so that the others find the solver in the cache.
+        with self._preparing:
+            is_first = not self._has_compiled
+            if is_first:
+                self._has_compiled = is_ready = worker.call(prepare, job, overrides)
+        if not is_first:
+            is_ready = worker.call(prepare, job, overrides)
+        worker.prepared = job if is_ready else None
+
+    def _warn_once(self, message: str) -> None:
+        with self._lock:
+            is_new = message not in self._warnings
+            self._warnings.add(message)
+        if is_new:
+            logging.getLogger("hmpmas").warning("%s", message)
+
     def _borrow(self) -> tuple[Worker, bool]:
         with self._lock:
             if self._closed:
@@ -160,7 +180,7 @@ class Pool:
             while self._idle and not self._idle[-1].usable:
                 self._idle.pop().close()
             is_new = not self._idle
-            worker = Worker() if is_new else self._idle.pop()
+            worker = Worker(self._warn_once) if is_new else self._idle.pop()
             self._busy.add(worker)
             return worker, is_new
 

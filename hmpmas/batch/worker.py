@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import logging
 import os
 import pickle
 import signal
@@ -10,10 +11,23 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from typing import IO
 
 from hmpmas.errors import HmpmasError, SystemFailure
 
 _PR_SET_PDEATHSIG = 1
+
+
+class _Relay(logging.Handler):
+    """Sends what is logged ahead of the reply, so that the parent can say it once, and above its progress bar."""
+
+    def __init__(self, replies: IO[bytes]) -> None:
+        super().__init__()
+        self._replies = replies
+
+    def emit(self, record: logging.LogRecord) -> None:
+        pickle.dump(Warning(record.getMessage()), self._replies)
+        self._replies.flush()
 
 
 def serve() -> None:
@@ -22,6 +36,7 @@ def serve() -> None:
     replies = os.fdopen(os.dup(1), "wb")
     # What a library prints must not end up among the replies.
     os.dup2(2, 1)
+    logging.getLogger("hmpmas").addHandler(_Relay(replies))
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
         while True:
             function, arguments = pickle.load(sys.stdin.buffer)

@@ -31,11 +31,10 @@ class Bench:
         self.folder, self.output = folder, folder / "out.h5"
         self.environment = os.environ | {
             "STAND_IN_FOLDER": str(folder),
-            "HMPMAS_CACHE_DIR": str(folder / "cache"),
-            "PYTHONPATH": str(Path(__file__).parent),
+            "PYTHONPATH": os.pathsep.join([str(Path(__file__).parent), *filter(None, sys.path)]),
         }
         self._processes = []
-        (folder / "glide.yaml").write_text(sweep_stand_in.PROBLEM + "solver: {native: false}\n")
+        (folder / "glide.yaml").write_text(sweep_stand_in.PROBLEM)
 
     def spawn(self, *arguments, **options):
         options = {"cwd": self.folder, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options

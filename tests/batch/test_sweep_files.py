@@ -26,7 +26,6 @@ initial: {x: 0}
 phases:
   - {name: up/hill, parameters: {rate: 1}, dynamics: {x: rate}, cost: x, until: x >= level}
   - {name: flat, dynamics: {x: 0}, cost: cost}
-solver: {native: false}
 """
 RAMP_POINTS = ("--vary", "level=0,2,9,nan", "--vary", "cost=1,3", "--vary", "up/hill.rate=1")
 
@@ -138,11 +137,11 @@ def test_other_files_are_not_replaced_either(ramp):
 
 
 def test_a_sweep_that_cannot_start_leaves_no_file(bench, monkeypatch):
-    monkeypatch.setenv("CC", str(bench.folder / "no-compiler"))
-    monkeypatch.setenv("HMPMAS_CACHE_DIR", str(bench.folder / "cache"))
+    (bench.folder / "llvmlite.py").write_text("raise OSError('a broken install')")
+    monkeypatch.syspath_prepend(bench.folder)
     problem = bench.folder / "glide.yaml"
-    run = invoke("sweep", problem, "--vary", "k=1", "--set", "solver.native=true", "-o", bench.output)
-    assert run.exit_code == 1 and "C compiler" in run.stderr
+    run = invoke("sweep", problem, "--vary", "k=1", "-o", bench.output)
+    assert run.exit_code == 1 and "a broken install" in run.stderr
     assert not bench.output.exists() and bench.leftovers() == []
 
 
