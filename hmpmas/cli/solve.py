@@ -20,6 +20,7 @@ from hmpmas.cli.common import (
     load_and_warn,
     output_option,
     print_note,
+    print_warning,
     set_option,
     stderr_console,
 )
@@ -38,6 +39,7 @@ from hmpmas.result.text import plain
 )
 @json_option
 @click.option("--plot", is_flag=True, help="Also draw the result, as a PNG beside it.")
+@click.option("--trace", is_flag=True, help="Print a line for each iteration, on standard error.")
 def command(
     file: Path,
     output: Path | None,
@@ -46,6 +48,7 @@ def command(
     method: str | None,
     as_json: bool,
     plot: bool,
+    trace: bool,
 ) -> None:
     """Find the cheapest policy for the problem in FILE, print it and save it.
 
@@ -62,8 +65,16 @@ def command(
     figure = _beside(output) if plot else None
     _check_outputs(file, output, figure)
 
-    with _progress(problem.name) as progress:
-        result = solve(problem, start=earlier, progress=progress)
+    if not trace:
+        with _progress(problem.name) as progress:
+            result = solve(problem, start=earlier, progress=progress)
+    elif problem.settings.method == "direct":
+        print_warning(
+            "--trace shows the iterations of the HMP method; the direct method gives only its progress"
+        )
+        result = solve(problem, start=earlier, progress=print_note)
+    else:
+        result = solve(problem, start=earlier, trace=print_note)
 
     try:
         result.save(output)

@@ -20,7 +20,6 @@ controls: {u: [-inf, inf]}
 dynamics: {x: u}
 cost: u^2 / 2
 terminal_cost: k * x^2 / 2
-solver: {native: false}
 """
 
 
@@ -59,6 +58,36 @@ def test_a_solve_can_start_from_the_file_it_replaces():
     outcome = run("solve", "steer.yaml", "--start", "outputs/steer.h5", "--method", "direct", "--json")
     record = json.loads(outcome.stdout)
     assert (record["method"], record["cost"]) == ("direct", pytest.approx(1 / 4, rel=1e-6))
+
+
+def test_the_trace_goes_to_standard_error_and_changes_no_answer():
+    plain, traced = run("solve", "steer.yaml", "--json"), run("solve", "steer.yaml", "--json", "--trace")
+    assert json.loads(traced.stdout)["cost"] == json.loads(plain.stdout)["cost"]
+    lines = []
+    hmpmas.solve(hmpmas.load("steer.yaml"), trace=lines.append)
+    assert any("inner" in line for line in lines)
+    assert "\n".join(lines) in traced.stderr and "inner" not in plain.stderr
+
+
+def test_a_trace_cannot_steer_the_terminal():
+    Path("named.yaml").write_text(PROBLEM + 'phases: [{name: "a\\u202eb"}]')
+    outcome = run("solve", "named.yaml", "--trace")
+    assert outcome.exit_code == 0, outcome.stderr
+    assert "a\\u202eb" in outcome.stderr and "\u202e" not in outcome.stderr
+
+
+def test_the_direct_method_says_that_it_has_no_trace():
+    outcome = run("solve", "steer.yaml", "--method", "direct", "--trace")
+    assert outcome.exit_code == 0 and "iterations of the HMP method" in outcome.stderr
+
+
+@pytest.mark.parametrize("value", ["true", "false", "auto"])
+def test_native_is_accepted_and_changes_nothing(value):
+    costs = [
+        json.loads(run("solve", "steer.yaml", "--json", *flags).stdout)["cost"]
+        for flags in ((), ("--set", f"solver.native={value}"))
+    ]
+    assert costs[0] == costs[1] == pytest.approx(1 / 4, rel=1e-6)
 
 
 def test_plot_goes_beside_the_result():

@@ -44,7 +44,7 @@ def interrupt_as_a_compiled_library_does():
     ("fail", "code", "message"),
     [
         (lambda: throw(hmpmas.InputError("[red]\x1b[2J\nfix")), 2, "error: [red]\\x1b[2J\nfix\n"),
-        (lambda: throw(hmpmas.SystemFailure("no compiler")), 1, "error: no compiler\n"),
+        (lambda: throw(hmpmas.SystemFailure("no cluster")), 1, "error: no cluster\n"),
         (lambda: throw(PermissionError(13, "Permission denied", "a")), 1, "error: a: Permission denied\n"),
         (lambda: throw(MemoryError()), 1, "error: out of memory\n"),
         (lambda: throw(KeyboardInterrupt()), 130, "error: interrupted\n"),
@@ -72,7 +72,7 @@ def test_a_closed_pipe_ends_quietly():
 
 
 def test_greek_on_an_ascii_terminal_is_escaped(tmp_path):
-    text = "{name: β, time: {end: 1}, initial: {x: 1}, dynamics: {x: -x}, cost: x, solver: {native: false}}"
+    text = "{name: β, time: {end: 1}, initial: {x: 1}, dynamics: {x: -x}, cost: x}"
     (tmp_path / "p.yaml").write_text(text, encoding="utf-8")
     process = run_process("solve", "p.yaml", cwd=tmp_path, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert process.returncode == 0, process.stderr
