@@ -1,4 +1,4 @@
-"""Calling kernels on NumPy arrays in place, with no conversion."""
+"""Calling CasADi's functions on NumPy arrays in place, with no conversion."""
 
 from __future__ import annotations
 
@@ -15,24 +15,6 @@ Call = Callable[[], object]
 _CHUNK = 256
 
 
-class Repeated:
-    """An input that is the same for every row."""
-
-    def __init__(self, vector: Array) -> None:
-        self.vector, self.chunk = vector, np.empty((_CHUNK, len(vector)))
-        self.refresh()
-
-    def refresh(self) -> None:
-        """After a change of `vector`."""
-        self.chunk[:] = self.vector
-
-    def __getitem__(self, rows: slice) -> Repeated:
-        return self
-
-
-Rows = Array | Repeated
-
-
 def bind(function: ca.Function, inputs: Sequence[Array], outputs: Sequence[Array]) -> Call:
     """Tie a function to contiguous arrays. Each call then reads the inputs and fills the outputs."""
     buffer, call = function.buffer()
@@ -47,22 +29,6 @@ def bind(function: ca.Function, inputs: Sequence[Array], outputs: Sequence[Array
     return call
 
 
-def over_rows(function: ca.Function, inputs: Sequence[Rows], outputs: Sequence[Array]) -> Call:
-    """`function` on each row in turn.
-
-    CasADi's serial map works in order and in place. So when an output is an input moved down a row, each step
-    reads what the step before wrote: an integrator for any number of steps, with no graph to build.
-    """
-    count = len(outputs[0])
-    if count <= _CHUNK:
-        return bind(
-            _mapped(function, count), [a.chunk if isinstance(a, Repeated) else a for a in inputs], outputs
-        )
-    chunks = [slice(first, first + _CHUNK) for first in range(0, count, _CHUNK)]
-    calls = [over_rows(function, [a[chunk] for a in inputs], [a[chunk] for a in outputs]) for chunk in chunks]
-    return lambda: [call() for call in calls]
-
-
 def _mapped(function: ca.Function, count: int) -> ca.Function:
     if count == 1:
         return function
@@ -73,9 +39,12 @@ def _mapped(function: ca.Function, count: int) -> ca.Function:
     return maps[count]
 
 
-def evaluate(function: ca.Function, rows: Array, *others: Rows) -> list[Array]:
+def evaluate(function: ca.Function, *inputs: Array) -> list[Array]:
     """`function` on each row of the inputs, into new arrays."""
-    outputs = [np.empty((len(rows), function.nnz_out(index))) for index in range(function.n_out())]
-    inputs = [a if isinstance(a, Repeated) else np.ascontiguousarray(a) for a in (rows, *others)]
-    over_rows(function, inputs, outputs)()
+    arrays, count = [np.ascontiguousarray(each) for each in inputs], len(inputs[0])
+    outputs = [np.empty((count, function.nnz_out(index))) for index in range(function.n_out())]
+    for first in range(0, count, _CHUNK):
+        rows = slice(first, first + _CHUNK)
+        mapped = _mapped(function, min(_CHUNK, count - first))
+        bind(mapped, [each[rows] for each in arrays], [each[rows] for each in outputs])()
     return outputs

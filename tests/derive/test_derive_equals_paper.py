@@ -5,11 +5,11 @@ from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
+import principle
 import pytest
 from derived_text import sections
 
 import hmpmas
-from hmpmas.model import principle
 from hmpmas.model.symbolic import input_parameters, symbolic_phases
 
 BETA_V, BETA_S, KAPPA, GAMMA, DELTA, OMEGA = 0.18, 0.30, 0.20, 0.13, 0.18, 0.02

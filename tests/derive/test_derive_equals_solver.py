@@ -4,11 +4,11 @@ from pathlib import Path
 
 import casadi as ca
 import numpy as np
+import principle
 import pytest
 from derived_text import sections
 
 import hmpmas
-from hmpmas.model import principle
 from hmpmas.model.symbolic import input_parameters, symbolic_phases
 from hmpmas.problem.definition import Autonomous, Controlled
 

@@ -18,7 +18,7 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 
 
 def solved(source, **overrides):
-    return hmpmas.solve(hmpmas.load(source, overrides), search=False, native=False, tolerance=1e-4)
+    return hmpmas.solve(hmpmas.load(source, overrides), search=False, tolerance=1e-4)
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ initial: {x: 1}
 controls: {u: [0, top]}
 dynamics: {x: -k*x}
 cost: x + u^2
-solver: {search: false, native: false}
+solver: {search: false}
 phases: [{name: fall, until: x <= low}, {name: rest}]
 """
 
