@@ -10,4 +10,4 @@ class InputError(HmpmasError, ValueError):
 
 
 class SystemFailure(HmpmasError, OSError):
-    """A file, disk, compiler or cluster failed. The command line exits with 1."""
+    """A file, disk or cluster failed. The command line exits with 1."""

@@ -151,7 +151,11 @@ def _loop(out: Writer, name: str, longer: Value, shorter: Value, factor: Value |
 
 def _add_rows(out: Writer, target: Value, rows: Value, factors: Value, choice: Value) -> Value:
     """`choice` is the stride of the factors, or the list of rows."""
-    target, rows, factors = out.converted(target, Vector), out.converted(rows, Matrix), out.converted(factors, Vector)
+    target, rows, factors = (
+        out.converted(target, Vector),
+        out.converted(rows, Matrix),
+        out.converted(factors, Vector),
+    )
     if choice.kind is int:
         name, stride, chosen, count = "add.rows", choice, Value(Struct, "null"), out.part(rows, 1)
     else:
@@ -161,7 +165,9 @@ def _add_rows(out: Writer, target: Value, rows: Value, factors: Value, choice: V
     last = arithmetic(out, ast.Mult, arithmetic(out, ast.Sub, count, literal(1)), stride)
     out.require_order(arithmetic(out, ast.Add, last, literal(1)), out.part(factors, 1))
     arguments = [out.data(target), out.part(target, 1), out.data(rows), out.part(rows, 2), out.data(factors)]
-    return out.emit(_NOTHING, f"call void @{name}({', '.join(map(str, [*arguments, stride, chosen, count]))})")
+    return out.emit(
+        _NOTHING, f"call void @{name}({', '.join(map(str, [*arguments, stride, chosen, count]))})"
+    )
 
 
 BUILT_IN: dict[Any, Callable[..., Value]] = {

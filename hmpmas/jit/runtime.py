@@ -77,6 +77,7 @@ _COPY = _loops(
 _SPREAD = """%first = insertelement <4 x double> poison, double %factor, i32 0
   %factors = shufflevector <4 x double> %first, <4 x double> poison, <4 x i32> zeroinitializer"""
 
+
 def _row_sum(name: str, row: str) -> str:
     """Eight values of the target at a time stay in a register while the rows are added. The last few are masked."""
 
@@ -109,7 +110,10 @@ def _row_sum(name: str, row: str) -> str:
   br label %{then}"""
 
     whole = chunk(
-        "whole", f"load <8 x double>, ptr {{}}, align 8, {ELEMENT}", f"store <8 x double> {{}}, ptr {{}}, align 8, {ELEMENT}", "test"
+        "whole",
+        f"load <8 x double>, ptr {{}}, align 8, {ELEMENT}",
+        f"store <8 x double> {{}}, ptr {{}}, align 8, {ELEMENT}",
+        "test",
     )
     rest = chunk(
         "rest",

@@ -29,14 +29,20 @@ class ChainRule:
             parts = children(node, into_parameters=True)
             partials = [1.0] * len(parts)
             if isinstance(node, Operation):
-                value, gradient = _value_and_partials(node.operator, len(parts))([values[each] for each in parts])
+                value, gradient = _value_and_partials(node.operator, len(parts))(
+                    [values[each] for each in parts]
+                )
                 values[node], partials = float(value), np.ravel(gradient.full()).tolist()
             else:
                 values[node] = node.value if isinstance(node, Number | Parameter) else values[parts[0]]
             pairs = zip(parts, partials, strict=True)
-            self._links += [(place, self._places[part], slope) for part, slope in pairs if type(part) is not Number]
+            self._links += [
+                (place, self._places[part], slope) for part, slope in pairs if type(part) is not Number
+            ]
         self._links.reverse()
-        self._keyed = [(node.key, place) for node, place in self._places.items() if isinstance(node, Parameter)]
+        self._keyed = [
+            (node.key, place) for node, place in self._places.items() if isinstance(node, Parameter)
+        ]
         keys = [*problem.parameters, *(parameter.key for parameter in problem.initial.values())]
         self._zeros = dict.fromkeys([*keys, *(key for key, _ in reversed(self._keyed))], 0.0)
 

@@ -48,9 +48,14 @@ class Model:
         initial[: len(problem.initial)] = [each.value for each in problem.initial.values()]
         system.constants, system.initial = constants, initial
         system.horizon = problem.end.value - self.origin
-        system.instant = _INSTANT * system.horizon + 4 * math.ulp(max(abs(self.origin), abs(problem.end.value)))
+        system.instant = _INSTANT * system.horizon + 4 * math.ulp(
+            max(abs(self.origin), abs(problem.end.value))
+        )
         limits = [problem.run_constraints[label] for label in self.run_labels]
-        system.final_bounds = np.array([-each.bound if each.relation == ">=" else each.bound for each in limits])
+        system.final_bounds = np.array(
+            [-each.bound if each.relation == ">=" else each.bound for each in limits]
+        )
+        system.integrals = sum(each.kind == "integral" for each in limits)
         system.final_equalities = [int(each.relation == "==") for each in limits]
         system.may_hide_pulses = self.kernels.has_explicit_time or self.kernels.has_wavy_conditions
         return system
@@ -66,7 +71,11 @@ class Model:
             phase.until = Until.GUARD
             conditions.append(until.guard)
         elif isinstance(until, Controlled):
-            phase.until, phase.shortest, phase.longest = Until.CHOICE, until.duration.lower, until.duration.upper
+            phase.until, phase.shortest, phase.longest = (
+                Until.CHOICE,
+                until.duration.lower,
+                until.duration.upper,
+            )
         elif isinstance(until, Fixed):
             phase.until, phase.fixed_time = Until.TIME, until.time.value - self.origin
         phase.thresholds = np.array([_constant_size(condition.right) for condition in conditions])
@@ -85,7 +94,12 @@ class Model:
     def chain_rule(self) -> ChainRule:
         """For every constant that the cost can depend on."""
         problem = self._problem
-        constants: list[Expression] = [*self.parameters, *problem.initial.values(), problem.start, problem.end]
+        constants: list[Expression] = [
+            *self.parameters,
+            *problem.initial.values(),
+            problem.start,
+            problem.end,
+        ]
         constants += [limit.bound_expression for limit in problem.run_constraints.values()]
         for phase in problem.phases:
             ranges = list(phase.controls.values())
@@ -93,7 +107,9 @@ class Model:
                 ranges.append(phase.until.duration)
             elif isinstance(phase.until, Fixed):
                 constants.append(phase.until.time)
-            constants += [bound for each in ranges for bound in (each.lower_expression, each.upper_expression)]
+            constants += [
+                bound for each in ranges for bound in (each.lower_expression, each.upper_expression)
+            ]
         return ChainRule(problem, constants)
 
 
@@ -149,10 +165,15 @@ def _structure(problem: Problem) -> Hashable:
         elif type(node) is Definition:
             parts.append((number[node.body],))
         else:
-            parts.append(node.name if isinstance(node, State | Control) else type(node))
+            parts.append(node.name if isinstance(node, State | Control) else type(node).__name__)
     parts.append(tuple(number[root] for root in roots))
     parts += [
-        (phase.states, tuple(phase.controls), isinstance(phase.until, Autonomous), len(phase.path_constraints))
+        (
+            phase.states,
+            tuple(phase.controls),
+            isinstance(phase.until, Autonomous),
+            len(phase.path_constraints),
+        )
         for phase in problem.phases
     ]
     parts += [(limit.kind, limit.relation) for limit in problem.run_constraints.values()]

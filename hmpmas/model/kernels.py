@@ -57,8 +57,11 @@ class Kernels:
         self.constant_count = self._constants.numel()
         self.phases = [PhaseModel() for _ in phases]
         self.has_explicit_time = self.has_wavy_conditions = False
-        signs = [-1 if problem.run_constraints[label].relation == ">=" else 1 for label in run_labels(problem)]
-        kernels, first_rounding = [], phases[0].p.numel() + 1
+        signs = [
+            -1 if problem.run_constraints[label].relation == ">=" else 1 for label in run_labels(problem)
+        ]
+        kernels: list[_Kernel] = []
+        first_rounding = phases[0].p.numel() + 1
         for index, (phase, model) in enumerate(zip(phases, self.phases, strict=True)):
             model.first_rounding, model.corner_count = first_rounding, len(self._corners[index])
             first_rounding += model.corner_count
@@ -73,8 +76,14 @@ class Kernels:
         apart = ca.fmin(ca.if_else(first, difference, -difference), _FARTHEST)
         return ca.if_else(first, a, b) + width**2 / (2 * (ca.sqrt(apart**2 + width**2 + _SHARPEST) + apart))
 
-    def _phase(self, index: int, phase: SymbolicPhase, guarded: bool, signs: Sequence[int]) -> Iterator[_Kernel]:
-        model, integrals, elapsed = self.phases[index], ca.SX.sym("y", phase.integrands.numel()), ca.SX.sym("t")
+    def _phase(
+        self, index: int, phase: SymbolicPhase, guarded: bool, signs: Sequence[int]
+    ) -> Iterator[_Kernel]:
+        model, integrals, elapsed = (
+            self.phases[index],
+            ca.SX.sym("y", phase.integrands.numel()),
+            ca.SX.sym("t"),
+        )
         point = ca.vertcat(phase.x, integrals, phase.u, elapsed)
 
         def of_point(*parts: ca.SX) -> ca.SX:
@@ -102,7 +111,9 @@ class Kernels:
         flow, watch = graphs["flow"], outputs["watch"]
         curvature = ca.diag(ca.hessian(flow.weighted, phase.u)[0]) if phase.u.numel() else ca.SX(0, 1)
         yield _Kernel(model, "curvature", flow, curvature)
-        yield _Kernel(model, "corners", flow, of_point(*(difference for difference, _ in self._corners[index])))
+        yield _Kernel(
+            model, "corners", flow, of_point(*(difference for difference, _ in self._corners[index]))
+        )
         model.states, model.controls = phase.x.numel() + integrals.numel(), phase.u.numel()
         model.quadratic = not ca.depends_on(curvature, phase.u)
         model.steered = [int(ca.depends_on(row, phase.u)) for row in ca.vertsplit(watch)]
@@ -132,8 +143,8 @@ def _second_order(graph: _Graph) -> Iterator[_Kernel]:
     jacobian, hessian = ca.jacobian(graph.outputs, graph.point), ca.hessian(graph.weighted, graph.point)[0]
     # CasADi goes column by column.
     for name, transposed in (("jacobian", jacobian.T), ("hessian", hessian)):
-        columns, rows = transposed.sparsity().get_triplet()
-        setattr(graph.target, f"{name}_rows", rows)
+        starts, columns = transposed.sparsity().get_ccs()
+        setattr(graph.target, f"{name}_starts", starts)
         setattr(graph.target, f"{name}_columns", columns)
         yield _Kernel(graph.target, name, graph, ca.vertcat(ca.SX(0, 1), *transposed.nonzeros()))
 

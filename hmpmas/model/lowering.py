@@ -15,7 +15,12 @@ _LONGEST_CAREFUL = 6_000
 _BATCH = 5_000
 
 _CALLS = {ca.OP_EXP: "exp", ca.OP_LOG: "log", ca.OP_SIN: "sin", ca.OP_COS: "cos", ca.OP_TANH: "tanh"}
-_CALLS |= {ca.OP_LOG1P: "log1p", ca.OP_EXPM1: "expm1", ca.OP_SQRT: "llvm.sqrt.f64", ca.OP_FABS: "llvm.fabs.f64"}
+_CALLS |= {
+    ca.OP_LOG1P: "log1p",
+    ca.OP_EXPM1: "expm1",
+    ca.OP_SQRT: "llvm.sqrt.f64",
+    ca.OP_FABS: "llvm.fabs.f64",
+}
 _DECLARATIONS = [f"declare double @{name}(double)" for name in _CALLS.values()]
 _DECLARATIONS.append("declare double @pow(double, double)")
 
@@ -95,7 +100,8 @@ def _object(definitions: Sequence[str], level: int) -> bytes:
 
 def _body(function: ca.Function) -> str:
     """No text of the user's can reach it: it is made of numbers and the templates above."""
-    lines, registers = [], {}
+    lines: list[str] = []
+    registers: dict[int, str] = {}
     for index in range(function.n_instructions()):
         operation, result = function.instruction_id(index), f"%r{index}"
         sources, target = function.instruction_input(index), function.instruction_output(index)
@@ -109,6 +115,8 @@ def _body(function: ca.Function) -> str:
             lines.append(f"{result}.at = getelementptr double, ptr %array{sources[0]}, i64 {sources[1]}")
             lines.append(f"{result} = load double, ptr {result}.at")
         else:
-            lines.append(_TEMPLATES[operation].format(r=result, a=registers[sources[0]], b=registers[sources[-1]]))
+            lines.append(
+                _TEMPLATES[operation].format(r=result, a=registers[sources[0]], b=registers[sources[-1]])
+            )
         registers[target[0]] = result
     return "\n".join(lines)

@@ -168,7 +168,7 @@ def _symbolic_phase(
     parameters: Mapping[Parameter, ca.SX],
     larger: Callable[[ca.SX, ca.SX], ca.SX] | None,
 ) -> SymbolicPhase:
-    # Symbols get our names, never the user's, so that no user text can reach generated C.
+    # Symbols get our names, never the user's, so that no user text can reach compiled code.
     x, u, t = ca.SX.sym("x", len(phase.states)), ca.SX.sym("u", len(phase.controls)), ca.SX.sym("t")
     states = {name: x[index] for index, name in enumerate(phase.states)}
     controls = {name: u[index] for index, name in enumerate(phase.controls)}

@@ -36,12 +36,12 @@ class Map(Struct):
     # The gradient of the weighted outputs, in the point and in the constants.
     adjoint: Kernel
     by_constants: Kernel
-    # These are compiled when first needed. Their entries go row by row.
+    # These are compiled when first needed. Their entries go row by row, and `starts` has each row's first.
     jacobian: Kernel
-    jacobian_rows: list[int]
+    jacobian_starts: list[int]
     jacobian_columns: list[int]
     hessian: Kernel
-    hessian_rows: list[int]
+    hessian_starts: list[int]
     hessian_columns: list[int]
 
 
@@ -91,6 +91,8 @@ class System(Struct):
     # Times closer than this are one instant.
     instant: float
     # A final constraint holds where its output is at most its bound, or for an equality is that bound.
+    # The integrals' come first, and their states last.
+    integrals: int
     final_bounds: Vector
     final_equalities: list[int]
     # Whether something brief could hide between the nodes of a grid that suits the states.

@@ -42,7 +42,9 @@ def mean_levels(model: Model, legs: Sequence[Leg]) -> list[Array]:
     levels = [level(phase, 0.5, 0.0) for phase in model.phases]
     for index, leg in enumerate(legs):
         if ENDINGS[leg.ending] not in TIMELESS:
-            levels[index] = np.clip(np.trapezoid(leg.controls, leg.knots, axis=0), leg.phase.lower, leg.phase.upper)
+            levels[index] = np.clip(
+                np.trapezoid(leg.controls, leg.knots, axis=0), leg.phase.lower, leg.phase.upper
+            )
     return levels
 
 
@@ -63,7 +65,9 @@ def new_leg(engine: Engine, index: int, ending: Ending, end: float, knots: Array
     return leg
 
 
-def constant_leg(engine: Engine, index: int, ending: Ending, start: float, end: float, controls: Array) -> Leg:
+def constant_leg(
+    engine: Engine, index: int, ending: Ending, start: float, end: float, controls: Array
+) -> Leg:
     knots = even_knots(engine, ending, end - start)
     return new_leg(engine, index, ending, end, knots, np.tile(controls, (len(knots), 1)))
 
@@ -85,7 +89,9 @@ def _old_leg(engine: Engine, index: int, old: PhaseResult) -> Leg | None:
         allowed = [Ending.FIXED, Ending.FIXED_PASSED]
     elif phase.until == Until.GUARD:
         allowed += [Ending.GUARD, Ending.GUARD_ON_ENTRY]
-    if old.ending not in allowed or not all(np.isfinite(series).all() for series in (old.t, *old.controls.values())):
+    if old.ending not in allowed or not all(
+        np.isfinite(series).all() for series in (old.t, *old.controls.values())
+    ):
         return None
     duration, times = old.end - old.start, np.unique(np.append(old.t[:-1:_STORED_STRIDE], old.end))
     knots = even_knots(engine, old.ending, duration)

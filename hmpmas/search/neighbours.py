@@ -49,7 +49,9 @@ def neighbours(engine: Engine, outcome: Outcome, widely: bool) -> Iterator[Neigh
         return
     for index, phase in enumerate(engine.model.phases[: len(outcome.legs)]):
         for change in (_of_guard if phase.until == Until.GUARD else _of_schedule)(engine, outcome, index):
-            if (widely or change.border is not Border.APART) and (plan := _changed(engine, outcome, index, change)):
+            if (widely or change.border is not Border.APART) and (
+                plan := _changed(engine, outcome, index, change)
+            ):
                 yield Neighbour(plan, change.border)
 
 
@@ -66,16 +68,26 @@ def _of_guard(engine: Engine, outcome: Outcome, index: int) -> Iterator[Change]:
             # If the guard is on its way to being met, missing it on entry only makes the phase short.
             soon = guard.rate > 0 and room > 0
             if room > 0:
-                yield Change(Ending.GUARD, start + (0.01 if binds and soon else 0.3) * room, _border(binds and soon, binds))
+                yield Change(
+                    Ending.GUARD,
+                    start + (0.01 if binds and soon else 0.3) * room,
+                    _border(binds and soon, binds),
+                )
             yield Change(Ending.HORIZON, engine.horizon, _border(False, binds and not soon))
         return
     if index:
         vanished = ending is Ending.GUARD and duration <= _AT_BORDER * engine.horizon
-        yield Change(Ending.GUARD_ON_ENTRY, start, _border(vanished, guard.masses[0] > 0 or guard.values[0] >= 0))
+        yield Change(
+            Ending.GUARD_ON_ENTRY, start, _border(vanished, guard.masses[0] > 0 or guard.values[0] >= 0)
+        )
     if ending is Ending.GUARD:
         latest = outcome.solution.work.run.tracks[index].window.latest
         late = outcome.ends[index] >= latest - MARGIN * engine.settings.tolerance * engine.horizon
-        yield Change(Ending.HORIZON, engine.horizon, _border(False, late or guard.rate_price > 0 or not outcome.feasible))
+        yield Change(
+            Ending.HORIZON,
+            engine.horizon,
+            _border(False, late or guard.rate_price > 0 or not outcome.feasible),
+        )
     if duration > 0:
         yield from _earlier_crossings(guard, ending is Ending.HORIZON, outcome.feasible)
 
@@ -83,7 +95,10 @@ def _of_guard(engine: Engine, outcome: Outcome, index: int) -> Iterator[Change]:
 def _earlier_crossings(guard: GuardRecord, never: bool, feasible: bool) -> Iterator[Change]:
     times, values = guard.times, guard.values
     start, duration = float(times[0]), float(times[-1] - times[0])
-    held, broken = np.flatnonzero(guard.masses[1:]) + 1, np.flatnonzero(values[1 : None if never else -1] > 0) + 1
+    held, broken = (
+        np.flatnonzero(guard.masses[1:]) + 1,
+        np.flatnonzero(values[1 : None if never else -1] > 0) + 1,
+    )
     if broken.size and not feasible:
         yield Change(Ending.GUARD, float(times[broken[0]]), Border.GRAZED)
     elif held.size:

@@ -13,6 +13,8 @@ _COMPETITIVE = 0.05
 _SAME_TIMES = 0.01
 # A run that did not converge must be cheaper by this many times its errors to be the answer.
 _CLEARLY = 10.0
+# Costs within this share of the tolerance are equal.
+_TIE = 0.02
 
 
 class Optima:
@@ -27,7 +29,11 @@ class Optima:
         """Keep an outcome, or return the one that it repeats."""
         for other in self.all if outcome.feasible else ():
             as_good = other.feasible and other.final >= outcome.final and other.converged >= outcome.converged
-            if as_good and self._alike(outcome, other) and other.cost <= outcome.cost + other.uncertainty * (not other.final):
+            if (
+                as_good
+                and self._alike(outcome, other)
+                and other.cost <= outcome.cost + other.uncertainty * (not other.final)
+            ):
                 return other
         self.all.append(outcome)
         return outcome
@@ -52,15 +58,28 @@ class Optima:
     def promising(self) -> Outcome | None:
         """The cheapest rough optimum that could still beat every precise one."""
         proven = min((each.cost for each in self.all if each.final and each.converged), default=math.inf)
-        return next((each for each in self.standing() if not each.final and each.cost - each.uncertainty < proven), None)
+        return next(
+            (each for each in self.standing() if not each.final and each.cost - each.uncertainty < proven),
+            None,
+        )
 
     def best(self) -> Outcome | None:
         """The cheapest run. One that did not converge wins if it is clearly cheaper, since that is the truth."""
         if standing := self.standing():
-            return min(standing, key=self._handicapped) if len(standing) > 1 else standing[0]
+            return self._cheapest_of(standing) if len(standing) > 1 else standing[0]
         # A run that breaks only the user's constraints is a real run, and says more than one that breaks a guard.
         rest = (each for each in self.all if each not in self._replaced)
         return min(rest, key=lambda each: (each.culprit is None, each.violation), default=None)
+
+    def _cheapest_of(self, outcomes: list[Outcome]) -> Outcome:
+        """Between mirror images, which only rounding would tell apart, the later switches win."""
+        costs = {outcome: self._handicapped(outcome) for outcome in outcomes}
+        best = min(outcomes, key=costs.__getitem__)
+        tied = costs[best] + _TIE * self._tolerance * best.scale
+        mirrors = [
+            each for each in outcomes if costs[each] <= tied and each.converged and each.course == best.course
+        ]
+        return max(mirrors, key=lambda each: each.ends) if best.converged else best
 
     def _handicapped(self, outcome: Outcome) -> float:
         if not outcome.final:
@@ -70,7 +89,9 @@ class Optima:
         # Margins must not decide between courses, and a tie goes to the one that only just meets no guard.
         touches = sum(
             ending is Ending.GUARD and (end == start or outcome.guard_record(index).rate_price > 0)
-            for index, (ending, start, end) in enumerate(zip(outcome.course, outcome.starts, outcome.ends, strict=True))
+            for index, (ending, start, end) in enumerate(
+                zip(outcome.course, outcome.starts, outcome.ends, strict=True)
+            )
         )
         return outcome.cost - outcome.solution.cost_of_margins + 2 * touches * self._tolerance * outcome.scale
 
@@ -89,5 +110,7 @@ class Optima:
             abs(first.cost - second.cost) <= first.uncertainty + second.uncertainty
             and len(first.ends) == len(second.ends)
             and (first.course == second.course or first.final != second.final)
-            and all(abs(a - b) < _SAME_TIMES * self._horizon for a, b in zip(first.ends, second.ends, strict=True))
+            and all(
+                abs(a - b) < _SAME_TIMES * self._horizon for a, b in zip(first.ends, second.ends, strict=True)
+            )
         )

@@ -12,6 +12,7 @@ from hmpmas.search.starts import Starts
 from hmpmas.solver.engine import Engine
 from hmpmas.solver.outcome import Course, Outcome, course_of, solve_plan
 from hmpmas.solver.plan import Plan
+from hmpmas.solver.status import Status
 
 # The part of the time limit that exploring may take.
 _EXPLORING_SHARE = 0.5
@@ -66,7 +67,9 @@ class Search:
         optima = self.optima
         for plan in plans:
             course = course_of(plan)
-            if len(self._reached[course]) < _STARTS_PER_DEAR_COURSE or optima.competitive(optima.cheapest(course)):
+            if len(self._reached[course]) < _STARTS_PER_DEAR_COURSE or optima.competitive(
+                optima.cheapest(course)
+            ):
                 self._solve(plan)
         self._expand()
         written = self._starts.through_every_guard(plans[0]) if plans else None
@@ -114,10 +117,16 @@ class Search:
                 self._cross(outcome, neighbour)
 
     def _cross(self, outcome: Outcome, neighbour: Neighbour) -> None:
-        optima, course, ends = self.optima, course_of(neighbour.plan), [leg.end for leg in neighbour.plan.legs]
+        optima, course, ends = (
+            self.optima,
+            course_of(neighbour.plan),
+            [leg.end for leg in neighbour.plan.legs],
+        )
         entered = self._entered[course]
         before = [*entered, *(each for each in self._reached[course] if each is not outcome.ends)]
-        if len(entered) < _MOST_ENTRIES and not any(self._meet_guards_alike(course, ends, each) for each in before):
+        if len(entered) < _MOST_ENTRIES and not any(
+            self._meet_guards_alike(course, ends, each) for each in before
+        ):
             worthwhile = True
         elif outcome.feasible:
             worthwhile = neighbour.border is not Border.APART and optima.competitive(outcome)
@@ -132,7 +141,9 @@ class Search:
 
     def _meet_guards_alike(self, course: Course, first: Sequence[float], second: Sequence[float]) -> bool:
         """One course can hold several optima that differ in when the controls bring its guards about."""
-        apart = (abs(a - b) for a, b, ending in zip(first, second, course, strict=True) if ending is Ending.GUARD)
+        apart = (
+            abs(a - b) for a, b, ending in zip(first, second, course, strict=True) if ending is Ending.GUARD
+        )
         return max(apart, default=0.0) < _GUARDS_APART * self._engine.horizon
 
     def _refine(self) -> None:
@@ -143,7 +154,7 @@ class Search:
             if (rough := optima.promising()) is None:
                 return
             precise = solve_plan(engine, rough.plan, engine.settings.tolerance, engine.settings.max_sweeps)
-            if precise is None:
+            if precise is None or not (precise.feasible or precise.status is Status.INFEASIBLE):
                 # The rough run stands, so that nothing dearer is passed off as the answer.
                 return
             optima.retire(rough)

@@ -29,11 +29,6 @@ _APART = 0.15
 _SCAN_POINTS, _LEAST_SCAN_POINTS = 160, 24
 
 
-def engine_tune():
-    from hmpmas.solver.engine import TUNE
-    return TUNE[9]
-
-
 class Starts:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._phases = engine, engine.model.phases
@@ -42,7 +37,9 @@ class Starts:
             for index, phase in enumerate(self._phases)
             if phase.until == Until.CHOICE and phase.shortest < phase.longest
         ]
-        self._guess = {int(key[3:]) - 1: time - engine.model.origin for key, time in engine.settings.guess.items()}
+        self._guess = {
+            int(key[3:]) - 1: time - engine.model.origin for key, time in engine.settings.guess.items()
+        }
         self._levels = usable_levels(engine.model, _LEVELS)
 
     @cached_property
@@ -79,8 +76,17 @@ class Starts:
     def single(self) -> list[Plan]:
         """Starts at the guess, the best first: the most phases that take time, the least violation, the least cost."""
         shares = _SHARES_OF_ONE_START[: None if any(index not in self._guess for index in self.free) else 1]
-        plans = self._simulate([self._choices([share] * len(self.free), self._guess) for share in shares], True)
-        return sorted(plans, key=lambda plan: (-sum([end not in TIMELESS for end in course_of(plan)]), plan.violation > 0 and plan.violation * engine_tune(), plan.cost))
+        plans = self._simulate(
+            [self._choices([share] * len(self.free), self._guess) for share in shares], True
+        )
+        return sorted(
+            plans,
+            key=lambda plan: (
+                -sum([end not in TIMELESS for end in course_of(plan)]),
+                plan.violation,
+                plan.cost,
+            ),
+        )
 
     def through_every_guard(self, simulated: Plan) -> Plan | None:
         """The course as written, at even times, which may pay only when followed to its end."""
@@ -108,15 +114,19 @@ class Starts:
         if count <= 1:
             shares = [[share] * count for share in _SHARES_OF_ONE_TIME[: None if count else 1]]
         else:
-            shares = [[0.5] * count] + [[self._share() for _ in self.free] for _ in range(_RUNS_PER_TIME * count)]
+            shares = [[0.5] * count] + [
+                [self._share() for _ in self.free] for _ in range(_RUNS_PER_TIME * count)
+            ]
         plans = self._simulate([self._choices(each, {}) for each in shares], every_level=count <= 1)
         plans.sort(key=lambda plan: plan.cost)
         by_course: defaultdict[Course, list[Plan]] = defaultdict(list)
         for plan in plans:
             by_course[course_of(plan)].append(plan)
-        wanted = 2 + 2 * count if count <= 1 else 4 + 4 * count
+        wanted = 2 + 4 * count if count <= 1 else 4 + 4 * count
         ranked = [entry for group in by_course.values() for entry in enumerate(self._varied(group, wanted))]
-        chosen = [plan for _, plan in sorted(ranked, key=lambda entry: (entry[0], entry[1].cost))[: 3 * wanted]]
+        chosen = [
+            plan for _, plan in sorted(ranked, key=lambda entry: (entry[0], entry[1].cost))[: 3 * wanted]
+        ]
         if count and (problem.run_constraints or any(phase.path_constraints for phase in problem.phases)):
             # Simulated costs ignore the constraints, and the cheap runs may all meet them the dear way.
             chosen += plans[:-3:-1]
@@ -129,10 +139,16 @@ class Starts:
     def _varied(self, plans: list[Plan], wanted: int) -> list[Plan]:
         """`plans` is sorted by cost. With no time to vary, the starts differ in their controls."""
         course = course_of(plans[0])
-        movable = [index for index, ending in enumerate(course) if ending is Ending.OPTIMAL and index in self.free]
+        movable = [
+            index for index, ending in enumerate(course) if ending is Ending.OPTIMAL and index in self.free
+        ]
         if not movable:
-            return list({b"".join(leg.controls[0].tobytes() for leg in plan.legs): plan for plan in plans}.values())
-        times = np.array([[leg.end for leg in plan.legs] for plan in plans])[:, movable] / self._engine.horizon
+            return list(
+                {b"".join(leg.controls[0].tobytes() for leg in plan.legs): plan for plan in plans}.values()
+            )
+        times = (
+            np.array([[leg.end for leg in plan.legs] for plan in plans])[:, movable] / self._engine.horizon
+        )
         taken, distance = [0], np.abs(times - times[0]).max(axis=1)
         while len(taken) < wanted and distance.max() > _APART:
             # By turns the run least like those taken, and the cheapest that is not close to them.
@@ -167,7 +183,11 @@ class Starts:
                 for place in places.tolist()
                 if not engine.clock.has_run_out()
             ]
-            costs = [math.inf, *(plan.cost if math.isfinite(plan.cost) else math.inf for plan in plans), math.inf]
+            costs = [
+                math.inf,
+                *(plan.cost if math.isfinite(plan.cost) else math.inf for plan in plans),
+                math.inf,
+            ]
             dips += [plan for i, plan in enumerate(plans) if costs[i] > plan.cost <= costs[i + 2]]
         return sorted(dips, key=lambda plan: plan.cost)[: 4 + 2 * len(reached)]
 

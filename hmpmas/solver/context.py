@@ -50,7 +50,6 @@ class TraceLine(Struct):
     jumps: Vector
     # Of an audit.
     residuals: Vector
-    faults: Matrix
 
 
 @struct
@@ -69,7 +68,6 @@ class Context(Struct):
     implicit: Tableau
     # Settings, as under `solver`.
     tolerance: float
-    tune: Vector
     steps: int
     max_steps: int
     max_iterations: int

@@ -6,6 +6,7 @@ import functools
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from hmpmas.jit.language import Arena, compiled, release
 from hmpmas.jit.library import Library
@@ -15,20 +16,17 @@ from hmpmas.model.kernels import lock
 from hmpmas.problem.definition import Problem
 from hmpmas.result.types import Array
 from hmpmas.solver.context import Call, Context, TraceLine
+from hmpmas.solver.integration.fitting import SMOOTH
 from hmpmas.solver.integration.simulation import Recipe, simulate
 from hmpmas.solver.integration.stepper import CLASSICAL, RADAU
 from hmpmas.solver.local.schedule import course_is_possible
-from hmpmas.solver.local_solve import Job, Solution, solve_locally
+from hmpmas.solver.local_solve import solve_locally
 from hmpmas.solver.plan import Leg, Plan
+from hmpmas.solver.solution import Job, Solution
 from hmpmas.solver.status import Status
 from hmpmas.solver.tables import Tables, tabulate
 from hmpmas.solver.trace_text import Tracer
 
-import numpy
-TUNE = numpy.array([0.3,0.15,2,0.5,1,0.1,1e-2,0.01,1,1,0.05,1,10,10,0.5,30,1e30,0,0.3,3,0,0])
-import os
-for _a in os.environ.get("TUNE","").split(","):
-    if _a: TUNE[int(_a.split("=")[0])] = float(_a.split("=")[1])
 Listener = Callable[[str], None]
 
 
@@ -39,18 +37,14 @@ def _free(arena: Arena) -> None:
 
 @functools.cache
 def library() -> Library:
-    entries = [simulate, course_is_possible, solve_locally, tabulate, _free]
-    return Library(entries, sources=[Path(__file__).parent, Path(system.__file__).parent])
+    entries: list[Callable[..., Any]] = [simulate, course_is_possible, solve_locally, tabulate, _free]
+    found = Library(entries, sources=[Path(__file__).parent, Path(system.__file__).parent])
+    Memory.__del__ = found.finaliser(_free)  # type: ignore[attr-defined]
+    return found
 
 
 class Memory(Arena):
     """An arena that is released with the last view of anything in it."""
-
-    def __init__(self) -> None:
-        self._free = library()[_free]
-
-    def __del__(self) -> None:
-        self._free(self)
 
 
 class Clock:
@@ -80,7 +74,9 @@ class Clock:
 
 
 class Engine:
-    def __init__(self, problem: Problem, progress: Listener | None = None, trace: Listener | None = None) -> None:
+    def __init__(
+        self, problem: Problem, progress: Listener | None = None, trace: Listener | None = None
+    ) -> None:
         self.began = time.monotonic()
         self.problem, self.settings, self._progress = problem, problem.settings, progress
         with lock:
@@ -97,7 +93,6 @@ class Engine:
         )
         context.system, context.explicit, context.implicit = self.model.system, CLASSICAL, RADAU
         self.clock = Clock(context, settings.time_limit, self.model.kernels.add_second_order)
-        context.tune = TUNE
         context.listener = id(self.clock)
         if trace:
             context.tracing, context.line = True, TraceLine()
@@ -105,7 +100,7 @@ class Engine:
 
     def simulate(self, legs: Sequence[Leg], levels: Array, choices: Array) -> Plan:
         """The arguments are the fields of a `Recipe`."""
-        recipe = Recipe()
+        recipe = Recipe(smoothness=SMOOTH)
         recipe.levels, recipe.choices = levels, choices
         if legs:
             recipe.legs = list(legs)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from hmpmas.jit.language import Matrix, Vector, add_scaled, compiled, dot
+from hmpmas.jit.language import Matrix, Vector, add_rows, add_scaled, compiled, dot, flat
+
+# `add_rows` takes this many columns at once.
+_LANES = 8
 
 
 @compiled
@@ -53,6 +56,14 @@ def add_outer(lower: Matrix, factor: float, left: Vector, right: Vector) -> None
     for i, entry in enumerate(left):
         if entry != 0:
             add_scaled(lower[i], factor * entry, right[: i + 1])
+
+
+@compiled
+def add_lower_product(lower: Matrix, left: Matrix, right: Matrix) -> None:
+    """Add left' right, over the rows of `right`, to the lower triangle. Some entries above it change too."""
+    width = len(lower)
+    for i in range(width if len(right) > 0 else 0):
+        add_rows(lower[i][: min(i // _LANES * _LANES + _LANES, width)], right, flat(left)[i:], width)
 
 
 @compiled

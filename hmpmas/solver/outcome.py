@@ -10,8 +10,8 @@ import numpy as np
 from hmpmas.result.types import Array, Ending
 from hmpmas.solver.engine import Engine
 from hmpmas.solver.local.run import Row
-from hmpmas.solver.local_solve import Solution
 from hmpmas.solver.plan import Plan
+from hmpmas.solver.solution import Solution
 from hmpmas.solver.status import Status
 
 ENDINGS = list(Ending)
@@ -54,7 +54,9 @@ class Outcome:
         self.cost: float = audit.cost if self.converged else audit.fine.run.cost
         self.violation: float = audit.violation
         self.scale: float = solution.work.scale
-        self.feasible = self.status not in (Status.INFEASIBLE, Status.NOT_FINITE) and self.violation <= _NEARLY_FEASIBLE
+        self.feasible = (
+            self.status not in (Status.INFEASIBLE, Status.NOT_FINITE) and self.violation <= _NEARLY_FEASIBLE
+        )
 
     @property
     def converged(self) -> bool:
@@ -82,7 +84,9 @@ class Outcome:
         track, fine = self.solution.work.run.tracks[index], self.solution.audit.fine.legs[index]
         prices, values = self.solution.prices, fine.fine.watched[:, -1]
         masses = np.zeros(len(values))
-        masses[:: fine.split] = prices[track.first_value : track.first_exit].reshape(len(track.nodes), -1)[:, -1]
+        masses[:: fine.split] = prices[track.first_value : track.first_exit].reshape(len(track.nodes), -1)[
+            :, -1
+        ]
         at_exit = prices[track.first_exit :]
         rate = -self.solution.work.run.values[track.first_exit + Row.RISING]
         return GuardRecord(fine.fine.rows[:, -2], values, masses, at_exit[Row.MET], at_exit[Row.RISING], rate)
@@ -108,5 +112,7 @@ def solve_plan(engine: Engine, plan: Plan, aim: float, max_sweeps: int) -> Outco
     if not solution.has_run:
         return None
     outcome = Outcome(engine, solution, aim)
-    engine.report(f"local solve {engine.local_solves}: {outcome.status.name.lower()}, cost {outcome.cost:.7g}")
+    engine.report(
+        f"local solve {engine.local_solves}: {outcome.status.name.lower()}, cost {outcome.cost:.7g}"
+    )
     return outcome if np.isfinite(outcome.cost) else None

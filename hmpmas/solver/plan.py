@@ -7,7 +7,18 @@ from __future__ import annotations
 
 from enum import IntEnum
 
-from hmpmas.jit.language import Arena, Matrix, Struct, Vector, add_scaled, compiled, matrix, new, struct, vector
+from hmpmas.jit.language import (
+    Arena,
+    Matrix,
+    Struct,
+    Vector,
+    add_scaled,
+    compiled,
+    matrix,
+    new,
+    struct,
+    vector,
+)
 from hmpmas.model.system import Phase
 
 

@@ -6,7 +6,16 @@ import math
 from collections.abc import Iterator
 
 from hmpmas.problem.definition import Autonomous, Phase
-from hmpmas.result.types import Array, ConstraintResult, Ending, Iteration, LocalOptimum, PhaseResult, Switch, course_label
+from hmpmas.result.types import (
+    Array,
+    ConstraintResult,
+    Ending,
+    Iteration,
+    LocalOptimum,
+    PhaseResult,
+    Switch,
+    course_label,
+)
 from hmpmas.solver.engine import Engine
 from hmpmas.solver.outcome import Outcome
 from hmpmas.solver.tables import Fact, Series
@@ -49,44 +58,68 @@ class Report:
             hamiltonian=rows[Series.HAMILTONIAN],
             cost=rows[Series.COST],
             path_multipliers={
-                label: mass for label, mass, (_, price) in zip(phase.path_constraints, masses, limits, strict=False) if price
+                label: mass
+                for label, mass, (_, price) in zip(phase.path_constraints, masses, limits, strict=False)
+                if price
             },
             guard_multipliers=masses[-1] if isinstance(phase.until, Autonomous) and limits[-1][1] else None,
         )
 
     def switches(self) -> Iterator[Switch]:
-        for phase, facts, before, after in zip(self._problem.phases, self.facts, self.phases, self.phases[1:], strict=False):
+        for phase, facts, before, after in zip(
+            self._problem.phases, self.facts, self.phases, self.phases[1:], strict=False
+        ):
             rising = isinstance(phase.until, Autonomous) and phase.until.guard.relation == ">="
             multiplier = -facts[Fact.GUARD_PRICE] if rising else facts[Fact.GUARD_PRICE]
-            yield Switch(before.end, float(before.hamiltonian[-1]), float(after.hamiltonian[0]), multiplier + 0.0)
+            yield Switch(
+                before.end, float(before.hamiltonian[-1]), float(after.hamiltonian[0]), multiplier + 0.0
+            )
 
     def constraints(self, priced: bool) -> dict[str, ConstraintResult]:
         """Multipliers are shadow prices only at an optimum."""
-        problem, results, unit = self._problem, {}, 1.0 if priced else math.nan
+        problem, unit = self._problem, 1.0 if priced else math.nan
+        results: dict[str, ConstraintResult] = {}
         for phase, limits in zip(problem.phases, self._limits, strict=False):
             for label, (excess, price) in zip(phase.path_constraints, limits, strict=False):
                 earlier = results.get(label, ConstraintResult("path", math.inf, 0.0))
-                results[label] = ConstraintResult("path", min(-excess, earlier.slack), unit * price + earlier.shadow_price)
+                results[label] = ConstraintResult(
+                    "path", min(-excess, earlier.slack), unit * price + earlier.shadow_price
+                )
         finals = self.tables.finals.tolist() if problem.run_constraints else []
         for label, (excess, price) in zip(self._engine.model.run_labels, finals, strict=True):
             limit = problem.run_constraints[label]
-            results[label] = ConstraintResult(limit.kind, -abs(excess) if limit.relation == "==" else -excess, unit * price)
+            results[label] = ConstraintResult(
+                limit.kind, -abs(excess) if limit.relation == "==" else -excess, unit * price
+            )
         return results
 
     def history(self) -> Iterator[Iteration]:
-        history, switches, origin = self._outcome.solution.history, len(self._problem.phases) - 1, self._engine.model.origin
+        history, switches, origin = (
+            self._outcome.solution.history,
+            len(self._problem.phases) - 1,
+            self._engine.model.origin,
+        )
         for cost, sweeps, *rest in history.rows[: history.count].tolist():
-            yield Iteration(tuple([origin + time for time in rest[:switches]]), cost, tuple(rest[switches:]), int(sweeps))
+            yield Iteration(
+                tuple([origin + time for time in rest[:switches]]), cost, tuple(rest[switches:]), int(sweeps)
+            )
 
     def local_optimum(self, other: Outcome) -> LocalOptimum:
-        course = course_label(self._problem, [end - start for start, end in zip(other.starts, other.ends, strict=True)])
+        course = course_label(
+            self._problem, [end - start for start, end in zip(other.starts, other.ends, strict=True)]
+        )
         times = tuple(self._engine.model.origin + end for end in other.ends[:-1])
         return LocalOptimum(other.cost, times, course, refined=other.final and other.converged)
 
     def warnings(self) -> Iterator[str]:
-        problem, margins, negative = self._problem, self._outcome.solution.cost_of_margins, set()
-        if self._outcome.converged and margins > _DEAR_MARGINS * problem.settings.tolerance * self._outcome.scale:
-            yield f"Keeping clear of a guard adds about {margins:.2g} to the cost. A smaller solver.tolerance lessens that."
+        problem, margins = self._problem, self._outcome.solution.cost_of_margins
+        negative: set[str] = set()
+        if (
+            self._outcome.converged
+            and margins > _DEAR_MARGINS * problem.settings.tolerance * self._outcome.scale
+        ):
+            remedy = "A smaller solver.tolerance lessens that."
+            yield f"Keeping clear of a guard adds about {margins:.2g} to the cost. {remedy}"
         for phase, result, facts in zip(problem.phases, self.phases, self.facts, strict=False):
             if isinstance(phase.until, Autonomous):
                 guard = f"'{phase.until.guard.text}' in phase {phase.name}"

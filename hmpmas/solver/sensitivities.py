@@ -21,9 +21,13 @@ def sensitivities(engine: Engine, outcome: Outcome, report: Report) -> dict[str,
     slopes: Slopes = [
         *zip(model.parameters, tables.by_constants.tolist(), strict=False),
         *zip(problem.initial.values(), tables.by_initial.tolist(), strict=False),
-        *_through_times(engine, outcome, [tables.by_start, *[facts[Fact.HAMILTONIAN_JUMP] for facts in report.facts]]),
+        *_through_times(
+            engine, outcome, [tables.by_start, *[facts[Fact.HAMILTONIAN_JUMP] for facts in report.facts]]
+        ),
     ]
-    for label, (_, price) in zip(model.run_labels, tables.finals.tolist() if model.run_labels else [], strict=True):
+    for label, (_, price) in zip(
+        model.run_labels, tables.finals.tolist() if model.run_labels else [], strict=True
+    ):
         limit = problem.run_constraints[label]
         slopes.append((limit.bound_expression, price if limit.relation == ">=" else -price))
     pinned = dict.fromkeys(model.pinned_controls, 0.0)
@@ -36,7 +40,9 @@ def sensitivities(engine: Engine, outcome: Outcome, report: Report) -> dict[str,
     return model.chain_rule.by_override_key(slopes) | pinned
 
 
-def _through_times(engine: Engine, outcome: Outcome, jumps: Sequence[float]) -> Iterator[tuple[Expression, float]]:
+def _through_times(
+    engine: Engine, outcome: Outcome, jumps: Sequence[float]
+) -> Iterator[tuple[Expression, float]]:
     """Times that durations at their bounds tie together move as one, with the constant that holds them if any does.
 
     Time 0 is the start and time k the end of leg k - 1. `jumps` has the slope of the cost in each alone.
@@ -45,19 +51,26 @@ def _through_times(engine: Engine, outcome: Outcome, jumps: Sequence[float]) -> 
     near = 2 * MARGIN * engine.settings.tolerance * engine.horizon
     first = 0
     for last in range(len(ends)):
-        if last + 1 < len(ends) and _tie(problem, outcome, last, ends[last + 1] - ends[last], near) is not False:
+        if (
+            last + 1 < len(ends)
+            and _tie(problem, outcome, last, ends[last + 1] - ends[last], near) is not False
+        ):
             continue
-        anchors = [(k, constant) for k in range(first, last + 1) if (constant := _anchor(engine, outcome, k, near))]
+        anchors = [
+            (k, constant) for k in range(first, last + 1) if (constant := _anchor(engine, outcome, k, near))
+        ]
         held = anchors[-1][0] if anchors else first
         if anchors:
             yield anchors[-1][1], sum(jumps[first : last + 1])
         for k in range(first, last):
-            if bound := _tie(problem, outcome, k, ends[k + 1] - ends[k], near):
+            if isinstance(bound := _tie(problem, outcome, k, ends[k + 1] - ends[k], near), Expression):
                 yield bound, sum(jumps[k + 1 : last + 1]) if k >= held else -sum(jumps[first : k + 1])
         first = last + 1
 
 
-def _tie(problem: Problem, outcome: Outcome, leg: int, duration: float, near: float) -> Expression | bool | None:
+def _tie(
+    problem: Problem, outcome: Outcome, leg: int, duration: float, near: float
+) -> Expression | bool | None:
     """The bound that a leg's duration rests on. None if it is 0 and no constant's doing, and False if it is free."""
     until = problem.phases[leg].until
     if isinstance(until, Controlled):
@@ -74,5 +87,9 @@ def _anchor(engine: Engine, outcome: Outcome, time: int, near: float) -> Express
         return problem.start
     until = problem.phases[time - 1].until
     if isinstance(until, Fixed) and outcome.course[time - 1] is not Ending.HORIZON:
-        return until.time if abs(engine.model.origin + outcome.ends[time - 1] - until.time.value) <= near else None
+        return (
+            until.time
+            if abs(engine.model.origin + outcome.ends[time - 1] - until.time.value) <= near
+            else None
+        )
     return problem.end if time == len(outcome.ends) and outcome.ends[-1] >= engine.horizon - near else None

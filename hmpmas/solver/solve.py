@@ -18,7 +18,9 @@ from hmpmas.solver.status import MESSAGES, Status
 _RESIDUALS = [residual.name.lower() for residual in Residual]
 
 
-def solve_hmp(problem: Problem, start: Result | None, progress: Listener | None, trace: Listener | None) -> Result:
+def solve_hmp(
+    problem: Problem, start: Result | None, progress: Listener | None, trace: Listener | None
+) -> Result:
     engine = Engine(problem, progress, trace)
     search = Search(engine)
     search.run(start)
@@ -73,7 +75,9 @@ def _message(problem: Problem, status: Status, outcome: Outcome) -> str:
     culprit = f"the constraint '{outcome.culprit}'"
     if status is Status.IMPULSE:
         phase = problem.phases[outcome.solution.impulse_leg]
-        culprit = f"the control '{list(phase.controls)[outcome.solution.impulse_control]}' in phase {phase.name}"
+        culprit = (
+            f"the control '{list(phase.controls)[outcome.solution.impulse_control]}' in phase {phase.name}"
+        )
     return MESSAGES[status].format(residual=residual, culprit=culprit)
 
 

@@ -5,16 +5,27 @@ from __future__ import annotations
 import math
 from enum import IntEnum
 
-from hmpmas.jit.language import Arena, Matrix, Struct, Vector, compiled, copy, matrix, new, new_list, struct, vector
+from hmpmas.jit.language import (
+    Arena,
+    Matrix,
+    Struct,
+    Vector,
+    compiled,
+    copy,
+    matrix,
+    new,
+    new_list,
+    struct,
+)
 from hmpmas.model.system import Exit
 from hmpmas.solver.linear_algebra import clipped
 from hmpmas.solver.local.backward import slopes_in_constants
 from hmpmas.solver.local.run import Row, Run, Track, by_knot
 from hmpmas.solver.local.scaling import control_reach
 from hmpmas.solver.local.workspace import Workspace, final_decisions
-from hmpmas.solver.local_solve import Solution
 from hmpmas.solver.mesh.fine_run import Comparison
 from hmpmas.solver.mesh.hamiltonian import hamiltonian, hamiltonian_minimisation, new_minimiser
+from hmpmas.solver.solution import Solution
 
 # Rounds of minimising control by control, in a leg that takes no time.
 _ROUNDS = 4
@@ -76,7 +87,10 @@ def tabulate(arena: Arena, solution: Solution) -> Tables:
     _slopes(arena, work, tables)
     for index, leg in enumerate(audit.fine.legs):
         table, facts, first_exit = new(arena, Table), tables.facts[index], leg.coarse.first_exit
-        table.series, table.limits = _series(arena, prices, fine, leg), matrix(arena, leg.fine.model.watch.outputs, 2)
+        table.series, table.limits = (
+            _series(arena, prices, fine, leg),
+            matrix(arena, leg.fine.model.watch.outputs, 2),
+        )
         for place, limit in enumerate(table.limits):
             limit[0] = -math.inf
             for node in range(len(leg.fine.nodes)):
@@ -84,7 +98,13 @@ def tabulate(arena: Arena, solution: Solution) -> Tables:
             for mass in table.series[len(table.series) - len(table.limits) + place]:
                 limit[1] += mass
         facts[Fact.ENDING], facts[Fact.HAMILTONIAN_JUMP] = leg.fine.leg.ending, leg.coarse.hamiltonian_jump
-        facts[Fact.GUARD_PRICE], facts[Fact.RATE_PRICE] = prices[first_exit + Row.MET], prices[first_exit + Row.RISING]
+        facts[Fact.HAMILTONIAN_JUMP] += _duration_price(work.run, index) - _duration_price(
+            work.run, index + 1
+        )
+        facts[Fact.GUARD_PRICE], facts[Fact.RATE_PRICE] = (
+            prices[first_exit + Row.MET],
+            prices[first_exit + Row.RISING],
+        )
         lowest, top = 0.0, 1e-300
         for j, size in enumerate(leg.sizes):
             top = max(top, size)
@@ -100,16 +120,31 @@ def tabulate(arena: Arena, solution: Solution) -> Tables:
 
 
 @compiled
+def _duration_price(run: Run, index: int) -> float:
+    """The push of a leg's bounds on its duration. The sensitivities need the Hamiltonian's jumps without it."""
+    if index == len(run.tracks):
+        return 0.0
+    return (
+        run.prices[run.tracks[index].first_exit + Row.SHORTEST]
+        - run.prices[run.tracks[index].first_exit + Row.LONGEST]
+    )
+
+
+@compiled
 def _series(arena: Arena, prices: Vector, fine: Run, leg: Comparison) -> Matrix:
     """A leg that takes no time has two points, and any masses at the second."""
     track, phase, timeless = leg.fine, leg.fine.leg.phase, leg.fine.end == leg.fine.start
     n, m, watched = track.model.states, track.model.controls, track.model.watch.outputs
     series = matrix(arena, Series.STATES + 2 * n + m + watched, 2 if timeless else len(track.nodes))
+    integrals = fine.stepper.context.system.integrals
+    final_prices = prices[len(prices) - len(fine.stepper.context.system.final_bounds) :]
     if timeless:
         _best_controls_for_an_instant(arena, fine, track)
     for column in range(series.shape[1]):
         row = track.rows[0 if timeless else column]
         costate = track.adjoint.entering if timeless else track.adjoint.costates[column]
+        # An integral's costate is its price, which the result holds only once.
+        copy(costate[n - integrals :], final_prices[:integrals])
         for j in range(m):
             row[n + j] = clipped(row[n + j], phase.lower[j], phase.upper[j])
         series[Series.TIME, column], series[Series.COST, column] = row[-2], row[-1]

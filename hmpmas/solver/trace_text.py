@@ -6,12 +6,14 @@ from collections.abc import Callable
 
 from hmpmas.problem.definition import Problem
 from hmpmas.solver.context import Direction, Loop, TraceLine
-from hmpmas.solver.local_solve import Solution
 from hmpmas.solver.mesh.audit import Residual
 from hmpmas.solver.plan import End, Plan
+from hmpmas.solver.solution import Solution
 from hmpmas.solver.status import Status
 
-_HEADINGS = "  iter  loop   direction     steps             cost  violation  remaining   barrier   damping  length"
+_HEADINGS = (
+    "  iter  loop   direction     steps             cost  violation  remaining   barrier   damping  length"
+)
 
 
 class Tracer:
@@ -23,7 +25,8 @@ class Tracer:
     def local_solve(self, number: int, plan: Plan, aim: float) -> None:
         endings = [End(leg.ending) for leg in plan.legs]
         course = " > ".join(
-            f"{phase.name} ({ending.name.lower()})" for phase, ending in zip(self._problem.phases, endings, strict=False)
+            f"{phase.name} ({ending.name.lower()})"
+            for phase, ending in zip(self._problem.phases, endings, strict=False)
         )
         self._controlled, self._count = [k for k, ending in enumerate(endings) if ending is End.OPTIMAL], 0
         self._write(f"local solve {number}, to {aim:g}: {course}")
@@ -32,12 +35,16 @@ class Tracer:
     def iteration(self, line: TraceLine) -> None:
         if line.loop == Loop.GRID:
             residuals = zip(Residual, line.residuals.tolist(), strict=True)
-            self._write(f"        audit of {line.steps} steps: " + ", ".join(f"{key.name.lower()} {x:.0e}" for key, x in residuals))
-            import os
-            if os.environ.get("DBG"): self._write("          faults " + " ".join(f"{x:.0e}" for x in line.faults.sum(axis=1)))
+            self._write(
+                f"        audit of {line.steps} steps: "
+                + ", ".join(f"{key.name.lower()} {x:.0e}" for key, x in residuals)
+            )
             return
         self._count += 1
-        loop, direction = Loop(line.loop).name.lower(), Direction(line.direction).name.lower().replace("_", "-")
+        loop, direction = (
+            Loop(line.loop).name.lower(),
+            Direction(line.direction).name.lower().replace("_", "-"),
+        )
         times, jumps, origin = line.times, line.jumps, self._problem.start.value
         self._write(
             f"{self._count:6}  {loop}  {direction:<12} {line.steps:6} {line.cost:16.10g} {line.violation:10.1e} "

@@ -9,7 +9,13 @@ from hmpmas.solver.integration.stepper import Stepper
 
 @compiled
 def explicit_step(
-    stepper: Stepper, model: PhaseModel, h: float, before: Vector, after: Vector, stages: Matrix, rates: Matrix
+    stepper: Stepper,
+    model: PhaseModel,
+    h: float,
+    before: Vector,
+    after: Vector,
+    stages: Matrix,
+    rates: Matrix,
 ) -> None:
     """Fill in the states of `stages` and of `after`, and the rates."""
     n, constants, flow = model.states, stepper.constants, model.flow.value

@@ -4,7 +4,19 @@ from __future__ import annotations
 
 import math
 
-from hmpmas.jit.language import Arena, Matrix, Struct, Vector, compiled, copy, duplicate, matrix, new, struct, vector
+from hmpmas.jit.language import (
+    Arena,
+    Matrix,
+    Struct,
+    Vector,
+    compiled,
+    copy,
+    duplicate,
+    matrix,
+    new,
+    struct,
+    vector,
+)
 from hmpmas.model.system import Exit, Until
 from hmpmas.solver.integration.step import advance, begin_leg
 from hmpmas.solver.integration.stepper import MOST_STAGES, Stepper
@@ -12,7 +24,7 @@ from hmpmas.solver.plan import Leg
 from hmpmas.solver.status import Status
 
 # The roughness at which a growing state gains about a factor of two in a step.
-_SMOOTH = 0.03
+SMOOTH = 0.03
 # A run that needs an interval cut into more pieces than this is escaping to infinity.
 _MOST_PIECES = 2**40
 # An implicit step costs about as much as this many explicit ones, plus one for each ten entries of the Jacobian.
@@ -123,7 +135,10 @@ def _try_piece(stepper: Stepper, fit: Fit, interval: int, done: int, pieces: int
         for j, left in enumerate(leg.controls[interval]):
             fit.trial[model.states + j] = left + share * (leg.controls[interval + 1, j] - left)
         fit.trial[-2] = fit.start + fit.duration * _place(leg, interval, share)
-        if not advance(stepper, model, fit.implicit, h, fit.inner, fit.trial, fit.stages, fit.rates) <= _SMOOTH:
+        if (
+            not advance(stepper, model, fit.implicit, h, fit.inner, fit.trial, fit.stages, fit.rates)
+            <= stepper.smoothness
+        ):
             return False
     return True
 

@@ -29,11 +29,11 @@ def newton_matrix(stepper: Stepper, model: PhaseModel, h: float, stages: Matrix)
     fill(flat(table), 0.0)
     for j in range(STAGES):
         flow.jacobian(stages[j], stepper.constants, stepper.constants, stepper.entries)
-        for entry, row in enumerate(flow.jacobian_rows):
-            column = flow.jacobian_columns[entry]
-            if row < n and column < n and math.isfinite(stepper.entries[entry]):
-                for i in range(STAGES):
-                    table[i * n + row, j * n + column] = -h * a[i, j] * stepper.entries[entry]
+        for row in range(n):
+            for entry in range(flow.jacobian_starts[row], flow.jacobian_starts[row + 1]):
+                column, slope = flow.jacobian_columns[entry], stepper.entries[entry]
+                for i in range(STAGES if column < n and math.isfinite(slope) else 0):
+                    table[i * n + row, j * n + column] = -h * a[i, j] * slope
     for i in range(STAGES * n):
         table[i, i] += 1.0
     count_operations(stepper.context, len(table) * len(table) * n)
@@ -42,7 +42,13 @@ def newton_matrix(stepper: Stepper, model: PhaseModel, h: float, stages: Matrix)
 
 @compiled
 def implicit_step(
-    stepper: Stepper, model: PhaseModel, h: float, before: Vector, after: Vector, stages: Matrix, rates: Matrix
+    stepper: Stepper,
+    model: PhaseModel,
+    h: float,
+    before: Vector,
+    after: Vector,
+    stages: Matrix,
+    rates: Matrix,
 ) -> bool:
     """Fill in the states of `stages` and of `after`, and the rates. False if Newton's method fails."""
     n = model.states
@@ -61,7 +67,13 @@ def implicit_step(
 
 @compiled
 def _solve_stages(
-    stepper: Stepper, model: PhaseModel, h: float, before: Vector, stages: Matrix, rates: Matrix, keeps_sign: bool
+    stepper: Stepper,
+    model: PhaseModel,
+    h: float,
+    before: Vector,
+    stages: Matrix,
+    rates: Matrix,
+    keeps_sign: bool,
 ) -> bool:
     n, a = model.states, stepper.context.implicit.a
     change, floor = shaped(stepper.residual, STAGES, n), _OF_LARGEST * largest(before[:n])

@@ -4,7 +4,20 @@ from __future__ import annotations
 
 import math
 
-from hmpmas.jit.language import Arena, Matrix, Struct, Vector, add_scaled, compiled, copy, matrix, new, new_list, struct, vector
+from hmpmas.jit.language import (
+    Arena,
+    Matrix,
+    Struct,
+    Vector,
+    add_scaled,
+    compiled,
+    copy,
+    matrix,
+    new,
+    new_list,
+    struct,
+    vector,
+)
 from hmpmas.model.system import Exit, Phase, System, Until
 from hmpmas.solver.context import Context
 from hmpmas.solver.integration.fitting import fit_leg, guard_at, relative_excess
@@ -31,6 +44,8 @@ class Recipe(Struct):
     levels: Vector
     # A row for each phase: the time wished for, or NaN; else its share of the room; and its least delay.
     choices: Matrix
+    # The roughness up to which a step is left whole.
+    smoothness: float
 
 
 @compiled
@@ -43,7 +58,7 @@ def simulate(arena: Arena, context: Context, recipe: Recipe) -> Plan:
     system, stepper, plan = context.system, new_stepper(arena, context), new(arena, Plan)
     legs, first_level = new_list(arena, Leg, len(system.phases)), 0
     row = first_row(arena, system.phases[0], system.initial, 0.0, 0.0)
-    plan.cost = math.nan
+    plan.cost, stepper.smoothness = math.nan, recipe.smoothness
     for index, phase in enumerate(system.phases):
         if index < len(recipe.legs):
             leg = recipe.legs[index]
@@ -63,7 +78,9 @@ def simulate(arena: Arena, context: Context, recipe: Recipe) -> Plan:
             phase.model.finish.value(row, stepper.constants, stepper.constants, stepper.answer)
             plan.legs, plan.cost = legs[: index + 1], row[-1] + stepper.answer[Exit.COST]
             for place, bound in enumerate(system.final_bounds):
-                plan.violation = max(plan.violation, relative_excess(stepper.answer[Exit.REST + place] - bound, bound))
+                plan.violation = max(
+                    plan.violation, relative_excess(stepper.answer[Exit.REST + place] - bound, bound)
+                )
             break
         row = next_row(arena, stepper, phase, system.phases[index + 1], row)
     return plan
@@ -91,7 +108,14 @@ def _unfold(arena: Arena, stepper: Stepper, recipe: Recipe, index: int, level: V
     ending, end = _scheduled_end(system, recipe, index, start)
     if phase.until == Until.GUARD:
         looks = math.ceil(CLOSE_LOOKS * (end - start) / system.horizon) if system.may_hide_pulses else 0
-        leg = _level_leg(arena, phase, ending, end, max(first_steps(context.steps, (end - start) / system.horizon), looks), level)
+        leg = _level_leg(
+            arena,
+            phase,
+            ending,
+            end,
+            max(first_steps(context.steps, (end - start) / system.horizon), looks),
+            level,
+        )
         copy(row[phase.model.states :], leg.controls[0])
         guard, rate = guard_at(stepper, leg, row)
         size = phase.thresholds[-1] if phase.thresholds[-1] > 0 else abs(rate) * system.horizon
@@ -101,7 +125,9 @@ def _unfold(arena: Arena, stepper: Stepper, recipe: Recipe, index: int, level: V
             crossing = fit_leg(arena, stepper, leg, row, end, stops_at_guard=True).crossing
             if math.isfinite(crossing):
                 ending, end = End.GUARD, crossing
-    return _level_leg(arena, phase, ending, end, first_steps(context.steps, (end - start) / system.horizon), level)
+    return _level_leg(
+        arena, phase, ending, end, first_steps(context.steps, (end - start) / system.horizon), level
+    )
 
 
 @compiled

@@ -9,7 +9,19 @@ import math
 
 import numpy as np
 
-from hmpmas.jit.language import Arena, Matrix, Struct, Vector, compiled, duplicate, matrix, new, new_list, struct, vector
+from hmpmas.jit.language import (
+    Arena,
+    Matrix,
+    Struct,
+    Vector,
+    compiled,
+    duplicate,
+    matrix,
+    new,
+    new_list,
+    struct,
+    vector,
+)
 from hmpmas.solver.context import Context, Tableau, require_second_order
 
 # Of either method.
@@ -18,11 +30,17 @@ MOST_STAGES = 4
 
 def _tableau(a: list[list[float]], b: list[float]) -> Tableau:
     tableau = Tableau()
-    tableau.a, tableau.b, tableau.c = np.array(a), np.array(b), np.array([math.fsum(row) for row in a]).round(15)
+    tableau.a, tableau.b, tableau.c = (
+        np.array(a),
+        np.array(b),
+        np.array([math.fsum(row) for row in a]).round(15),
+    )
     return tableau
 
 
-CLASSICAL = _tableau([[0, 0, 0, 0], [0.5, 0, 0, 0], [0, 0.5, 0, 0], [0, 0, 1, 0]], [1 / 6, 1 / 3, 1 / 3, 1 / 6])
+CLASSICAL = _tableau(
+    [[0, 0, 0, 0], [0.5, 0, 0, 0], [0, 0.5, 0, 0], [0, 0, 1, 0]], [1 / 6, 1 / 3, 1 / 3, 1 / 6]
+)
 _R = math.sqrt(6)
 _RADAU_WEIGHTS = [(16 - _R) / 36, (16 + _R) / 36, 1 / 9]
 # Radau IIA, of order 5. It damps fast modes without changing their sign, and weighs no cost negatively.
@@ -43,6 +61,8 @@ class Stepper(Struct):
     constants: Vector
     # The longest row, or answer of a first-order kernel, in any phase.
     width: int
+    # Where a grid is being fitted: the roughness up to which a step is left whole.
+    smoothness: float
     # The largest value of each state so far in this leg.
     peaks: Vector
     # For each stage of the last backward step: the weights of the flow's outputs, and their gradient in the point.
@@ -72,7 +92,11 @@ def new_stepper(arena: Arena, context: Context) -> Stepper:
         width = max(width, model.switch.outputs, model.finish.outputs)
     stepper.width, stepper.peaks = width, vector(arena, width)
     stepper.weights, stepper.gradients = matrix(arena, MOST_STAGES, width), matrix(arena, MOST_STAGES, width)
-    stepper.point, stepper.answer, stepper.seed = vector(arena, width), vector(arena, width), vector(arena, width)
+    stepper.point, stepper.answer, stepper.seed = (
+        vector(arena, width),
+        vector(arena, width),
+        vector(arena, width),
+    )
     stepper.feedback = vector(arena, 2 * width)
     return stepper
 
@@ -87,10 +111,10 @@ def prepare_derivatives(stepper: Stepper) -> bool:
     count = 1
     for phase in stepper.context.system.phases:
         model = phase.model
-        count = max(count, len(model.flow.jacobian_rows), len(model.flow.hessian_rows))
-        count = max(count, len(model.watch.jacobian_rows), len(model.watch.hessian_rows))
-        count = max(count, len(model.switch.jacobian_rows), len(model.switch.hessian_rows))
-        count = max(count, len(model.finish.jacobian_rows), len(model.finish.hessian_rows))
+        count = max(count, len(model.flow.jacobian_columns), len(model.flow.hessian_columns))
+        count = max(count, len(model.watch.jacobian_columns), len(model.watch.hessian_columns))
+        count = max(count, len(model.switch.jacobian_columns), len(model.switch.hessian_columns))
+        count = max(count, len(model.finish.jacobian_columns), len(model.finish.hessian_columns))
     stepper.entries = vector(stepper.arena, count)
     return True
 

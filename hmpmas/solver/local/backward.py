@@ -9,6 +9,7 @@ from hmpmas.jit.language import Arena, Vector, add_scaled, compiled, copy, dot, 
 from hmpmas.model.system import Exit, Map
 from hmpmas.solver.integration.step import retreat
 from hmpmas.solver.integration.stepper import tableau_of
+from hmpmas.solver.linear_algebra import largest
 from hmpmas.solver.local.forward import is_located
 from hmpmas.solver.local.run import Adjoint, Row, Run, Track, by_knot, of_step
 from hmpmas.solver.local.schedule import Rule
@@ -50,8 +51,12 @@ def _retreat_leg(run: Run, index: int, adjoint: Adjoint, cost_weight: float, lat
         if run.stepper.context.stop == Status.INTERRUPTED:
             return
         add_masses(run, track, adjoint, step + 1)
-        costate_equation(run, track, adjoint, step, cost_weight)
-        if len(track.gains) > 0 and run.stepper.context.tune[8] > 0 and step % track.stride == 0:
+        if cost_weight == 0 and largest(adjoint.costates[step + 1]) == 0:
+            # A constraint feels nothing that comes after it.
+            fill(adjoint.costates[step], 0.0)
+        else:
+            costate_equation(run, track, adjoint, step, cost_weight)
+        if run.closed_loop and step % track.stride == 0:
             _follow_feedback(run, track, step // track.stride)
     add_masses(run, track, adjoint, 0)
 
@@ -86,7 +91,11 @@ def costate_equation(run: Run, track: Track, adjoint: Adjoint, step: int, cost_w
     """One step of d costate / dt = -dH/dx, backward, and that step's part of dH/du and of H."""
     stepper, model, implicit = run.stepper, track.model, track.leg.implicit
     n, width = model.states, track.nodes[step + 1] - track.nodes[step]
-    h, stages, rates = (track.end - track.start) * width, of_step(track.stages, step), of_step(track.rates, step)
+    h, stages, rates = (
+        (track.end - track.start) * width,
+        of_step(track.stages, step),
+        of_step(track.rates, step),
+    )
     retreat(stepper, model, implicit, h, stages, adjoint.costates[step + 1], cost_weight)
     costate, interval = adjoint.costates[step], step // track.stride
     left, right = adjoint.by_controls[interval], adjoint.by_controls[interval + 1]

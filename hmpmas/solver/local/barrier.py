@@ -19,7 +19,6 @@ from hmpmas.solver.local.workspace import Role, Workspace
 LEAST_LEFT = 0.01
 # A multiplier stays within this factor of the one that its slack implies.
 _MOST_OFF_CENTRE = 1e8
-_NEAR = 1.0
 
 
 @compiled
@@ -28,7 +27,12 @@ def _give(work: Workspace, row: int) -> float:
     constraints = work.constraints
     if constraints.kinds[row] == Kind.STRICT:
         return 0.0
-    return work.softness * constraints.scales[row] * constraints.scales[row] / math.sqrt(constraints.weights[row])
+    return (
+        work.softness
+        * constraints.scales[row]
+        * constraints.scales[row]
+        / math.sqrt(constraints.weights[row])
+    )
 
 
 @compiled
@@ -42,7 +46,11 @@ def _penalty(work: Workspace, row: int, value: float) -> tuple[float, float, flo
     root = math.sqrt(shifted * shifted + 4 * barrier * give)
     slack = 2 * barrier * give / (root + shifted) if shifted > 0 else (root - shifted) / 2
     pull = barrier / slack
-    return give * (pull - anchor) * (pull + anchor) / 2 - barrier * math.log(slack / constraints.scales[row]), pull, slack
+    return (
+        give * (pull - anchor) * (pull + anchor) / 2 - barrier * math.log(slack / constraints.scales[row]),
+        pull,
+        slack,
+    )
 
 
 @compiled
@@ -54,7 +62,10 @@ def merit(work: Workspace, run: Run) -> float:
             found += part
     for i, decision in enumerate(run.decisions):
         if work.roles[i] != Role.HELD:
-            below, above = (decision - work.lower[i]) / work.reach[i], (work.upper[i] - decision) / work.reach[i]
+            below, above = (
+                (decision - work.lower[i]) / work.reach[i],
+                (work.upper[i] - decision) / work.reach[i],
+            )
             room = (below if below < math.inf else 1.0) * (above if above < math.inf else 1.0)
             found += work.barrier_density * work.weights[i] * (_drift(work, i) * decision - math.log(room))
     return run.cost + found
@@ -108,7 +119,9 @@ def move_multipliers(work: Workspace, length: float) -> None:
     for row, price in enumerate(run.prices):
         if is_imposed(work.constraints, row):
             moved = price + length * (work.pulls[row] + work.stiffnesses[row] * work.changes[row] - price)
-            run.prices[row] = moved if work.constraints.kinds[row] == Kind.EQUALITY else max(moved, LEAST_LEFT * price)
+            run.prices[row] = (
+                moved if work.constraints.kinds[row] == Kind.EQUALITY else max(moved, LEAST_LEFT * price)
+            )
     for i, decision in enumerate(run.decisions):
         if work.roles[i] != Role.HELD:
             _move_bound_price(work, i, work.lower_prices, decision - work.lower[i], work.step[i], length)
@@ -116,7 +129,9 @@ def move_multipliers(work: Workspace, length: float) -> None:
 
 
 @compiled
-def _move_bound_price(work: Workspace, i: int, prices: Vector, slack: float, change: float, length: float) -> None:
+def _move_bound_price(
+    work: Workspace, i: int, prices: Vector, slack: float, change: float, length: float
+) -> None:
     if slack < math.inf:
         aim = (work.barrier_density * work.weights[i] - prices[i] * change) / slack
         prices[i] = max(prices[i] + length * (aim - prices[i]), LEAST_LEFT * prices[i])
@@ -132,11 +147,14 @@ def centre_prices(work: Workspace) -> None:
             if run.prices[row] == 0:
                 run.prices[row] = pull
             elif slack > 0:
-                run.prices[row] = max(run.prices[row], work.barrier_density * work.constraints.weights[row] / max(slack, -value - work.constraints.offsets[row], work.barrier / work.scale * work.constraints.scales[row]))
+                room = max(slack, work.barrier / work.scale * work.constraints.scales[row])
+                run.prices[row] = max(
+                    run.prices[row], work.barrier_density * work.constraints.weights[row] / room
+                )
     for i, decision in enumerate(run.decisions):
         barrier, slope = work.barrier_density * work.weights[i], run.gradient[i]
         below, above = decision - work.lower[i], work.upper[i] - decision
-        near = _NEAR * math.sqrt(work.barrier / work.scale) * work.reach[i]
+        near = math.sqrt(work.barrier / work.scale) * work.reach[i]
         work.lower_prices[i] = max(barrier / below, slope if below < near else 0.0)
         work.upper_prices[i] = max(barrier / above, -slope if above < near else 0.0)
 
@@ -144,5 +162,9 @@ def centre_prices(work: Workspace) -> None:
 @compiled
 def sum_bound_forces(work: Workspace) -> None:
     for i, role in enumerate(work.roles):
-        force = work.barrier_density * work.weights[i] * _drift(work, i) + work.upper_prices[i] - work.lower_prices[i]
+        force = (
+            work.barrier_density * work.weights[i] * _drift(work, i)
+            + work.upper_prices[i]
+            - work.lower_prices[i]
+        )
         work.run.bound_forces[i] = 0.0 if role == Role.HELD else force

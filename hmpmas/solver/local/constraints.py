@@ -74,9 +74,21 @@ def measure_constraints(arena: Arena, run: Run, constraints: Constraints) -> Non
                 _of_guard(run, track, constraints, scale)
         # Where the start cannot move, the end's own bounds say it all.
         bounded = window.rule == Rule.FREE and track.first_decision > 0
-        _set(constraints, exit_row + Row.SHORTEST, Kind.STRICT if bounded else Kind.ABSENT, window.shortest, system.horizon)
+        _set(
+            constraints,
+            exit_row + Row.SHORTEST,
+            Kind.STRICT if bounded else Kind.ABSENT,
+            window.shortest,
+            system.horizon,
+        )
         bounded = bounded and window.longest < system.horizon
-        _set(constraints, exit_row + Row.LONGEST, Kind.STRICT if bounded else Kind.ABSENT, -window.longest, system.horizon)
+        _set(
+            constraints,
+            exit_row + Row.LONGEST,
+            Kind.STRICT if bounded else Kind.ABSENT,
+            -window.longest,
+            system.horizon,
+        )
     last = run.tracks[-1]
     for place, bound in enumerate(system.final_bounds):
         moves = typical_moves(arena, run, last)
@@ -122,7 +134,13 @@ def _of_guard(run: Run, track: Track, constraints: Constraints, scale: float) ->
         elif node == 0 and (leg.waives_entry or track.first_decision == 0):
             _set(constraints, row, Kind.CHECKED, tie if track.first_decision > 0 else 0.0, tie)
         elif leg.waives_inside:
-            _set(constraints, row, Kind.CHECKED, 0.0, tie)
+            # A guard that is only ever approached is not met, but one that would be in the next instant is.
+            rise = (
+                abs(run.values[row] - run.values[row - count]) / (place - track.nodes[node - 1])
+                if node > 0
+                else 0.0
+            )
+            _set(constraints, row, Kind.CHECKED, GUARD_TIE * rise + 1e-300, GUARD_TIE * rise + 1e-300)
         else:
             constraints.offsets[row] = constraints.margins[row] = fading * margin
             constraints.yardsticks[row] = scale * max(fading, 1 / _GRAZE_STRICTNESS)

@@ -18,7 +18,9 @@ def constraint_binds(work: Workspace, row: int) -> bool:
     constraints = work.constraints
     if not is_imposed(constraints, row) or work.barrier == 0 or constraints.kinds[row] == Kind.EQUALITY:
         return work.run.prices[row] != 0
-    return _binds(work, work.run.prices[row], work.slacks[row], constraints.scales[row], constraints.weights[row])
+    return _binds(
+        work, work.run.prices[row], work.slacks[row], constraints.scales[row], constraints.weights[row]
+    )
 
 
 @compiled

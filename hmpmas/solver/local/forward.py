@@ -84,7 +84,9 @@ def advance_interval(run: Run, track: Track, interval: int) -> bool:
         after = track.rows[step + 1]
         for j in range(model.controls):
             after[n + j] = right[j] if share == 1 else left[j] + share * (right[j] - left[j])
-        after[-2] = track.end if step + 2 == len(track.nodes) else track.start + duration * track.nodes[step + 1]
+        after[-2] = (
+            track.end if step + 2 == len(track.nodes) else track.start + duration * track.nodes[step + 1]
+        )
         if not take_step(run, track, step, duration * (track.nodes[step + 1] - track.nodes[step])):
             return False
     return run.stepper.context.stop != Status.INTERRUPTED

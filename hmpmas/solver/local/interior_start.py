@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import math
-
-from hmpmas.jit.language import compiled, copy, duplicate, fill, flat, vector
+from hmpmas.jit.language import compiled, copy, duplicate, flat, vector
 from hmpmas.solver.linear_algebra import clipped
 from hmpmas.solver.local.constraints import is_imposed
 from hmpmas.solver.local.forward import advance_interval, enter_leg, leave_leg, open_leg, set_end
-from hmpmas.solver.local.run import Row, Track, by_node
-from hmpmas.solver.local.scaling import control_reach, extent
+from hmpmas.solver.local.run import Track, by_node
+from hmpmas.solver.local.scaling import control_reach, state_sizes
 from hmpmas.solver.local.schedule import room_after
 from hmpmas.solver.local.workspace import Role, Workspace
 
 # A start is moved off a bound by the barrier's share of the cost, in these units of its reach.
 _CONTROL_PUSH, _TIME_PUSH = 1.0, 0.1
-# A run that is this far from the states that it had on another grid, relative to their sizes, is unstable.
-STRAYED = 1e-2
+# A run that ends this far from where it did on another grid, relative to a state's size, is unstable.
+_STRAYED = 0.5
 
 
 @compiled
@@ -24,7 +22,11 @@ def allocate_multipliers(work: Workspace) -> None:
     arena, decisions, values = work.arena, len(work.run.decisions), len(work.run.values)
     work.lower_prices, work.upper_prices = vector(arena, decisions), vector(arena, decisions)
     work.bound_pulls, work.bound_stiffnesses = vector(arena, decisions), vector(arena, decisions)
-    work.anchors, work.slacks, work.pulls = vector(arena, values), vector(arena, values), vector(arena, values)
+    work.anchors, work.slacks, work.pulls = (
+        vector(arena, values),
+        vector(arena, values),
+        vector(arena, values),
+    )
     work.stiffnesses, work.changes = vector(arena, values), vector(arena, values)
     work.earlier_constants = duplicate(arena, work.stepper.constants)
 
@@ -74,16 +76,16 @@ def first_pass(work: Workspace, guided: bool) -> bool:
 def _strays(work: Workspace, track: Track) -> bool:
     if len(track.leg.states) == 0:
         return False
-    sizes = extent(work.arena, track)[0]
+    sizes = state_sizes(work.arena, track)
+    strays = False
     for j, state in enumerate(track.leg.states[-1]):
-        if abs(track.rows[-1, j] - state) > max(sizes[j] / 2, 0.0):
-            return True
-    return False
+        strays = strays or abs(track.rows[-1, j] - state) > _STRAYED * sizes[j]
+    return strays
 
 
 @compiled
 def inherit_prices(work: Workspace) -> None:
-    """Those of the plan's last solve. The penalty is centred on the masses, which keep a touch at one point in its place."""
+    """Those of the plan's last solve. The penalty is centred on the masses, which keep a touch in its place."""
     run, weights = work.run, work.constraints.weights
     for track in run.tracks:
         densities, shares = flat(track.leg.densities), flat(by_node(track, weights))

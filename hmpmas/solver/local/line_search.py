@@ -8,6 +8,7 @@ from hmpmas.jit.language import Vector, add_scaled, compiled, copy
 from hmpmas.solver.linear_algebra import clipped
 from hmpmas.solver.local.barrier import merit
 from hmpmas.solver.local.constraints import priced_excess, worst_violation
+from hmpmas.solver.local.directions.preconditioner import Preconditioner, second_order_correction
 from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.forward import forward_pass
 from hmpmas.solver.local.rollout import roll_out
@@ -17,6 +18,8 @@ from hmpmas.solver.status import Status
 # Armijo's share of the promised gain that a step must deliver.
 _SUFFICIENT = 1e-4
 _SHORTEST = 1e-9
+# With no feedback to hold a trial to its constraints, it is corrected this often, while that halves what it misses by.
+_MOST_CORRECTIONS = 4
 # A step moves no time by more than this share of the horizon, so that it does not leap over a dip.
 _LONGEST_TIME_STEP = 0.1
 # The rounding in a cost, relative to its size.
@@ -24,22 +27,34 @@ ROUNDING = 1e-14
 
 
 @compiled
-def line_search(work: Workspace, stages: list[Stage], step: Vector) -> tuple[float, int]:
+def line_search(
+    work: Workspace, stages: list[Stage], step: Vector, corrector: Preconditioner
+) -> tuple[float, int]:
     """Leaves the accepted run in `work.trial`. Returns the length, or 0, and why the last longer one failed."""
-    length, obstacle = 1.0, Status.RUNNING
+    length, obstacle = 1.0, int(Status.RUNNING)
     for track in work.run.tracks:
         wanted = abs(work.step[track.first_decision])
         length = min(length, _LONGEST_TIME_STEP * work.context.system.horizon / max(wanted, 1e-300))
     shortest, noise = _SHORTEST * length, ROUNDING * (abs(work.merit) + work.scale)
     while length > shortest and work.context.stop == Status.RUNNING:
         status, reached = _try(work, stages, step, length)
-        if reached <= work.merit + _SUFFICIENT * length * work.slope + noise:
+        goal = work.merit + _SUFFICIENT * length * work.slope + noise
+        for _ in range(_MOST_CORRECTIONS if corrector.count > 0 else 0):
+            if not goal < reached < math.inf:
+                break
+            earlier = reached
+            status, reached = _try(work, stages, second_order_correction(work, corrector, length), 1.0)
+            if not reached - goal < (earlier - goal) / 2:
+                break
+        if reached <= goal:
             work.merit = reached
             return length, obstacle
         obstacle, shrink = status, 0.5
         if work.barrier == 0 and math.isfinite(reached):
             # To the bottom of the parabola. Under a barrier the merit is nothing like one.
-            shrink = clipped(-work.slope * length / (2 * (reached - work.merit - work.slope * length)), 0.1, 0.5)
+            shrink = clipped(
+                -work.slope * length / (2 * (reached - work.merit - work.slope * length)), 0.1, 0.5
+            )
         length *= shrink
     return 0.0, obstacle
 

@@ -9,9 +9,11 @@ from hmpmas.solver.context import Direction, Loop
 from hmpmas.solver.linear_algebra import largest
 from hmpmas.solver.local.barrier import expand_merit, move_multipliers
 from hmpmas.solver.local.constraints import priced_excess
-from hmpmas.solver.local.directions.matrix_free import MatrixFree, matrix_free_step
+from hmpmas.solver.local.directions.matrix_free import MatrixFree, adjust_radius, matrix_free_step
+from hmpmas.solver.local.directions.preconditioner import Preconditioner
 from hmpmas.solver.local.directions.quasi_newton import QuasiNewton, learn, quasi_newton_step, take_curvatures
 from hmpmas.solver.local.directions.riccati import Riccati, riccati_step
+from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.line_search import ROUNDING, line_search
 from hmpmas.solver.local.scaling import gross_cost
 from hmpmas.solver.local.workspace import Workspace, has_controlled_times, remember_constants, sweep_back
@@ -26,7 +28,10 @@ _SHORT_STEP, _MOST_SHORT_STEPS = 0.1, 3
 _RESCALING = 100.0
 # A cost has no floor if it falls to this many times its first size below zero while a control grows by the second.
 _BOTTOMLESS, _RUNAWAY = 1e15, 1e6
-_MOST_POLISHING_STEPS, _POLISHED = 8, 1e-9
+# By how much a damped step understates the gain, at least; and the share of the tension that is not worth gaining.
+_DAMPED, _OF_TENSION = 3.0, 0.05
+# A step that gains less than this share of the cost leaves the Hessians much as they were.
+_SMALL_GAIN = 1e-2
 # The damping that a step gets after one that failed, and the most.
 _FIRST_DAMPING, _MOST_DAMPING, _DAMPING_UP, _DAMPING_DOWN = 1e-4, 1e8, 100.0, 10.0
 
@@ -39,6 +44,8 @@ class Descent(Struct):
     quasi_newton: QuasiNewton
     riccati: Riccati
     matrix_free: MatrixFree
+    # The matrix-free direction's, or else an empty one.
+    corrector: Preconditioner
     history: History
     sweep_limit: int
     # The count of the context's iterations at which first-order steps have proved too slow.
@@ -48,6 +55,7 @@ class Descent(Struct):
     first_scale: float
     first_size: float
     outer_gain: float
+    last_length: float
     short_steps: int
     least_damping: float
     # Set where the loops have returned before their end because the cost's scale has changed.
@@ -62,7 +70,7 @@ def outer_loop(work: Workspace, descent: Descent, enough: float) -> int:
         status = inner_loop(work, descent, max(enough, _INNER_SHARE * descent.outer_gain), paid)
         if status != Status.CONVERGED or descent.rescales:
             return status
-        descent.outer_gain = _propose(work, descent, outer=True)
+        descent.outer_gain = propose(work, descent, outer=True)
         if _is_enough(work, descent, descent.outer_gain, enough):
             return Status.CONVERGED
         if descent.outer_iterations >= work.context.max_iterations:
@@ -78,7 +86,7 @@ def outer_loop(work: Workspace, descent: Descent, enough: float) -> int:
 @compiled
 def inner_loop(work: Workspace, descent: Descent, enough: float, paid: float) -> int:
     """Forward-backward sweeps at fixed controlled times."""
-    while not _is_enough(work, descent, _propose(work, descent, outer=False), enough):
+    while not _is_enough(work, descent, propose(work, descent, outer=False), enough):
         status = take_step(work, descent, outer=False)
         if status != Status.RUNNING:
             return status
@@ -89,37 +97,24 @@ def inner_loop(work: Workspace, descent: Descent, enough: float, paid: float) ->
 
 
 @compiled
-def polish(work: Workspace, descent: Descent) -> None:
-    """Go on for as long as Newton's method converges fast. That gains no cost, but makes the costates exact."""
-    outer, gain = has_controlled_times(work), -work.slope / 2
-    for _ in range(_MOST_POLISHING_STEPS):
-        if not gain > ROUNDING * ROUNDING * work.scale or take_step(work, descent, outer) != Status.RUNNING:
-            break
-        earlier, gain = gain, _propose(work, descent, outer)
-        if not _POLISHED * work.barrier < gain < earlier * work.context.tune[14]:
-            break
-
-
-@compiled
 def _is_enough(work: Workspace, descent: Descent, gain: float, enough: float) -> bool:
-    """A step that is damped for safety promises too little."""
-    if descent.direction == Direction.RICCATI:
-        gain *= max(descent.riccati.damping, 1.0) * work.context.tune[15] if descent.riccati.damping > descent.riccati.least else 1.0
-    if gain <= max(enough, ROUNDING * abs(work.merit), work.context.tune[10] * work.tension):
-        return True
-    return False
+    """A damped step promises too little. Under a penalty, moving its anchors may do more than further steps."""
+    if descent.direction == Direction.RICCATI and descent.riccati.is_damped:
+        gain *= _DAMPED * max(descent.riccati.damping, 1.0)
+    return gain <= max(enough, ROUNDING * abs(work.merit), _OF_TENSION * work.tension)
 
 
 @compiled
-def _propose(work: Workspace, descent: Descent, outer: bool) -> float:
+def propose(work: Workspace, descent: Descent, outer: bool) -> float:
     """Set the workspace's step, and return the gain that it promises. That is NaN if there is no step."""
-    found = True
+    # The barrier's own share keeps a step from wandering where the cost is level.
+    found, damping = True, max(descent.least_damping, work.barrier / work.effort_scale)
     if descent.direction == Direction.QUASI_NEWTON:
         quasi_newton_step(work, descent.quasi_newton, outer)
     elif descent.direction == Direction.RICCATI:
-        found = riccati_step(work, descent.riccati, outer, max(descent.least_damping, work.context.tune[11] * work.barrier / work.effort_scale))
+        found = riccati_step(work, descent.riccati, outer, damping)
     else:
-        found = matrix_free_step(work, descent.matrix_free, outer, descent.least_damping)
+        found = matrix_free_step(work, descent.matrix_free, outer, damping)
     if not found:
         work.slope = math.nan
     return -work.slope / 2
@@ -137,26 +132,38 @@ def take_step(work: Workspace, descent: Descent, outer: bool) -> int:
         return Status.NEEDS_SECOND_ORDER if first_order else Status.STALLED
     if _has_no_floor(work, descent):
         return Status.UNBOUNDED
-    if descent.direction == Direction.RICCATI:
-        length, obstacle = line_search(work, descent.riccati.stages, descent.riccati.feedforward)
-    else:
-        length, obstacle = line_search(work, work.no_stages, work.step)
+    step = descent.riccati.feedforward if descent.direction == Direction.RICCATI else work.step
+    length, obstacle = line_search(work, stages_of(work, descent), step, descent.corrector)
+    if descent.direction == Direction.MATRIX_FREE:
+        adjust_radius(work, descent.matrix_free, length)
+    descent.last_length = length
     promised = -work.slope / (2 * work.scale)
     context.iterations += 1
     if length > 0:
         _accept(work, descent, outer, length)
-    if work.context.tracing and descent.direction == Direction.RICCATI:
-        work.context.line.damping = descent.riccati.damping
+    if context.tracing:
+        context.line.damping = (
+            descent.riccati.damping if descent.direction == Direction.RICCATI else descent.least_damping
+        )
     trace(work, Loop.OUTER if outer else Loop.INNER, descent.direction, promised, length)
     if first_order and outer and not take_curvatures(work, descent.quasi_newton):
         return Status.NEEDS_SECOND_ORDER
-    return _judge(work, descent, length, obstacle) if context.stop == Status.RUNNING else context.stop
+    return _judge(descent, length, obstacle) if context.stop == Status.RUNNING else context.stop
+
+
+@compiled
+def stages_of(work: Workspace, descent: Descent) -> list[Stage]:
+    """Those that hold the feedback gains, if there are any."""
+    return descent.riccati.stages if descent.direction == Direction.RICCATI else work.no_stages
 
 
 @compiled
 def _has_no_floor(work: Workspace, descent: Descent) -> bool:
     if descent.first_scale == 0:
-        descent.first_scale, descent.first_size = work.effort_scale, max(largest(work.reach), largest(work.run.decisions))
+        descent.first_scale, descent.first_size = (
+            work.effort_scale,
+            max(largest(work.reach), largest(work.run.decisions)),
+        )
     if work.run.cost > -_BOTTOMLESS * descent.first_scale:
         return False
     return largest(work.run.decisions) > _RUNAWAY * descent.first_size
@@ -170,7 +177,10 @@ def _accept(work: Workspace, descent: Descent, outer: bool, length: float) -> No
         work.merit = work.run.cost + priced_excess(work.constraints, work.run)
         learn(work, descent.quasi_newton, outer)
         return
-    move_multipliers(work, length ** work.context.tune[4])
+    if descent.direction == Direction.RICCATI:
+        small = -length * work.slope < _SMALL_GAIN * work.scale
+        descent.riccati.may_reuse = small and not descent.riccati.is_damped
+    move_multipliers(work, length)
     work.run, work.trial = work.trial, work.run
     remember_constants(work)
     refresh(work, descent)
@@ -183,10 +193,12 @@ def refresh(work: Workspace, descent: Descent) -> None:
     sweep_back(work, work.run)
     if descent.direction == Direction.RICCATI:
         descent.riccati.is_current = False
+    else:
+        descent.matrix_free.is_current = False
 
 
 @compiled
-def _judge(work: Workspace, descent: Descent, length: float, obstacle: int) -> int:
+def _judge(descent: Descent, length: float, obstacle: int) -> int:
     blocked = length < _SHORT_STEP and obstacle != Status.RUNNING
     descent.short_steps = descent.short_steps + 1 if blocked else 0
     if descent.short_steps >= _MOST_SHORT_STEPS or (blocked and length == 0):

@@ -46,4 +46,6 @@ def _is_out_of_reach(work: Workspace, earlier: Vector, row: int, margin: float) 
     """Whether the margin alone is broken, and stays so."""
     offset, price = work.constraints.offsets[row], work.run.prices[row] * work.constraints.scales[row]
     excess, dear = work.run.values[row] + offset, price > _HIGH_PRICE * work.effort_scale
-    return dear and _MISSING * margin < excess < (2 - _MISSING) * margin and 2 * excess > earlier[row] + offset
+    return (
+        dear and _MISSING * margin < excess < (2 - _MISSING) * margin and 2 * excess > earlier[row] + offset
+    )

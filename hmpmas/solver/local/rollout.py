@@ -11,10 +11,10 @@ import math
 from hmpmas.jit.language import Vector, compiled, dot
 from hmpmas.solver.linear_algebra import clipped
 from hmpmas.solver.local.barrier import LEAST_LEFT
+from hmpmas.solver.local.crossover import snaps
 from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.forward import advance_interval, enter_leg, leave_leg, open_leg, set_end
 from hmpmas.solver.local.run import Row, Track
-from hmpmas.solver.local.crossover import snaps
 from hmpmas.solver.local.schedule import room_after
 from hmpmas.solver.local.workspace import Role, Workspace
 

@@ -66,6 +66,7 @@ class Track(Struct):
     first_decision: int
     first_value: int
     first_exit: int
+    stop_value: int
     start: float
     end: float
     # Views of the run's arrays.
@@ -77,6 +78,8 @@ class Track(Struct):
     stages: Matrix
     rates: Matrix
     exit_outputs: Vector
+    # The rows that the workspace's snapped decisions lead to, if it has any.
+    snapped_rows: Matrix
     adjoint: Adjoint
     # H(t-) - H(t+) at the end, with the explicit derivatives of what happens there: the slope in that time alone.
     hamiltonian_jump: float
@@ -101,6 +104,8 @@ class Run(Struct):
     bound_forces: Vector
     # Whether a leg's end is located by its guard, or is a decision that a constraint holds there.
     locates: bool
+    # Whether backward passes follow the feedback of the last Riccati pass.
+    closed_loop: bool
     # If this is not empty, backward passes add the gradient in the constants to it.
     by_constants: Vector
 
@@ -118,9 +123,13 @@ def new_run(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list[Windo
         track.first_decision, track.first_value = decisions, values
         track.first_exit = values + len(track.nodes) * model.watch.outputs
         decisions, values = decisions + 1 + len(leg.knots) * model.controls, track.first_exit + Row.FINALS
-        run.tracks[index] = track
-    values += len(stepper.context.system.final_bounds)
-    run.decisions, run.gradient, run.values = vector(arena, decisions), vector(arena, decisions), vector(arena, values)
+        values += len(stepper.context.system.final_bounds) if index + 1 == len(legs) else 0
+        track.stop_value, run.tracks[index] = values, track
+    run.decisions, run.gradient, run.values = (
+        vector(arena, decisions),
+        vector(arena, decisions),
+        vector(arena, values),
+    )
     run.prices, run.bound_forces = vector(arena, values), vector(arena, decisions)
     for track in run.tracks:
         _allocate(arena, run, track)

@@ -15,6 +15,8 @@ _NUDGE = 1e-3
 _OF_A_CONSTANT = 1e-4
 # A state that hardly moves is taken to move by this share of its size.
 _LEAST_MOVEMENT = 3e-4
+# A state that stays below this share of the largest is measured by that share.
+_OF_LARGEST = 1e-9
 # A constraint's scale is at most this many times as far as its sides move.
 _ROOM = 3.0
 # The nodes at which a size is sampled in each leg.
@@ -51,6 +53,15 @@ def extent(arena: Arena, track: Track) -> Matrix:
 
 
 @compiled
+def state_sizes(arena: Arena, track: Track) -> Vector:
+    sizes = extent(arena, track)[0][: track.model.states]
+    floor = _OF_LARGEST * largest(sizes) + 1e-300
+    for j, size in enumerate(sizes):
+        sizes[j] = max(size, floor)
+    return sizes
+
+
+@compiled
 def gross_cost(run: Run) -> float:
     """The sum of the magnitudes of all that is paid, which cancellation does not shrink."""
     paid = 0.0
@@ -83,7 +94,9 @@ def cost_scales(arena: Arena, run: Run) -> tuple[float, float]:
                 large[j] = min(control_reach(track, j - n), max(sizes[0, j], 1.0))
                 small[j] = _NUDGE * max(sizes[0, j], _NUDGE * large[j])
             small[j] *= 1 - (j * _GOLDEN - int(j * _GOLDEN)) / 2
-        blunt = duplicate(arena, run.stepper.constants) if track.model.corner_count > 0 else run.stepper.constants
+        blunt = (
+            duplicate(arena, run.stepper.constants) if track.model.corner_count > 0 else run.stepper.constants
+        )
         for j, size in enumerate(corner_sizes(arena, run, track)):
             blunt[track.model.first_rounding + j] += _NUDGE * size
         nudged += _cost_of_a_shift(run, track, small, blunt)
@@ -102,7 +115,9 @@ def _cost_of_a_shift(run: Run, track: Track, shift: Vector, constants: Vector) -
         node = sample * every
         weight = (track.nodes[min(node + every, last)] - track.nodes[max(node - every, 0)]) / 2
         change += weight * _change(run, model.flow, model.states, track.rows[node], shift, constants)
-    return change * (track.end - track.start) + _change(run, track.exit, Exit.COST, track.rows[-1], shift, constants)
+    return change * (track.end - track.start) + _change(
+        run, track.exit, Exit.COST, track.rows[-1], shift, constants
+    )
 
 
 @compiled
@@ -123,9 +138,10 @@ def typical_moves(arena: Arena, run: Run, track: Track) -> Vector:
     n, sizes = track.model.states, extent(arena, track)
     moves, top = sizes[1], largest(sizes[0][:n])
     # A brief leg says little about how far a state can go.
-    stretch = min(run_length(run) / max(track.end - track.start, 1e-300), 1 / _LEAST_MOVEMENT)
+    rates, rest = run.stepper.answer, run_length(run) - (track.end - track.start)
+    track.model.flow.value(track.rows[0], run.stepper.constants, run.stepper.constants, rates)
     for j in range(n):
-        moves[j] = max(moves[j], min(stretch * moves[j], sizes[0, j]), _LEAST_MOVEMENT * sizes[0, j])
+        moves[j] = max(moves[j], min(sizes[0, j], rest * abs(rates[j])), _LEAST_MOVEMENT * sizes[0, j])
         if moves[j] == 0:
             moves[j] = top if top > 0 else 1.0
     for j in range(track.model.controls):
@@ -135,7 +151,9 @@ def typical_moves(arena: Arena, run: Run, track: Track) -> Vector:
 
 
 @compiled
-def constraint_scale(run: Run, rows: Matrix, moves: Vector, function: Map, output: int, bound: float, excess: float) -> float:
+def constraint_scale(
+    run: Run, rows: Matrix, moves: Vector, function: Map, output: int, bound: float, excess: float
+) -> float:
     """The size of the bound, unless that is 0 or far larger than the run's movement, as a year is."""
     if 0 < bound <= _ROOM * excess:
         return bound

@@ -43,6 +43,8 @@ class Workspace(Struct):
     has_run: bool
     # The decisions of `run`, with those that an interior point only nears put on their bounds. Empty if none are.
     snapped: Vector
+    # After an interior point solve: the part of the Hamiltonian's gap at each decision that is not the grid's fault.
+    first_order_gains: Vector
 
     # For each decision.
     roles: list[int]
@@ -84,10 +86,17 @@ class Workspace(Struct):
 def new_workspace(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list[Window]) -> Workspace:
     work = new(arena, Workspace)
     work.arena, work.context, work.stepper = arena, stepper.context, stepper
-    work.run, work.trial = new_run(arena, stepper, legs, windows, 1), new_run(arena, stepper, legs, windows, 1)
+    work.run, work.trial = (
+        new_run(arena, stepper, legs, windows, 1),
+        new_run(arena, stepper, legs, windows, 1),
+    )
     share_multipliers(work.run, work.trial)
     count = len(work.run.decisions)
-    work.roles, work.lower, work.upper = new_list(arena, int, count), vector(arena, count), vector(arena, count)
+    work.roles, work.lower, work.upper = (
+        new_list(arena, int, count),
+        vector(arena, count),
+        vector(arena, count),
+    )
     work.reach, work.weights, work.step = vector(arena, count), vector(arena, count), vector(arena, count)
     for track in work.run.tracks:
         end, window, phase = track.first_decision, track.window, track.leg.phase
@@ -95,13 +104,18 @@ def new_workspace(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list
             work.roles[end] = Role.CROSSING if track.leg.ending == End.GUARD else Role.CONTROLLED_TIME
         work.lower[end], work.upper[end] = window.earliest, window.latest
         if end == 0:
-            work.lower[end], work.upper[end] = max(window.earliest, window.shortest), min(window.latest, window.longest)
+            work.lower[end], work.upper[end] = (
+                max(window.earliest, window.shortest),
+                min(window.latest, window.longest),
+            )
         for knot in range(len(track.controls)):
             for j in range(track.model.controls):
                 place = end + 1 + knot * track.model.controls + j
                 work.lower[place], work.upper[place] = phase.lower[j], phase.upper[j]
                 work.roles[place] = Role.CONTROL if phase.lower[j] < phase.upper[j] else Role.HELD
-                work.run.decisions[place] = min(max(work.run.decisions[place], phase.lower[j]), phase.upper[j])
+                work.run.decisions[place] = min(
+                    max(work.run.decisions[place], phase.lower[j]), phase.upper[j]
+                )
     return work
 
 
@@ -111,7 +125,11 @@ def measure_decisions(work: Workspace) -> None:
     for track in work.run.tracks:
         work.reach[track.first_decision] = work.context.system.horizon
         work.weights[track.first_decision] = POINT_WEIGHT
-        reaches, weights, share = by_knot(track, work.reach), by_knot(track, work.weights), share_of_run(work.run, track)
+        reaches, weights, share = (
+            by_knot(track, work.reach),
+            by_knot(track, work.weights),
+            share_of_run(work.run, track),
+        )
         for j in range(track.model.controls):
             reach = control_reach(track, j)
             for knot in range(len(reaches)):
@@ -129,6 +147,14 @@ def has_controlled_times(work: Workspace) -> bool:
     found = False
     for track in work.run.tracks:
         found = found or work.roles[track.first_decision] == Role.CONTROLLED_TIME
+    return found
+
+
+@compiled
+def has_corners(work: Workspace) -> bool:
+    found = False
+    for track in work.run.tracks:
+        found = found or track.model.corner_count > 0
     return found
 
 
@@ -163,3 +189,9 @@ def remember_constants(work: Workspace) -> None:
 @compiled
 def final_decisions(work: Workspace) -> Vector:
     return work.snapped if len(work.snapped) > 0 else work.run.decisions
+
+
+@compiled
+def damping_curvature(work: Workspace, i: int, damping: float) -> float:
+    """`damping` is on the scales of the cost and of the decision."""
+    return damping * work.effort_scale * work.weights[i] / (work.reach[i] * work.reach[i])

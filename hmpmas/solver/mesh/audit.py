@@ -5,29 +5,44 @@ from __future__ import annotations
 import math
 from enum import IntEnum
 
-from hmpmas.jit.language import Arena, Matrix, Struct, Vector, compiled, fill, matrix, new, struct, vector
+from hmpmas.jit.language import (
+    Arena,
+    Matrix,
+    Struct,
+    Vector,
+    compiled,
+    duplicate,
+    matrix,
+    new,
+    struct,
+    vector,
+)
 from hmpmas.model.system import Until
 from hmpmas.solver.linear_algebra import largest, total
 from hmpmas.solver.local.constraints import Constraints, Kind, new_constraints, priced_excess, violation
 from hmpmas.solver.local.run import Row, Track, run_length
-from hmpmas.solver.local.workspace import Role, Workspace
-from hmpmas.solver.plan import End
-from hmpmas.solver.mesh.control_error import control_errors
-from hmpmas.solver.mesh.fine_run import FineRun, fine_costates, new_fine_run, run_finer
+from hmpmas.solver.local.schedule import Rule
+from hmpmas.solver.local.stability import is_unstable
+from hmpmas.solver.local.workspace import Role, Workspace, has_corners
+from hmpmas.solver.mesh.control_error import LEVEL, control_errors
+from hmpmas.solver.mesh.fine_run import SPLIT, Comparison, FineRun, fine_costates, new_fine_run, run_finer
 from hmpmas.solver.mesh.hamiltonian import hamiltonian
 from hmpmas.solver.mesh.integration_error import (
     costate_errors,
     deviation,
-    is_unstable,
     local_cost_errors,
     local_state_errors,
     share_out_deviation,
 )
+from hmpmas.solver.plan import End
 
 # An unstable run is stored in pieces that start afresh. The jump between two is at most this share of the tolerance.
 _LOCALLY_EXACT = 1e-2
 # Costates may be off by this share of the square root of the tolerance, since the cost feels the square.
-_COSTATE_SHARE = 0.3
+# The share is at most the second number, unless that is below the third times the tolerance.
+_COSTATE_SHARE, _COSTATES, _LEAST_COSTATES = 0.3, 3e-4, 3.0
+# A waived margin has next to no yardstick, so violations are cut off here.
+_MOST_VIOLATION = 1e6
 
 
 class Residual(IntEnum):
@@ -65,9 +80,13 @@ class Audit(Struct):
     faults: Matrix
     # For each value of the fine run: the excess at its worst between the nodes.
     peaks: Vector
-    # The worst violation, and the leg and row of the fine run that have it.
+    # The worst violation, and the row of the fine run that has it.
     violation: float
     culprit: int
+    # The most that the finer steps add to a violation, or change in a state.
+    shift: float
+    # Whether both runs break something that no decision can move.
+    beyond_repair: bool
     # The part of the Hamiltonian's gap that only a leap of the controls can close.
     beyond_a_rise: float
 
@@ -76,70 +95,107 @@ class Audit(Struct):
 def audit_solution(arena: Arena, work: Workspace, aim: float, final: bool) -> Audit:
     """Only a `final` audit looks at the costates, and makes a run that is fit to be stored."""
     audit, fine = new(arena, Audit), new_fine_run(arena, work, final)
-    audit.fine, audit.residuals, audit.faults = fine, vector(arena, RESIDUALS), matrix(arena, FAULTS, fine.intervals)
-    faults, residuals = audit.faults, audit.residuals
+    audit.fine, audit.residuals = fine, vector(arena, RESIDUALS)
+    faults = audit.faults = matrix(arena, FAULTS, fine.intervals)
+    # Smooth dynamics gain the fourth power of the split. The lower powers allow for corners.
+    split = min(fine.split, SPLIT) if final else SPLIT
+    state_gain, cost_gain = split**3 - 1, split**2 - 1
     run_finer(work, fine, restarts=False)
-    apart, locally = deviation(work, fine), faults[Fault.LOCAL_STATE]
-    # Against the fourth power of the split that smooth dynamics gain, these allow for corners.
-    state_gain, cost_gain = min(fine.split, 4) ** 3 - 1, min(fine.split, 4) ** 2 - 1
-    if not final:
-        state_gain, cost_gain = 63.0, 15.0
-    if apart > aim * state_gain / 100 and is_unstable(work, fine):
+    apart = deviation(work, fine) / state_gain
+    if apart > _LOCALLY_EXACT * aim and is_unstable(work):
         run_finer(work, fine, restarts=True)
-        apart = deviation(work, fine)
-        local_state_errors(fine, _LOCALLY_EXACT, locally)
+        apart = deviation(work, fine) / state_gain
+        local_state_errors(fine, _LOCALLY_EXACT, faults[Fault.LOCAL_STATE])
     fine_costates(arena, work, fine)
     audit.constraints = new_constraints(arena, fine.run)
     audit.cost = fine.run.cost + priced_excess(audit.constraints, fine.run)
-
-    local_cost_errors(fine, work.scale * cost_gain, faults[Fault.COST])
-    drift = abs(audit.cost - work.run.cost - priced_excess(work.constraints, work.run)) / (work.scale * cost_gain)
-    residuals[Residual.INTEGRATION] = max(total(faults[Fault.COST]), drift, apart / state_gain, largest(locally))
     if final:
-        allowed = max(_COSTATE_SHARE * math.sqrt(min(aim, 1e-6)), 3 * aim)
+        allowed = max(min(_COSTATE_SHARE * math.sqrt(aim), _COSTATES), _LEAST_COSTATES * aim)
         costate_errors(arena, fine, allowed / aim, work.scale, faults[Fault.COSTATE])
-        residuals[Residual.INTEGRATION] = max(residuals[Residual.INTEGRATION], total(faults[Fault.COSTATE]))
-    audit.beyond_a_rise = control_errors(arena, work, fine, faults[Fault.SMOOTH_CONTROL], faults[Fault.SHARP_CONTROL])
-    residuals[Residual.HAMILTONIAN_MINIMISATION] = total(faults[Fault.SMOOTH_CONTROL]) + total(faults[Fault.SHARP_CONTROL])
-    _check_constraints(arena, work, audit)
-    residuals[Residual.HAMILTONIAN_CONTINUITY] = _unexplained_jump(work, fine) ** 2
-    share_out_deviation(arena, work, fine, audit.constraints, apart / state_gain, aim, faults[Fault.STATE])
-    for leg in fine.legs:
-        if largest(leg.failed) > 0:
-            residuals[Residual.INTEGRATION] = max(residuals[Residual.INTEGRATION], 1.0)
+    audit.residuals[Residual.INTEGRATION] = max(
+        apart, _integration_error(work, audit, work.scale * cost_gain)
+    )
+    audit.residuals[Residual.HAMILTONIAN_MINIMISATION] = _hamiltonian_gap(arena, work, audit)
+    audit.residuals[Residual.HAMILTONIAN_CONTINUITY] = _unexplained_jump(work, fine) ** 2
+    _check_constraints(arena, work, audit, aim)
+    audit.shift = share_out_deviation(arena, work, fine, audit.constraints, apart, aim, faults[Fault.STATE])
     return audit
 
 
 @compiled
-def _check_constraints(arena: Arena, work: Workspace, audit: Audit) -> None:
-    run, constraints, residuals = audit.fine.run, audit.constraints, audit.residuals
-    audit.peaks, audit.culprit = vector(arena, len(run.values)), -1
-    for index, leg in enumerate(audit.fine.legs):
+def _integration_error(work: Workspace, audit: Audit, unit: float) -> float:
+    faults, coarse_cost = audit.faults, work.run.cost + priced_excess(work.constraints, work.run)
+    local_cost_errors(audit.fine, unit, faults[Fault.COST])
+    error = max(total(faults[Fault.COST]), abs(audit.cost - coarse_cost) / unit, total(faults[Fault.COSTATE]))
+    for leg in audit.fine.legs:
+        error = max(error, largest(leg.failed))
+    return max(error, largest(faults[Fault.LOCAL_STATE]))
+
+
+@compiled
+def _hamiltonian_gap(arena: Arena, work: Workspace, audit: Audit) -> float:
+    """What the grid loses, or what the last step left, whichever is more."""
+    smooth, sharp = audit.faults[Fault.SMOOTH_CONTROL], audit.faults[Fault.SHARP_CONTROL]
+    audit.beyond_a_rise = control_errors(arena, work, audit.fine, smooth, sharp)
+    return max(total(smooth) + total(sharp), LEVEL * total(work.first_order_gains) / work.scale)
+
+
+@compiled
+def _check_constraints(arena: Arena, work: Workspace, audit: Audit, aim: float) -> None:
+    run, residuals = audit.fine.run, audit.residuals
+    audit.peaks, audit.culprit = duplicate(arena, run.values), -1
+    for leg in audit.fine.legs:
         track, count = leg.fine, leg.fine.model.watch.outputs
-        stop = run.tracks[index + 1].first_value if index + 1 < len(run.tracks) else len(run.values)
-        for row in range(track.first_value, stop):
-            kind, along = constraints.kinds[row], row < track.first_exit
-            node, place = ((row - track.first_value) // count, (row - track.first_value) % count) if along else (0, 0)
-            audit.peaks[row] = _peak(track, node, place) if along else run.values[row]
-            if kind == Kind.ABSENT or kind == Kind.STRICT:
-                continue
-            broken = min(violation(constraints, row, audit.peaks[row]), 1e6)
-            of_guard = track.leg.phase.until == Until.GUARD and place == count - 1 if along else row < track.first_exit + Row.FINALS
-            which = Residual.GUARDS if of_guard else Residual.CONSTRAINTS
-            residuals[which] = max(residuals[which], broken)
-            if broken > audit.violation:
-                audit.violation, audit.culprit = broken, row
-            if along and broken > 0:
-                # Only what the coarse nodes do not see is the fault of this interval.
-                left = track.first_value + node // leg.split * leg.split * count + place
-                right = min(left + leg.split * count, track.first_exit - count + place)
-                seen = violation(constraints, left, run.values[left])
-                if constraints.kinds[right] != Kind.ABSENT:
-                    seen = max(seen, violation(constraints, right, run.values[right]))
-                k = leg.first_interval + min(node // track.stride, len(leg.failed) - 1)
-                audit.faults[Fault.EXCURSION, k] = max(audit.faults[Fault.EXCURSION, k], broken - max(seen, 0.0))
-    owed = abs(audit.cost - run.cost) / work.scale
-    residuals[Residual.CONSTRAINTS] = max(residuals[Residual.CONSTRAINTS], owed)
+        for node in range(len(track.nodes)):
+            for place in range(count):
+                row = track.first_value + node * count + place
+                audit.peaks[row] = _peak(track, node, place)
+                broken = _record(
+                    audit, row, of_guard=track.leg.phase.until == Until.GUARD and place == count - 1
+                )
+                if broken > 0:
+                    _blame_interval(audit, leg, node, place, broken)
+        for row in range(track.first_exit, track.stop_value):
+            _record(audit, row, of_guard=row < track.first_exit + Row.FINALS)
+    if audit.violation > aim and audit.constraints.kinds[audit.culprit] == Kind.CHECKED:
+        for row, value in enumerate(work.run.values):
+            if work.constraints.kinds[row] == Kind.CHECKED and violation(work.constraints, row, value) > aim:
+                audit.beyond_repair = True
+    residuals[Residual.CONSTRAINTS] = max(
+        residuals[Residual.CONSTRAINTS], abs(audit.cost - run.cost) / work.scale
+    )
+
+
+@compiled
+def _record(audit: Audit, row: int, of_guard: bool) -> float:
+    """The row's violation."""
+    kind, which = audit.constraints.kinds[row], Residual.GUARDS if of_guard else Residual.CONSTRAINTS
+    if kind == Kind.ABSENT or kind == Kind.STRICT:
+        return 0.0
+    broken = min(violation(audit.constraints, row, audit.peaks[row]), _MOST_VIOLATION)
+    audit.residuals[which] = max(audit.residuals[which], broken)
+    if broken > audit.violation:
+        audit.violation, audit.culprit = broken, row
+    return broken
+
+
+@compiled
+def _blame_interval(audit: Audit, leg: Comparison, node: int, place: int, broken: float) -> None:
+    """For as much of a violation as the coarse nodes beside it do not see."""
+    track, seen, left = leg.fine, 0.0, node // leg.split * leg.split
+    for side in range(2):
+        row = (
+            track.first_value
+            + min(left + side * leg.split, len(track.nodes) - 1) * track.model.watch.outputs
+            + place
+        )
+        if audit.constraints.kinds[row] != Kind.ABSENT:
+            seen = max(seen, violation(audit.constraints, row, audit.fine.run.values[row]))
+    excursions, k = (
+        audit.faults[Fault.EXCURSION],
+        leg.first_interval + min(node // track.stride, len(leg.failed) - 1),
+    )
+    excursions[k] = max(excursions[k], broken - seen)
 
 
 @compiled
@@ -157,14 +213,16 @@ def _peak(track: Track, node: int, place: int) -> float:
 @compiled
 def _unexplained_jump(work: Workspace, fine: FineRun) -> float:
     """The largest H(t-) - H(t+) that no bound accounts for, relative to H."""
-    worst, run = 0.0, fine.run
-    for leg in fine.legs:
+    worst, run, shift = 0.0, fine.run, 0.0
+    for leg in reversed(fine.legs):
         track, end = leg.fine, leg.fine.first_decision
-        if work.roles[end] != Role.HELD:
-            jump = run.gradient[end] if largest(leg.on_corner) == 0 else work.run.gradient[end]
-            jump += work.run.bound_forces[end]
-            if (track.end <= work.lower[end] and jump > 0) or (track.end >= work.upper[end] and jump < 0):
-                continue
+        # What the finer steps add, here and at the ends that move with this one. A corner has no one slope.
+        shift += 0.0 if has_corners(work) else track.hamiltonian_jump - leg.coarse.hamiltonian_jump
+        jump = work.run.gradient[end] + work.run.bound_forces[end] + shift
+        blocked = track.end <= work.lower[end] if jump > 0 else track.end >= work.upper[end]
+        if work.roles[end] != Role.HELD and not blocked:
             size = abs(hamiltonian(run.stepper, track, track.rows[-1], track.adjoint.costates[-1]))
             worst = max(abs(jump) / max(size, work.scale / run_length(run)), worst)
+        if track.window.rule != Rule.FOLLOWS:
+            shift = 0.0
     return worst

@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
-from hmpmas.jit.language import Arena, Vector, compiled, vector
+from hmpmas.jit.language import Arena, Vector, compiled, flat
+from hmpmas.solver.linear_algebra import total
 from hmpmas.solver.local.crossover import constraint_binds
 from hmpmas.solver.local.run import by_knot
 from hmpmas.solver.local.scaling import knot_duration
 from hmpmas.solver.local.workspace import Workspace
 from hmpmas.solver.mesh.fine_run import Comparison, FineRun
-from hmpmas.solver.mesh.hamiltonian import Minimiser, expand_hamiltonian, hamiltonian_minimisation, new_minimiser
+from hmpmas.solver.mesh.hamiltonian import (
+    Minimiser,
+    expand_hamiltonian,
+    hamiltonian_minimisation,
+    new_minimiser,
+)
 
 # The mean square of a line's distance from a curve, over that of the curve's second difference. It is 1/720 for a
 # parabola, and more at a kink.
 _BENDING = 1 / 360
+# A control that enters linearly is singular if it is this share of its reach inside its bounds. Its gap then counts
+# for this share, or for all of it at a junction, where the control moves by the last share from knot to knot.
+_INSIDE, LEVEL, _JUNCTION = 1e-3, 0.03, 0.25
 
 
 @compiled
@@ -25,27 +34,58 @@ def control_errors(arena: Arena, work: Workspace, fine: FineRun, smooth: Vector,
             continue
         minimiser = new_minimiser(arena, fine.run.stepper, track)
         for k in range(len(leg.failed)):
-            place = leg.first_interval + k
-            if leg.on_corner[k] > 0 or _binds_near(work, leg, k):
-                sharp[place] = (_scallop(work, leg, k) + _release(work, leg, k)) / work.scale
+            place, node = leg.first_interval + k, k * track.stride
+            expand_hamiltonian(minimiser, track.rows[node], track.adjoint.costates[node])
+            curved, binds = _is_curved(minimiser), _binds_near(work, leg, k, steered_only=False)
+            if binds or leg.on_corner[k] > 0:
                 smooth[place] = _bending(minimiser, leg, k) / work.scale
-                continue
-            gap, leap = _gap(minimiser, leg, k)
-            beyond += leap / work.scale
-            curved = True
-            for curvature in minimiser.curvatures:
-                curved = curved and curvature > 0
-            (smooth if curved else sharp)[place] = gap / work.scale
+                loss = _scallop(leg, k) + _release(leg, k)
+                curved = curved and binds and not _binds_near(work, leg, k, steered_only=True)
+            else:
+                worth = _worth_of_gap(minimiser, leg, k)
+                loss, leap = _gap(minimiser, leg, k)
+                loss = max(worth * (loss - _not_the_grids(work, leg, k)), leap)
+                beyond += leap / work.scale
+            (smooth if curved else sharp)[place] += loss / work.scale
     return beyond
 
 
 @compiled
-def _binds_near(work: Workspace, leg: Comparison, k: int) -> bool:
+def _is_curved(minimiser: Minimiser) -> bool:
+    curved = True
+    for curvature in minimiser.curvatures:
+        curved = curved and curvature > 0
+    return curved
+
+
+@compiled
+def _not_the_grids(work: Workspace, leg: Comparison, k: int) -> float:
+    if len(work.first_order_gains) == 0:
+        return 0.0
+    return total(flat(by_knot(leg.coarse, work.first_order_gains)[k : k + 2])) / 2
+
+
+@compiled
+def _worth_of_gap(minimiser: Minimiser, leg: Comparison, k: int) -> float:
+    """On a singular arc H is level in the control, so a ripple in its slope is worth far less than the gap says."""
+    u, phase, singular, worth = leg.coarse.controls, leg.coarse.leg.phase, False, LEVEL
+    for j, reach in enumerate(minimiser.reaches):
+        room = min(u[k, j] - phase.lower[j], phase.upper[j] - u[k, j])
+        singular = singular or (minimiser.curvatures[j] == 0 and room > _INSIDE * reach)
+        for knot in range(max(k - 1, 0), min(k + 2, len(u) - 1)):
+            worth = max(worth, abs(u[knot + 1, j] - u[knot, j]) / (_JUNCTION * reach))
+    return min(worth, 1.0) if singular else 1.0
+
+
+@compiled
+def _binds_near(work: Workspace, leg: Comparison, k: int, steered_only: bool) -> bool:
     """There the multiplier's point masses make the costates saw-toothed, and H means little at any one time."""
     track, count = leg.coarse, leg.coarse.model.watch.outputs
     first, last = max(k * track.stride - 1, 0), min((k + 1) * track.stride + 1, len(track.nodes) - 1)
     for row in range(track.first_value + first * count, track.first_value + (last + 1) * count):
-        if constraint_binds(work, row):
+        if constraint_binds(work, row) and (
+            not steered_only or track.model.steered[(row - track.first_value) % count] == 1
+        ):
             return True
     return False
 
@@ -56,14 +96,16 @@ def _gap(minimiser: Minimiser, leg: Comparison, k: int) -> tuple[float, float]:
     track, gap, leap = leg.fine, 0.0, 0.0
     for part in range(track.stride + 1):
         node, weight = k * track.stride + part, 0.5 if part % track.stride == 0 else 1.0
-        gap += weight * hamiltonian_minimisation(minimiser, track.rows[node], track.adjoint.costates[node], False)
+        gap += weight * hamiltonian_minimisation(
+            minimiser, track.rows[node], track.adjoint.costates[node], False
+        )
         leap += weight * minimiser.beyond_a_rise
     h = (track.end - track.start) * (track.leg.knots[k + 1] - track.leg.knots[k]) / track.stride
     return h * gap, h * leap
 
 
 @compiled
-def _scallop(work: Workspace, leg: Comparison, k: int) -> float:
+def _scallop(leg: Comparison, k: int) -> float:
     """What is lost, or unfairly gained, as the run leaves a constraint between the nodes at which it is held."""
     coarse, fine, lost = leg.coarse, leg.fine, 0.0
     for place in range(coarse.model.watch.outputs):
@@ -81,7 +123,7 @@ def _scallop(work: Workspace, leg: Comparison, k: int) -> float:
 
 
 @compiled
-def _release(work: Workspace, leg: Comparison, k: int) -> float:
+def _release(leg: Comparison, k: int) -> float:
     """What a control loses by leaving its bound gradually, from dH/du as the knots have it, multipliers included."""
     track, lost = leg.coarse, 0.0
     h = (track.end - track.start) * (track.leg.knots[k + 1] - track.leg.knots[k])
@@ -97,7 +139,6 @@ def _release(work: Workspace, leg: Comparison, k: int) -> float:
 def _bending(minimiser: Minimiser, leg: Comparison, k: int) -> float:
     track, knots, lost = leg.coarse, leg.coarse.leg.knots, 0.0
     width, u = knots[k + 1] - knots[k], track.controls
-    expand_hamiltonian(minimiser, track.rows[k * track.stride], track.adjoint.costates[k * track.stride])
     for j, curvature in enumerate(minimiser.curvatures):
         for knot in range(max(k, 1), min(k + 2, len(knots) - 1)):
             before, after = knots[knot] - knots[knot - 1], knots[knot + 1] - knots[knot]

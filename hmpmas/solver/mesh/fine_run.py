@@ -13,7 +13,6 @@ from hmpmas.jit.language import (
     compiled,
     copy,
     fill,
-    flat,
     matrix,
     new,
     new_list,
@@ -23,24 +22,21 @@ from hmpmas.jit.language import (
 from hmpmas.model.system import Exit
 from hmpmas.solver.integration.simulation import CLOSE_LOOKS
 from hmpmas.solver.integration.stepper import new_stepper
-from hmpmas.solver.linear_algebra import clipped, largest
 from hmpmas.solver.local.backward import add_masses, costate_equation, costate_jump, hamiltonian_discontinuity
 from hmpmas.solver.local.forward import advance_interval, enter_leg, leave_leg, open_leg, take_step
 from hmpmas.solver.local.run import Run, Track, new_run
-from hmpmas.solver.local.scaling import corner_sizes, extent
+from hmpmas.solver.local.scaling import corner_sizes, state_sizes
 from hmpmas.solver.local.schedule import Window
 from hmpmas.solver.local.workspace import Workspace, final_decisions
 from hmpmas.solver.plan import End, Leg
 from hmpmas.solver.status import Status
 
-# Grids up to this many steps are run again with four steps between knots, and larger ones with at least two.
-_SMALL_GRID = 500
-# A state that stays below this share of the largest is measured by that share.
-_OF_LARGEST = 1e-9
+# Grids up to this many steps are run again with this many between knots, and larger ones with at least two.
+_SMALL_GRID, SPLIT = 500, 4
 # The fine run starts afresh from the coarse one when it is this far away, relative to a state's size.
 _STRAYED = 0.05
-# A corner's sides are taken as equal within this share of how far they come apart.
-_AT_CORNER = 3e-5
+# A corner's sides are taken as equal within this share of how far they come apart, or this many roundings.
+_AT_CORNER, _WIDTHS = 3e-5, 10.0
 _LOCATION_STEPS = 3
 
 
@@ -50,6 +46,8 @@ class Comparison(Struct):
 
     coarse: Track
     fine: Track
+    # The coarse rows.
+    rows: Matrix
     split: int
     first_interval: int
     sizes: Vector
@@ -79,20 +77,23 @@ def new_fine_run(arena: Arena, work: Workspace, final: bool) -> FineRun:
     for index, track in enumerate(work.run.tracks):
         legs[index], windows[index] = track.leg, track.window
         steps, stride = steps + len(track.nodes) - 1, min(track.stride, 2 if index == 0 else stride)
-    fine.split = 4 if final and stride == 1 and steps <= _SMALL_GRID else 2
+    fine.split = SPLIT if final and stride == 1 and steps <= _SMALL_GRID else 2
     if work.context.system.may_hide_pulses and fine.split * steps < CLOSE_LOOKS:
-        fine.split = 4 * math.ceil(CLOSE_LOOKS / (4 * steps))
+        fine.split = SPLIT * math.ceil(CLOSE_LOOKS / (SPLIT * steps))
     fine.run = new_run(arena, new_stepper(arena, work.context), legs, windows, fine.split)
     fine.legs = new_list(arena, Comparison, count)
     for index, coarse in enumerate(work.run.tracks):
         leg, intervals, n = new(arena, Comparison), len(coarse.controls) - 1, coarse.model.states
-        leg.coarse, leg.fine, leg.split, leg.first_interval = coarse, fine.run.tracks[index], fine.split, fine.intervals
+        leg.coarse, leg.fine, leg.split, leg.first_interval = (
+            coarse,
+            fine.run.tracks[index],
+            fine.split,
+            fine.intervals,
+        )
         leg.local_errors, leg.costate_errors = matrix(arena, intervals, n + 1), matrix(arena, intervals, n)
         leg.failed, leg.on_corner = vector(arena, intervals), vector(arena, intervals)
-        leg.sizes = extent(arena, coarse)[0][:n]
-        floor = _OF_LARGEST * largest(leg.sizes) + 1e-300
-        for j, size in enumerate(leg.sizes):
-            leg.sizes[j] = max(size, floor)
+        leg.rows = coarse.snapped_rows if len(coarse.snapped_rows) > 0 else coarse.rows
+        leg.sizes = state_sizes(arena, coarse)
         fine.legs[index] = leg
         fine.intervals += intervals
     return fine
@@ -111,10 +112,10 @@ def run_finer(work: Workspace, fine: FineRun, restarts: bool) -> None:
         probe.start, probe.end = track.start, track.end
         for interval in range(len(leg.failed)):
             before, after = track.rows[interval * track.stride], track.rows[(interval + 1) * track.stride]
-            astray = not _is_near(leg, before, coarse.rows[interval * coarse.stride])
+            astray = not _is_near(leg, before, leg.rows[interval * coarse.stride])
             fine.strayed = fine.strayed or astray
             if restarts or astray:
-                copy(before, coarse.rows[interval * coarse.stride][:n])
+                copy(before, leg.rows[interval * coarse.stride][:n])
             copy(probe.rows[interval * coarse.stride], before)
             copy(work.stepper.peaks, leg.sizes)
             advance_interval(work.trial, probe, interval)
@@ -142,8 +143,8 @@ def _is_near(leg: Comparison, row: Vector, other: Vector) -> bool:
 def _fill_in(leg: Comparison, interval: int) -> None:
     """Straight lines to the coarse state, so that the intervals after a failed one can still be judged."""
     track, coarse = leg.fine, leg.coarse
-    before, target = track.rows[interval * track.stride], coarse.rows[(interval + 1) * coarse.stride]
-    paid = target[-1] - coarse.rows[interval * coarse.stride, -1]
+    before, target = track.rows[interval * track.stride], leg.rows[(interval + 1) * coarse.stride]
+    paid = target[-1] - leg.rows[interval * coarse.stride, -1]
     for part in range(1, track.stride + 1):
         row, share = track.rows[interval * track.stride + part], part / track.stride
         for j in range(len(row) - 1):
@@ -156,10 +157,13 @@ def _locate_in_last_step(run: Run, track: Track) -> None:
     """Stretch the last step to meet the guard, if that takes no more than half of it."""
     step = len(track.nodes) - 2
     left, planned = track.rows[step, -2], track.end
+    # Half of the margin from the latest end may be spent.
+    context = run.stepper.context
+    latest = track.window.latest + (
+        0.0 if track.leg.waives_latest else context.tolerance * context.system.horizon
+    )
     for _ in range(_LOCATION_STEPS):
         shortfall, slope = track.exit_outputs[Exit.SHORT_OF_GUARD], track.exit_outputs[Exit.FALL_OF_GUARD]
-        latest = run.stepper.context.system.horizon if track.window.latest < math.inf else math.inf
-        latest = min(latest, track.window.latest + (0.0 if track.leg.waives_latest else run.stepper.context.tolerance * latest))
         end = min(track.end - shortfall / slope, latest)
         if not (slope < 0 and abs(end - planned) <= (planned - left) / 2):
             return
@@ -177,7 +181,7 @@ def fine_costates(arena: Arena, work: Workspace, fine: FineRun) -> None:
         track, coarse, adjoint = leg.fine, leg.coarse, leg.fine.adjoint
         for node, masses in enumerate(coarse.masses):
             copy(track.masses[node * leg.split], masses)
-        stop = work.run.tracks[index + 1].first_value if index + 1 < len(fine.legs) else len(work.run.prices)
+        stop = coarse.stop_value
         copy(run.prices[track.first_exit :], work.run.prices[coarse.first_exit : stop])
         _find_corners(arena, work, leg)
         # An exit may rest on a corner, where only the rounded form has the right slope.
@@ -219,7 +223,7 @@ def _retreat_interval(run: Run, leg: Comparison, interval: int) -> None:
 def _find_corners(arena: Arena, work: Workspace, leg: Comparison) -> None:
     track, stepper = leg.fine, work.stepper
     for j, size in enumerate(corner_sizes(arena, work.run, leg.coarse)):
-        near = max(_AT_CORNER * size, 10 * stepper.constants[track.model.first_rounding + j])
+        near = max(_AT_CORNER * size, _WIDTHS * stepper.constants[track.model.first_rounding + j])
         for interval in range(len(leg.failed)):
             rests = True
             for row in track.rows[interval * track.stride : (interval + 1) * track.stride + 1]:

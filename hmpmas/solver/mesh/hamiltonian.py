@@ -69,10 +69,16 @@ def hamiltonian_minimisation(minimiser: Minimiser, row: Vector, costate: Vector,
     expand_hamiltonian(minimiser, row, costate)
     minimiser.beyond_a_rise = 0.0
     for j, reach in enumerate(minimiser.reaches):
-        u, slope, curvature = row[model.states + j], minimiser.slopes[model.states + j], minimiser.curvatures[j]
+        u, slope, curvature = (
+            row[model.states + j],
+            minimiser.slopes[model.states + j],
+            minimiser.curvatures[j],
+        )
         lower = phase.lower[j] if phase.lower[j] > -math.inf else u - reach
         upper = phase.upper[j] if phase.upper[j] < math.inf else u + reach
-        best = clipped(u - slope / curvature, lower, upper) if curvature > 0 else lower if slope > 0 else upper
+        best = (
+            clipped(u - slope / curvature, lower, upper) if curvature > 0 else lower if slope > 0 else upper
+        )
         if model.quadratic and model.corner_count == 0 and curvature >= 0 and not mindful:
             saving -= (best - u) * (slope + curvature * (best - u) / 2)
             minimiser.point[model.states + j] = best
@@ -89,7 +95,9 @@ def _search(minimiser: Minimiser, place: int, newton: float, lower: float, upper
     first = lowest = _value_at(minimiser, place, old)
     for attempt in range(_SHORTENINGS + _SAMPLES + 2):
         sample = attempt - _SHORTENINGS - 1
-        trial = old + (newton - old) / 4.0**attempt if sample < 0 else lower + (upper - lower) * sample / _SAMPLES
+        trial = (
+            old + (newton - old) / 4.0**attempt if sample < 0 else lower + (upper - lower) * sample / _SAMPLES
+        )
         value = _value_at(minimiser, place, trial)
         if value < lowest:
             best, lowest = trial, value

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-from hmpmas.jit.language import Arena, Vector, compiled, copy, dot, fill, matrix, vector
-from hmpmas.solver.linear_algebra import largest, total
+from hmpmas.jit.language import Arena, Vector, compiled, copy, dot, matrix, vector
+from hmpmas.solver.linear_algebra import total
 from hmpmas.solver.local.backward import backward_pass
 from hmpmas.solver.local.constraints import Constraints, Kind, violation
-from hmpmas.solver.local.forward import advance_interval, enter_leg, forward_pass, leave_leg, open_leg
+from hmpmas.solver.local.forward import forward_pass
 from hmpmas.solver.local.run import Row, by_node, of_step, run_length
 from hmpmas.solver.local.workspace import Workspace
 from hmpmas.solver.mesh.fine_run import Comparison, FineRun
@@ -17,14 +17,14 @@ from hmpmas.solver.status import Status
 
 # A state that passes through zero is measured by this share of its size.
 _NEAR_ZERO = 1e-9
-# A run is unstable if relative disturbances of this size in all grow by this factor.
-_DISTURBANCE, _UNSTABLE = 1e-10, 1e5
+# Below this share of the error allowed, no grid will be refined for a deviation.
+_WORTH_BLAMING = 0.1
 
 
 @compiled
 def _apart(leg: Comparison, node: int, state: int) -> float:
     """The fine state less the coarse, relative to its size, beyond what their different times explain."""
-    fine, coarse = leg.fine.rows[node * leg.split], leg.coarse.rows[node]
+    fine, coarse = leg.fine.rows[node * leg.split], leg.rows[node]
     rate = of_step(leg.coarse.rates, max(node - 1, 0))[2, state]
     difference = fine[state] - coarse[state]
     unexplained = max(abs(difference) - 2 * abs(rate * (fine[-2] - coarse[-2])), 0.0)
@@ -36,7 +36,7 @@ def deviation(work: Workspace, fine: FineRun) -> float:
     """The largest relative difference between the two runs, in a state or a time."""
     worst = 1.0 if fine.strayed else 0.0
     for leg in fine.legs:
-        worst = max(worst, abs(leg.fine.end - leg.coarse.end) / run_length(fine.run))
+        worst = max(worst, abs(leg.fine.end - leg.rows[-1, -2]) / run_length(fine.run))
         for knot in range(len(leg.coarse.controls)):
             for state in range(len(leg.sizes)):
                 worst = max(worst, abs(_apart(leg, knot * leg.coarse.stride, state)))
@@ -44,32 +44,11 @@ def deviation(work: Workspace, fine: FineRun) -> float:
 
 
 @compiled
-def is_unstable(work: Workspace, fine: FineRun) -> bool:
-    """Whether errors at the level of rounding would carry the run away, so that no grid could reproduce it."""
-    probe = work.trial
-    copy(probe.decisions, work.run.decisions)
-    for index, leg in enumerate(fine.legs):
-        track = probe.tracks[index]
-        enter_leg(probe, index)
-        open_leg(probe, track)
-        for interval in range(len(leg.failed)):
-            node = interval * track.stride
-            for j, size in enumerate(leg.sizes):
-                if abs(track.rows[node, j] - leg.coarse.rows[node, j]) > _UNSTABLE * _DISTURBANCE * size:
-                    return True
-                track.rows[node, j] *= 1 + _DISTURBANCE * (1 + j) / len(leg.sizes) / len(leg.failed)
-            if not advance_interval(probe, track, interval):
-                return True
-        leave_leg(probe, track)
-    return False
-
-
-@compiled
 def local_state_errors(fine: FineRun, unit: float, found: Vector) -> None:
     """For each interval, relative to the states there."""
     for leg in fine.legs:
         for k, errors in enumerate(leg.local_errors):
-            before, after = leg.coarse.rows[k * leg.coarse.stride], leg.coarse.rows[(k + 1) * leg.coarse.stride]
+            before, after = leg.rows[k * leg.coarse.stride], leg.rows[(k + 1) * leg.coarse.stride]
             worst, reached = 0.0, leg.fine.rows[(k + 1) * leg.fine.stride]
             for j, size in enumerate(leg.sizes):
                 here = abs(before[j]) + max(abs(after[j]), abs(reached[j]))
@@ -100,7 +79,10 @@ def costate_errors(arena: Arena, fine: FineRun, unit: float, scale: float, found
         for k in reversed(range(len(shares))):
             for j, size in enumerate(leg.sizes):
                 sums[j] += leg.costate_errors[k, j] * size
-                shares[k], worst = max(shares[k], abs(leg.costate_errors[k, j]) * size), max(worst, abs(sums[j]))
+                shares[k], worst = (
+                    max(shares[k], abs(leg.costate_errors[k, j]) * size),
+                    max(worst, abs(sums[j])),
+                )
         whole = total(shares)
         for k, share in enumerate(shares):
             shares[k] = share / whole * worst / (effect * unit) if whole > 0 else 0.0
@@ -108,17 +90,22 @@ def costate_errors(arena: Arena, fine: FineRun, unit: float, scale: float, found
 
 @compiled
 def share_out_deviation(
-    arena: Arena, work: Workspace, fine: FineRun, constraints: Constraints, of_states: float, aim: float, found: Vector
+    arena: Arena,
+    work: Workspace,
+    fine: FineRun,
+    constraints: Constraints,
+    of_states: float,
+    aim: float,
+    found: Vector,
 ) -> float:
     """Blame the intervals for what the finer steps change in the states and in the constraints that are near.
 
     One backward pass gives the effect of each local error on the sum of the squares of those changes.
     """
     probe, prices, worst = work.trial, vector(arena, len(work.run.prices)), of_states
-    for index, leg in enumerate(fine.legs):
+    for leg in fine.legs:
         coarse, count = leg.coarse, leg.coarse.model.watch.outputs
-        stop = work.run.tracks[index + 1].first_value if index + 1 < len(fine.legs) else len(prices)
-        for row in range(coarse.first_value, stop):
+        for row in range(coarse.first_value, coarse.stop_value):
             twin = leg.fine.first_exit + row - coarse.first_exit
             if row < coarse.first_exit:
                 node, place = (row - coarse.first_value) // count, (row - coarse.first_value) % count
@@ -130,7 +117,7 @@ def share_out_deviation(
                 change = min(abs(change), broken) * (1.0 if change > 0 else -1.0)
                 prices[row], worst = change / yardstick, max(worst, abs(change))
     owed = abs(dot(fine.run.prices, fine.run.values) - dot(work.run.prices, work.run.values)) / work.scale
-    if max(worst, owed) <= aim / 40:
+    if max(worst, owed) <= _WORTH_BLAMING * aim:
         return worst
     for row, price in enumerate(work.run.prices):
         prices[row] = prices[row] / max(worst, 1e-300) + (price / work.scale if owed > worst else 0.0)
@@ -164,14 +151,17 @@ def _probe(arena: Arena, work: Workspace, fine: FineRun, prices: Vector, weight:
     _use_prices(work, prices)
     for index, leg in enumerate(fine.legs):
         track = probe.tracks[index]
-        track.probes, track.gains = matrix(arena, len(track.nodes), len(leg.sizes)), track.gains[:0]
+        track.probes = matrix(arena, len(track.nodes), len(leg.sizes))
         for knot in range(1, len(track.controls)):
             for j, size in enumerate(leg.sizes):
-                track.probes[knot * track.stride, j] = weight * _apart(leg, knot * track.stride, j) / (most * size)
-        delay = (leg.fine.end - leg.coarse.end) / run_length(fine.run)
+                track.probes[knot * track.stride, j] = (
+                    weight * _apart(leg, knot * track.stride, j) / (most * size)
+                )
+        delay = (leg.fine.end - leg.rows[-1, -2]) / run_length(fine.run)
         fall = work.run.values[track.first_exit + Row.RISING]
         if delay != 0 and track.leg.ending == End.GUARD and fall < 0:
             prices[track.first_exit + Row.MET] -= weight * delay / (most * fall * run_length(fine.run))
+    probe.closed_loop = False
     backward_pass(probe, 0.0)
-    for index, track in enumerate(probe.tracks):
-        track.probes, track.gains = track.probes[:0], work.run.tracks[index].gains
+    for track in probe.tracks:
+        track.probes = track.probes[:0]

@@ -33,7 +33,10 @@ def leap(arena: Arena, work: Workspace, least_gain: float) -> bool:
     for attempt in range(_ATTEMPTS if best > 0 else 0):
         for i, saving in enumerate(savings):
             trial.decisions[i] = targets[i] if saving > best * (1 - 0.5**attempt) else run.decisions[i]
-        if forward_pass(trial, run) == Status.RUNNING and trial.cost + priced_excess(work.constraints, trial) < before - least_gain:
+        if (
+            forward_pass(trial, run) == Status.RUNNING
+            and trial.cost + priced_excess(work.constraints, trial) < before - least_gain
+        ):
             for track in trial.tracks:
                 copy(flat(track.leg.controls), flat(track.controls))
                 forget_solution(track.leg)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
-from hmpmas.jit.language import Arena, Vector, compiled, fill, new_list, vector
+from hmpmas.jit.language import Arena, Vector, compiled, duplicate, fill, new_list, vector
 from hmpmas.solver.linear_algebra import largest, total
 from hmpmas.solver.mesh.audit import Audit, Fault
-from hmpmas.solver.plan import Leg, is_timeless, regridded
+from hmpmas.solver.plan import Leg, is_timeless, nodes_of, regridded
 
 # Each kind of error aims at this share of what is allowed, since the estimates are rough.
 _AIM = 0.4
@@ -15,12 +15,13 @@ _AIM = 0.4
 _MOST_PIECES = 8
 # An interval is cut in two if it asks for this many pieces, and likewise for more.
 _ROUNDED_UP_FROM = 1.15
-# A neighbour's pieces are at most this many times as long, since a junction moves a little on the next grid.
-_GRADING = 4.0
+# A junction moves a little on the next grid. So beside an interval that is cut finely, pieces are at most this many
+# times as long, and grow by this share of the distance from it, give or take the last share of a piece.
+_GRADING, _GROWTH, _LEEWAY = 2.0, 0.3, 0.2
 
 
 @compiled
-def refined(arena: Arena, audit: Audit, allowed: float, must: bool) -> list[Leg]:
+def refined(arena: Arena, audit: Audit, allowed: float, of_controls: float, must: bool) -> list[Leg]:
     """If it `must` be finer, and no interval is at fault, all are halved."""
     pieces, faults = vector(arena, audit.fine.intervals), audit.faults
     fill(pieces, 1.0)
@@ -28,8 +29,12 @@ def refined(arena: Arena, audit: Audit, allowed: float, must: bool) -> list[Leg]
     _share_out(pieces, faults[Fault.STATE], allowed, 4.0)
     _share_out(pieces, faults[Fault.COSTATE], allowed, 3.0)
     control = total(faults[Fault.SMOOTH_CONTROL]) + total(faults[Fault.SHARP_CONTROL])
-    _share_out(pieces, faults[Fault.SMOOTH_CONTROL], allowed / 2 if control > allowed else allowed, 3.5)
-    _share_out(pieces, faults[Fault.SHARP_CONTROL], allowed / 2 if control > allowed else allowed, 2.0)
+    _share_out(
+        pieces, faults[Fault.SMOOTH_CONTROL], of_controls / 2 if control > of_controls else of_controls, 3.5
+    )
+    _share_out(
+        pieces, faults[Fault.SHARP_CONTROL], of_controls / 2 if control > of_controls else of_controls, 2.0
+    )
     _each_alone(pieces, faults[Fault.EXCURSION], allowed, 2.5)
     _each_alone(pieces, faults[Fault.LOCAL_STATE], allowed, 5.0)
     for leg in audit.fine.legs:
@@ -41,7 +46,9 @@ def refined(arena: Arena, audit: Audit, allowed: float, must: bool) -> list[Leg]
         pieces[k] = 2 if must and most < _ROUNDED_UP_FROM and wanted >= most else whole
     legs = new_list(arena, Leg, len(audit.fine.legs))
     for index, leg in enumerate(audit.fine.legs):
-        legs[index] = _cut(arena, leg.coarse.leg, pieces[leg.first_interval : leg.first_interval + len(leg.failed)])
+        legs[index] = _cut(
+            arena, leg.coarse.leg, pieces[leg.first_interval : leg.first_interval + len(leg.failed)]
+        )
     return legs
 
 
@@ -70,13 +77,16 @@ def _cut(arena: Arena, leg: Leg, pieces: Vector) -> Leg:
     old = leg.knots
     if is_timeless(leg):
         return leg
-    counts = vector(arena, len(pieces))
-    for k, own in enumerate(pieces):
-        counts[k] = own
-        for other in range(max(k - 1, 0), min(k + 2, len(pieces))):
-            ratio = (old[k + 1] - old[k]) * pieces[other] / (old[other + 1] - old[other])
-            if pieces[other] > 1:
-                counts[k] = max(counts[k], min(math.ceil(ratio / _GRADING - 1e-9), _MOST_PIECES))
+    counts = duplicate(arena, pieces)
+    for backward in range(2):
+        longest = math.inf
+        for place in range(len(pieces)):
+            k = len(pieces) - 1 - place if backward == 1 else place
+            width = old[k + 1] - old[k]
+            counts[k] = max(counts[k], min(math.ceil(width / longest - _LEEWAY), _MOST_PIECES))
+            longest = min(
+                longest + _GROWTH * width, _GRADING * width / pieces[k] if pieces[k] > 2 else math.inf
+            )
     knots, count = vector(arena, int(total(counts)) + 1), 0
     for k, own in enumerate(counts):
         for piece in range(int(own)):
@@ -84,3 +94,13 @@ def _cut(arena: Arena, leg: Leg, pieces: Vector) -> Leg:
             count += 1
     knots[-1] = 1.0
     return regridded(arena, leg, knots, leg.stride)
+
+
+@compiled
+def halved(arena: Arena, legs: list[Leg]) -> list[Leg]:
+    finer = new_list(arena, Leg, len(legs))
+    for index, leg in enumerate(legs):
+        finer[index] = regridded(
+            arena, leg, nodes_of(arena, leg.knots, 1 if is_timeless(leg) else 2), leg.stride
+        )
+    return finer

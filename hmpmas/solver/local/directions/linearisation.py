@@ -9,6 +9,8 @@ from hmpmas.jit.language import (
     Matrix,
     Struct,
     Vector,
+    add_chosen_rows,
+    add_rows,
     add_scaled,
     compiled,
     copy,
@@ -24,11 +26,10 @@ from hmpmas.solver.context import count_operations
 from hmpmas.solver.integration.implicit import STAGES
 from hmpmas.solver.integration.step import retreat
 from hmpmas.solver.integration.stepper import MOST_STAGES, Stepper, tableau_of
-from hmpmas.solver.linear_algebra import add_outer, solve_lu
+from hmpmas.solver.linear_algebra import add_lower_product, solve_lu
 from hmpmas.solver.local.backward import exit_weights
 from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.run import Row, Run, Track, of_step
-from hmpmas.solver.local.scaling import extent
 from hmpmas.solver.local.schedule import Rule
 from hmpmas.solver.status import Status
 
@@ -40,11 +41,15 @@ class Tangents(Struct):
     stepper: Stepper
     # Those for the Hessians.
     constants: Vector
+    # If not, the stages keep the Hessians that they have.
+    with_hessians: bool
+    # A corner's curvature is all at the few points that are near it, so no other points will do.
+    is_smooth: bool
     # Of a point, of each Runge-Kutta stage's increment, and of the implicit stages' states.
     point: Vector
     increments: Vector
     states: Vector
-    row: Vector
+    product: Vector
     by_duration: Vector
 
 
@@ -52,9 +57,12 @@ class Tangents(Struct):
 def new_tangents(arena: Arena, stepper: Stepper, constants: Vector) -> Tangents:
     tangents, width = new(arena, Tangents), 2 * stepper.width
     tangents.stepper, tangents.constants = stepper, constants
-    tangents.point, tangents.increments = vector(arena, width * width), vector(arena, MOST_STAGES * width * width)
+    tangents.point, tangents.increments = (
+        vector(arena, width * width),
+        vector(arena, MOST_STAGES * width * width),
+    )
     tangents.states = vector(arena, STAGES * width * width)
-    tangents.row, tangents.by_duration = vector(arena, width), vector(arena, width)
+    tangents.product, tangents.by_duration = vector(arena, width * width), vector(arena, width)
     return tangents
 
 
@@ -64,11 +72,6 @@ def linearise(run: Run, stages: list[Stage], tangents: Tangents) -> None:
     count = 0
     for index, track in enumerate(run.tracks):
         _entry(track, stages[count], tangents)
-        sizes = extent(run.stepper.arena, track)
-        for interval in range(1, len(track.controls) - 1):
-            for j in range(track.model.states):
-                here = abs(track.rows[interval * track.stride, j]) + 1e-6 * sizes[0, j] if sizes[1, j] <= sizes[0, j] else sizes[0, j]
-                stages[count + 1 + interval].closeness[j] = (track.leg.knots[interval + 1] - track.leg.knots[interval]) / (here * here) if here > 0 else 0.0
         for interval in range(len(track.controls) - 1):
             if run.stepper.context.stop != Status.RUNNING:
                 return
@@ -78,10 +81,11 @@ def linearise(run: Run, stages: list[Stage], tangents: Tangents) -> None:
 
 
 @compiled
-def _clear(stage: Stage, unchanged: int) -> None:
+def _clear(stage: Stage, tangents: Tangents, unchanged: int) -> None:
     fill(flat(stage.dynamics), 0.0)
     fill(flat(stage.constraints), 0.0)
-    fill(flat(stage.hessian), 0.0)
+    if tangents.with_hessians:
+        fill(flat(stage.hessian), 0.0)
     fill(stage.gradient, 0.0)
     for j in range(unchanged):
         stage.dynamics[j, j] = 1.0
@@ -103,27 +107,49 @@ def _point_tangent(track: Track, tangents: Tangents, states: Matrix, place: floa
 
 
 @compiled
-def _add_jacobian(tangents: Tangents, function: Map, at: Vector, point: Matrix, factor: float, found: Matrix) -> None:
-    stepper = tangents.stepper
+def _scale_entries(entries: Vector, factor: float) -> None:
+    """An infinite slope, as of sqrt at 0, counts as none."""
+    for k, entry in enumerate(entries):
+        entries[k] = factor * entry if math.isfinite(entry) else 0.0
+
+
+@compiled
+def _add_jacobian(
+    tangents: Tangents, function: Map, at: Vector, point: Matrix, factor: float, found: Matrix
+) -> None:
+    stepper, starts, columns = tangents.stepper, function.jacobian_starts, function.jacobian_columns
     function.jacobian(at, stepper.constants, stepper.constants, stepper.entries)
-    for entry, row in enumerate(function.jacobian_rows):
-        if math.isfinite(stepper.entries[entry]):
-            add_scaled(found[row], factor * stepper.entries[entry], point[function.jacobian_columns[entry]])
+    _scale_entries(stepper.entries[: len(columns)], factor)
+    for row in range(function.outputs):
+        add_chosen_rows(
+            found[row], point, stepper.entries[starts[row] :], columns[starts[row] : starts[row + 1]]
+        )
 
 
 @compiled
 def _add_hessian(
-    tangents: Tangents, function: Map, at: Vector, weights: Vector, point: Matrix, factor: float, found: Matrix
+    tangents: Tangents,
+    function: Map,
+    at: Vector,
+    weights: Vector,
+    point: Matrix,
+    factor: float,
+    found: Matrix,
 ) -> None:
-    rows, entries, product = function.hessian_rows, tangents.stepper.entries, tangents.row[: len(found)]
+    starts, columns, entries = function.hessian_starts, function.hessian_columns, tangents.stepper.entries
+    if len(columns) == 0 or not tangents.with_hessians:
+        return
     function.hessian(at, tangents.constants, weights, entries)
-    fill(product, 0.0)
-    for entry, row in enumerate(rows):
-        if math.isfinite(entries[entry]):
-            add_scaled(product, entries[entry], point[function.hessian_columns[entry]])
-        if entry + 1 == len(rows) or rows[entry + 1] != row:
-            add_outer(found, factor, point[row], product)
-            fill(product, 0.0)
+    _scale_entries(entries[: len(columns)], factor)
+    # The Hessian is symmetric, so its last column says where its last row is.
+    used = 1
+    for column in columns:
+        used = max(used, column + 1)
+    product = shaped(tangents.product, used, len(found))
+    fill(flat(product), 0.0)
+    for row in range(used):
+        add_chosen_rows(product[row], point, entries[starts[row] :], columns[starts[row] : starts[row + 1]])
+    add_lower_product(found, point, product)
 
 
 @compiled
@@ -137,7 +163,7 @@ def _watch(track: Track, node: int, stage: Stage, tangents: Tangents, share: flo
 
 @compiled
 def _entry(track: Track, stage: Stage, tangents: Tangents) -> None:
-    _clear(stage, len(stage.dynamics))
+    _clear(stage, tangents, len(stage.dynamics))
     if track.window.rule == Rule.FOLLOWS:
         stage.dynamics[track.model.states + 1, track.model.states] = 1.0
     _watch(track, 0, stage, tangents, 0.0, 0)
@@ -146,39 +172,73 @@ def _entry(track: Track, stage: Stage, tangents: Tangents) -> None:
 @compiled
 def _interval(track: Track, interval: int, stage: Stage, tangents: Tangents) -> None:
     n, m = track.model.states, track.model.controls
-    _clear(stage, n + 2)
+    _clear(stage, tangents, n + 2)
     for j in range(m):
         stage.dynamics[n + 2 + j, n + 2 + m + j] = 1.0
     by_duration = tangents.by_duration[: len(stage.gradient)]
     fill(by_duration, 0.0)
-    for part in range(track.stride):
+    by_simpson = (
+        tangents.with_hessians and tangents.is_smooth and track.stride == 2 and not track.leg.implicit
+    )
+    width = track.nodes[interval * track.stride + 1] - track.nodes[interval * track.stride]
+    for part in range(track.stride + 1):
         step = interval * track.stride + part
-        _step(track, step, part, stage, tangents)
+        if by_simpson:
+            _hessian_at_node(track, step, part, stage, tangents, width)
+        if part == track.stride:
+            break
+        _step(track, step, part, stage, tangents, tangents.with_hessians and not by_simpson)
         _watch(track, step + 1, stage, tangents, (part + 1) / track.stride, part * track.model.watch.outputs)
-    for j, slope in enumerate(by_duration):
+    for j in range(len(by_duration)):
+        slope = width * by_duration[j]
         stage.hessian[max(j, n), min(j, n)] -= 2 * slope if j == n else slope
         stage.hessian[max(j, n + 1), min(j, n + 1)] += 2 * slope if j == n + 1 else slope
     count_operations(tangents.stepper.context, MOST_STAGES * track.stride * n * len(flat(stage.hessian)))
 
 
 @compiled
-def _step(track: Track, step: int, part: int, stage: Stage, tangents: Tangents) -> None:
+def _hessian_at_node(
+    track: Track, node: int, part: int, stage: Stage, tangents: Tangents, width: float
+) -> None:
+    """Simpson's rule on an interval's three nodes takes a third of the work of its eight Runge-Kutta stages."""
+    stepper, flow, weights = tangents.stepper, track.model.flow, tangents.stepper.weights[0]
+    share, n = (4.0 if part == 1 else 1.0) / 3, track.model.states
+    for j in range(n):
+        weights[j] = share * track.adjoint.costates[node, j]
+    weights[n] = share
+    point = _point_tangent(track, tangents, stage.dynamics, track.nodes[node], part / 2)
+    _add_hessian(
+        tangents, flow, track.rows[node], weights, point, (track.end - track.start) * width, stage.hessian
+    )
+    flow.adjoint(track.rows[node], stepper.constants, weights, stepper.answer)
+    add_rows(tangents.by_duration[: len(stage.gradient)], point, stepper.answer, 1)
+
+
+@compiled
+def _step(track: Track, step: int, part: int, stage: Stage, tangents: Tangents, with_hessian: bool) -> None:
     stepper, model, implicit = tangents.stepper, track.model, track.leg.implicit
     n, variables, width = model.states, len(stage.gradient), track.nodes[step + 1] - track.nodes[step]
-    h, points, rates = (track.end - track.start) * width, of_step(track.stages, step), of_step(track.rates, step)
+    h, points, rates = (
+        (track.end - track.start) * width,
+        of_step(track.stages, step),
+        of_step(track.rates, step),
+    )
     tableau, before = tableau_of(stepper, implicit), stage.dynamics[:n]
-    retreat(stepper, model, implicit, h, points, track.adjoint.costates[step + 1], 1.0)
+    if implicit or with_hessian:
+        retreat(stepper, model, implicit, h, points, track.adjoint.costates[step + 1], 1.0)
     states = _implicit_states(track, step, part, stage, tangents) if implicit else before
     increments = shaped(tangents.increments, MOST_STAGES, (n + 1) * variables)
     for i, share in enumerate(tableau.c):
         place = track.nodes[step] + share * width
-        point = _point_tangent(track, tangents, states[i * n * implicit :], place, (part + share) / track.stride)
+        point = _point_tangent(
+            track, tangents, states[i * n * implicit :], place, (part + share) / track.stride
+        )
         if i > 0 and not implicit:
             add_scaled(flat(point), tableau.a[i, i - 1], increments[i - 1][: n * variables])
         _increment(track, tangents, points[i], rates[i], point, width, increments[i])
-        _add_hessian(tangents, model.flow, points[i], stepper.weights[i], point, h, stage.hessian)
-        for j, tangent in enumerate(point):
-            add_scaled(tangents.by_duration, width * stepper.gradients[i, j], tangent)
+        if with_hessian:
+            _add_hessian(tangents, model.flow, points[i], stepper.weights[i], point, h, stage.hessian)
+            add_rows(tangents.by_duration[:variables], point, stepper.gradients[i], 1)
     for i, share in enumerate(tableau.b):
         add_scaled(flat(before), share, increments[i][: n * variables])
         add_scaled(stage.gradient, share, increments[i][n * variables :])
@@ -193,7 +253,7 @@ def _increment(
 ) -> None:
     """The derivative of the step's length times the flow."""
     n, increment = track.model.states, shaped(found, len(rates), point.shape[1])
-    fill(found, 0.0)
+    fill(flat(increment), 0.0)
     for j, rate in enumerate(rates):
         increment[j, n], increment[j, n + 1] = -width * rate, width * rate
     _add_jacobian(tangents, track.model.flow, at, point, (track.end - track.start) * width, increment)
@@ -204,13 +264,26 @@ def _implicit_states(track: Track, step: int, part: int, stage: Stage, tangents:
     """The derivatives of the stages' states, through the Newton matrix that the step's adjoint has just left."""
     stepper, n, variables = tangents.stepper, track.model.states, len(stage.gradient)
     tableau, width = stepper.context.implicit, track.nodes[step + 1] - track.nodes[step]
-    states, increment = shaped(tangents.states, STAGES * n, variables), tangents.increments[: (n + 1) * variables]
+    states, increment = (
+        shaped(tangents.states, STAGES * n, variables),
+        tangents.increments[: (n + 1) * variables],
+    )
     for i in range(STAGES):
         copy(flat(states[i * n :]), flat(stage.dynamics[:n]))
     for j, share in enumerate(tableau.c):
-        point = _point_tangent(track, tangents, states, track.nodes[step] + share * width, (part + share) / track.stride)
+        point = _point_tangent(
+            track, tangents, states, track.nodes[step] + share * width, (part + share) / track.stride
+        )
         fill(flat(point[:n]), 0.0)
-        _increment(track, tangents, of_step(track.stages, step)[j], of_step(track.rates, step)[j], point, width, increment)
+        _increment(
+            track,
+            tangents,
+            of_step(track.stages, step)[j],
+            of_step(track.rates, step)[j],
+            point,
+            width,
+            increment,
+        )
         for i in range(STAGES):
             add_scaled(flat(states[i * n :]), tableau.a[i, j], increment[: n * variables])
     column = stepper.residual[: STAGES * n]
@@ -227,7 +300,7 @@ def _implicit_states(track: Track, step: int, part: int, stage: Stage, tangents:
 def _exit(run: Run, index: int, stage: Stage, tangents: Tangents) -> None:
     track, variables = run.tracks[index], len(stage.gradient)
     n, outputs = track.model.states, shaped(tangents.increments, track.exit.outputs, variables)
-    _clear(stage, 0)
+    _clear(stage, tangents, 0)
     states = shaped(tangents.states, n, variables)
     fill(flat(states), 0.0)
     fill(flat(outputs), 0.0)
@@ -235,7 +308,9 @@ def _exit(run: Run, index: int, stage: Stage, tangents: Tangents) -> None:
         states[j, j] = 1.0
     point = _point_tangent(track, tangents, states, 1.0, 0.0)
     _add_jacobian(tangents, track.exit, track.rows[-1], point, 1.0, outputs)
-    _add_hessian(tangents, track.exit, track.rows[-1], exit_weights(run, index, 1.0, 1.0), point, 1.0, stage.hessian)
+    _add_hessian(
+        tangents, track.exit, track.rows[-1], exit_weights(run, index, 1.0, 1.0), point, 1.0, stage.hessian
+    )
     copy(stage.gradient, outputs[Exit.COST])
     copy(stage.constraints[Row.MET], outputs[Exit.SHORT_OF_GUARD])
     copy(stage.constraints[Row.RISING], outputs[Exit.FALL_OF_GUARD])

@@ -54,8 +54,16 @@ def new_quasi_newton(arena: Arena, work: Workspace) -> QuasiNewton:
     """Also makes the runs locate their guards."""
     memory, count = new(arena, QuasiNewton), len(work.step)
     memory.steps, memory.changes = matrix(arena, _MEMORY, count), matrix(arena, _MEMORY, count)
-    memory.products, memory.outer, memory.alphas = vector(arena, _MEMORY), vector(arena, _MEMORY), vector(arena, _MEMORY)
-    memory.curvatures, memory.free, memory.spare = vector(arena, count), vector(arena, count), vector(arena, count)
+    memory.products, memory.outer, memory.alphas = (
+        vector(arena, _MEMORY),
+        vector(arena, _MEMORY),
+        vector(arena, _MEMORY),
+    )
+    memory.curvatures, memory.free, memory.spare = (
+        vector(arena, count),
+        vector(arena, count),
+        vector(arena, count),
+    )
     memory.stiffness = 1.0
     work.run.locates = work.trial.locates = True
     for index, track in enumerate(work.run.tracks):
@@ -103,7 +111,9 @@ def quasi_newton_step(work: Workspace, memory: QuasiNewton, outer: bool) -> None
     for number in range(oldest, memory.count):
         k = number % _MEMORY
         if outer or memory.outer[k] == 0:
-            add_scaled(step, memory.alphas[k] - dot(memory.changes[k], step) / memory.products[k], memory.steps[k])
+            add_scaled(
+                step, memory.alphas[k] - dot(memory.changes[k], step) / memory.products[k], memory.steps[k]
+            )
     _project(work, memory)
     if not work.slope < 0:
         # The projection has spoilt the step. That cannot happen with a diagonal curvature.
@@ -126,7 +136,9 @@ def _own_curvature(work: Workspace, memory: QuasiNewton, i: int) -> float:
         return memory.stiffness * memory.curvatures[i]
     if memory.time_curvature > 0:
         return memory.time_curvature
-    return max(abs(work.run.gradient[i]), _LEAST_CURVATURE * work.scale / work.reach[i]) / (_FIRST_TIME_STEP * work.reach[i])
+    return max(abs(work.run.gradient[i]), _LEAST_CURVATURE * work.scale / work.reach[i]) / (
+        _FIRST_TIME_STEP * work.reach[i]
+    )
 
 
 @compiled

@@ -9,6 +9,7 @@ from hmpmas.jit.language import (
     Matrix,
     Struct,
     Vector,
+    add_rows,
     add_scaled,
     compiled,
     copy,
@@ -21,10 +22,16 @@ from hmpmas.jit.language import (
     vector,
 )
 from hmpmas.solver.context import count_operations
-from hmpmas.solver.linear_algebra import add_outer
+from hmpmas.solver.linear_algebra import add_lower_product, add_outer
 from hmpmas.solver.local.directions.linearisation import Tangents, linearise, new_tangents
 from hmpmas.solver.local.directions.stages import Stage, new_stages
-from hmpmas.solver.local.workspace import Workspace, moves
+from hmpmas.solver.local.workspace import (
+    Workspace,
+    damping_curvature,
+    hamiltonian_curvatures,
+    has_corners,
+    moves,
+)
 from hmpmas.solver.status import Status
 
 # Curvature added to every decision where the Hessian is not positive, on the scales of cost and decision.
@@ -37,12 +44,16 @@ class Riccati(Struct):
     stages: list[Stage]
     tangents: Tangents
     is_current: bool
-    # The last damping that was needed, and that of the last pass.
+    # After a small step the Hessians have hardly changed, and serve once more.
+    may_reuse: bool
+    # The last damping that the Hessian needed; that of the last pass, and whether it needed any.
     needed_damping: float
     damping: float
-    least: float
+    is_damped: bool
     # Each decision's step, were all before it to stay as they are.
     feedforward: Vector
+    # Where H is concave in a control, that is turned over on the spot, so that the rest need no damping.
+    curvatures: Vector
     # The cost to go, as Hessian and gradient, in the next state and in the stage's variables.
     value: Vector
     value_gradient: Vector
@@ -54,10 +65,15 @@ class Riccati(Struct):
 @compiled
 def new_riccati(arena: Arena, work: Workspace) -> Riccati:
     riccati, width = new(arena, Riccati), 2 * work.stepper.width
-    riccati.stages, riccati.tangents = new_stages(arena, work.run), new_tangents(arena, work.stepper, work.earlier_constants)
+    riccati.stages, riccati.tangents = (
+        new_stages(arena, work.run),
+        new_tangents(arena, work.stepper, work.earlier_constants),
+    )
+    riccati.tangents.is_smooth = not has_corners(work)
+    work.run.closed_loop = work.trial.closed_loop = True
     for index, track in enumerate(work.run.tracks):
         work.trial.tracks[index].gains = track.gains
-    riccati.feedforward = vector(arena, len(work.step))
+    riccati.feedforward, riccati.curvatures = vector(arena, len(work.step)), vector(arena, len(work.step))
     riccati.value, riccati.hessian = vector(arena, width * width), vector(arena, width * width)
     riccati.value_gradient, riccati.gradient = vector(arena, width), vector(arena, width)
     riccati.product = vector(arena, width * width)
@@ -68,15 +84,20 @@ def new_riccati(arena: Arena, work: Workspace) -> Riccati:
 def riccati_step(work: Workspace, riccati: Riccati, outer: bool, least_damping: float) -> bool:
     """With as little damping as makes it a step downhill. False if none does."""
     if not riccati.is_current:
+        riccati.tangents.with_hessians = not (
+            riccati.may_reuse and riccati.tangents.with_hessians and riccati.tangents.is_smooth
+        )
         linearise(work.run, riccati.stages, riccati.tangents)
+        hamiltonian_curvatures(work, riccati.curvatures)
         riccati.is_current = True
-    riccati.least = riccati.damping = max(least_damping, _LEAST_DAMPING)
+    riccati.damping, riccati.is_damped = max(least_damping, _LEAST_DAMPING), False
     while not backward_riccati_pass(work, riccati, outer):
         if riccati.damping > _MOST_DAMPING or work.context.stop != Status.RUNNING:
             return False
         first = riccati.needed_damping / _DAMPING_DOWN if riccati.needed_damping > 0 else _FIRST_DAMPING
         riccati.damping = max(_DAMPING_UP * riccati.damping, first)
-    if riccati.damping > max(least_damping, _LEAST_DAMPING):
+        riccati.is_damped = True
+    if riccati.is_damped:
         riccati.needed_damping = riccati.damping
     forward_riccati_pass(work, riccati)
     return math.isfinite(work.slope)
@@ -110,21 +131,16 @@ def _add_up(work: Workspace, riccati: Riccati, stage: Stage, hessian: Matrix, gr
     following, width = len(stage.dynamics), len(gradient)
     copy(flat(hessian), flat(stage.hessian))
     copy(gradient, stage.gradient)
-    if riccati.damping > riccati.least:
-        for j, size in enumerate(stage.closeness):
-            hessian[j, j] += work.context.tune[17] * riccati.damping * work.effort_scale * size
     for k, normal in enumerate(stage.constraints):
         if work.stiffnesses[stage.first_value + k] != 0:
             add_outer(hessian, work.stiffnesses[stage.first_value + k], normal, normal)
             add_scaled(gradient, work.pulls[stage.first_value + k], normal)
-    value, product = shaped(riccati.value, following, following), riccati.product[:width]
-    for i, slopes in enumerate(stage.dynamics):
-        fill(product, 0.0)
-        for j, entry in enumerate(value[i]):
-            if entry != 0:
-                add_scaled(product, entry, stage.dynamics[j])
-        add_outer(hessian, 1.0, slopes, product)
-        add_scaled(gradient, riccati.value_gradient[i], slopes)
+    value, product = shaped(riccati.value, following, following), shaped(riccati.product, following, width)
+    fill(flat(product), 0.0)
+    for i, row in enumerate(value):
+        add_rows(product[i], stage.dynamics, row, 1)
+    add_lower_product(hessian, stage.dynamics, product)
+    add_rows(gradient, stage.dynamics, riccati.value_gradient, 1)
 
 
 @compiled
@@ -136,9 +152,9 @@ def _eliminate(work: Workspace, riccati: Riccati, stage: Stage, j: int, outer: b
     riccati.feedforward[decision] = 0.0
     if not moves(work, decision, outer):
         return True
-    reach, slope = work.reach[decision], gradient[j] + work.bound_pulls[decision]
-    pivot = hessian[j, j] + work.bound_stiffnesses[decision]
-    pivot += riccati.damping * work.effort_scale * work.weights[decision] / (reach * reach)
+    slope = gradient[j] + work.bound_pulls[decision]
+    pivot = hessian[j, j] + work.bound_stiffnesses[decision] + 2 * max(-riccati.curvatures[decision], 0.0)
+    pivot += damping_curvature(work, decision, riccati.damping)
     if not pivot > 0:
         return False
     add_scaled(gains, -1 / pivot, hessian[j][:j])

@@ -22,7 +22,6 @@ class Stage(Struct):
     dynamics: Matrix
     constraints: Matrix
     gradient: Vector
-    closeness: Vector
     # Of the Lagrangian. Only the lower triangle counts.
     hessian: Matrix
     # Each decision's answer to the variables before it, which include the stage's earlier decisions.
@@ -47,10 +46,10 @@ def new_stages(arena: Arena, run: Run) -> list[Stage]:
             stage.first_value = track.first_value + (k * track.stride + 1) * watched
             stages[count + 1 + k] = stage
         count += intervals + 2
-        following, stop = 0, len(run.values)
-        if index + 1 < len(run.tracks):
-            following, stop = run.tracks[index + 1].model.states + 1, run.tracks[index + 1].first_value
-        stages[count - 1] = _stage(arena, inside, matrix(arena, 0, inside), following, stop - track.first_exit)
+        following = run.tracks[index + 1].model.states + 1 if index + 1 < len(run.tracks) else 0
+        stages[count - 1] = _stage(
+            arena, inside, matrix(arena, 0, inside), following, track.stop_value - track.first_exit
+        )
         stages[count - 1].first_value = track.first_exit
     return stages
 
@@ -59,7 +58,6 @@ def new_stages(arena: Arena, run: Run) -> list[Stage]:
 def _stage(arena: Arena, states: int, gains: Matrix, following: int, values: int) -> Stage:
     stage, width = new(arena, Stage), states + len(gains)
     stage.states, stage.gains = states, gains
-    stage.closeness = vector(arena, states)
     stage.dynamics, stage.constraints = matrix(arena, following, width), matrix(arena, values, width)
     stage.gradient, stage.hessian = vector(arena, width), matrix(arena, width, width)
     return stage

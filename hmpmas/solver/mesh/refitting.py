@@ -1,0 +1,53 @@
+"""A finer grid for a policy whose steps are too rough to be believed, before there is any error to measure."""
+
+from __future__ import annotations
+
+import math
+
+from hmpmas.jit.language import Arena, compiled, duplicate, new, new_list
+from hmpmas.solver.integration.simulation import Recipe, simulate
+from hmpmas.solver.linear_algebra import clipped
+from hmpmas.solver.local.run import by_knot
+from hmpmas.solver.local.workspace import Workspace
+from hmpmas.solver.plan import Leg, regridded
+
+# The grid is fitted to a step this many times as long as the last that passed, or shorter if that is not finite.
+_BEYOND_THE_LAST, _SHORTEST = 4.0, 1e-3
+# Well below the roughness at which a step is refused, so that the next few pass too.
+_SAFELY_SMOOTH = 0.25
+
+
+@compiled
+def refit(arena: Arena, work: Workspace, legs: list[Leg], last_length: float) -> bool:
+    """Fit `legs` to the policy that the last step was heading for, or else to their own. False if they fit."""
+    recipe = new(work.arena, Recipe)
+    recipe.smoothness = _SAFELY_SMOOTH
+    length = clipped(_BEYOND_THE_LAST * last_length, _SHORTEST, 1.0) if work.has_run else 0.0
+    while True:
+        recipe.legs = _moved(work, legs, length)
+        fitted = simulate(work.arena, work.context, recipe)
+        if math.isfinite(fitted.cost) or length < _SHORTEST:
+            break
+        length /= _BEYOND_THE_LAST
+    changed = False
+    for index, other in enumerate(fitted.legs):
+        leg = legs[index]
+        changed = changed or len(other.knots) > len(leg.knots) or other.implicit != leg.implicit
+        legs[index] = regridded(arena, leg, duplicate(arena, other.knots), leg.stride)
+        legs[index].implicit = other.implicit
+    return changed
+
+
+@compiled
+def _moved(work: Workspace, legs: list[Leg], length: float) -> list[Leg]:
+    moved = new_list(work.arena, Leg, len(legs))
+    for index, track in enumerate(work.run.tracks):
+        leg = moved[index] = regridded(work.arena, legs[index], legs[index].knots, legs[index].stride)
+        leg.end = clipped(
+            leg.end + length * work.step[track.first_decision], 0.0, work.context.system.horizon
+        )
+        for knot, step in enumerate(by_knot(track, work.step)):
+            for j, change in enumerate(step):
+                control = track.controls[knot, j] + (length * change if length > 0 else 0.0)
+                leg.controls[knot, j] = clipped(control, leg.phase.lower[j], leg.phase.upper[j])
+    return moved

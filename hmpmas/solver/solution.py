@@ -1,0 +1,87 @@
+"""What a local solve is given, and what it leaves."""
+
+from __future__ import annotations
+
+from hmpmas.jit.language import (
+    Arena,
+    Struct,
+    Vector,
+    compiled,
+    copy,
+    dot,
+    duplicate,
+    flat,
+    matrix,
+    shaped,
+    struct,
+    vector,
+)
+from hmpmas.model.system import Until
+from hmpmas.solver.local.crossover import constraint_binds
+from hmpmas.solver.local.run import Row, by_knot, by_node
+from hmpmas.solver.local.schedule import Rule
+from hmpmas.solver.local.workspace import Workspace, final_decisions
+from hmpmas.solver.mesh.audit import Audit
+from hmpmas.solver.plan import Leg, Plan, forget_prices
+from hmpmas.solver.trace import History
+
+
+@struct
+class Job(Struct):
+    plan: Plan
+    # The residuals to reach. If that is above the tolerance, the run is only good for ranking.
+    aim: float
+    max_sweeps: int
+    # For all that belongs to one grid. It is released for each new one.
+    grid: Arena
+
+
+@struct
+class Solution(Struct):
+    status: int
+    legs: list[Leg]
+    history: History
+    # The rest is set only if this is.
+    has_run: bool
+    work: Workspace
+    audit: Audit
+    # The multipliers of the constraints that bind, and what the guards' margins among them add to the cost.
+    prices: Vector
+    cost_of_margins: float
+    # False if the run is sure to touch no border of its course.
+    may_press: bool
+    impulse_leg: int
+    impulse_control: int
+
+
+@compiled
+def keep_in_legs(arena: Arena, work: Workspace, with_prices: bool) -> None:
+    """So that the next grid, or the next solve, can go on from here."""
+    decisions = final_decisions(work)
+    for track in work.run.tracks:
+        leg, n, nodes, watched = track.leg, track.model.states, len(track.nodes), track.model.watch.outputs
+        leg.end, leg.states = decisions[track.first_decision], matrix(arena, nodes, n)
+        copy(flat(leg.controls), flat(by_knot(track, decisions)))
+        for node, row in enumerate(track.snapped_rows if len(track.snapped_rows) > 0 else track.rows):
+            copy(leg.states[node], row[:n])
+        forget_prices(leg)
+        if with_prices:
+            leg.exit_prices = duplicate(arena, work.run.prices[track.first_exit : track.stop_value])
+            leg.masses = shaped(duplicate(arena, flat(track.masses)), nodes, watched)
+            leg.densities = matrix(arena, nodes, watched)
+            for i, weight in enumerate(flat(by_node(track, work.constraints.weights))):
+                flat(leg.densities)[i] = flat(track.masses)[i] / weight
+
+
+@compiled
+def note_what_binds(arena: Arena, solution: Solution) -> None:
+    work, margins = solution.work, solution.work.constraints.margins
+    solution.prices, solution.may_press = vector(arena, len(margins)), work.barrier > 0
+    for row, price in enumerate(work.run.prices):
+        solution.prices[row] = price if constraint_binds(work, row) else 0.0
+    solution.cost_of_margins = dot(margins, solution.prices)
+    for track in work.run.tracks:
+        rising, window = track.first_exit + Row.RISING, track.window
+        solution.cost_of_margins -= margins[rising] * solution.prices[rising]
+        at_bound = window.rule == Rule.FREE and not window.earliest < track.end < window.latest
+        solution.may_press = solution.may_press or at_bound or track.leg.phase.until == Until.TIME
