@@ -28,9 +28,10 @@ _ACCURACY = 1e-10
 _MOST_POINTS_OF_A_FAILURE = 10_000
 
 
-def verify(result: Result) -> Report:
+def verify(result: Result, *, collocation: bool = True) -> Report:
+    """Every check of a result; without `collocation`, all but the search for a cheaper run nearby."""
     with np.errstate(all="ignore"):
-        return Report(tuple(_checks(result)))
+        return Report(tuple(_checks(result, collocation)))
 
 
 def verify_file(path: str | PathLike[str]) -> Report:
@@ -45,7 +46,7 @@ def verify_file(path: str | PathLike[str]) -> Report:
     return Report((first, timeline, *rest))
 
 
-def _checks(result: Result) -> Iterator[Check]:
+def _checks(result: Result, collocation: bool) -> Iterator[Check]:
     yield fact("status", [] if result.converged else [f"{result.status}: {result.message}"])
     yield (structure := stored.structure(result))
     points = sum(len(phase.t) for phase in result.phases.values())
@@ -76,6 +77,6 @@ def _checks(result: Result) -> Iterator[Check]:
     yield from rerun
     principle = Principle(model, result, tracks, sizes, most_to_save(result) / sizes.cost)
     yield from map(eased, principle.checks())
-    if result.converged and Report(tuple(rerun)).passed:
+    if collocation and result.converged and Report(tuple(rerun)).passed:
         grazes = any(map(principle.only_just_meets_guard, range(len(tracks))))
         yield eased(improvement(result, again, grazes, principle.room))
