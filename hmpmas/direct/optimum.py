@@ -114,6 +114,10 @@ class Optimum:
         at_nodes = np.vstack([masses[:1], behind]) + np.vstack([ahead, 0 * masses[:1]])
         return Track(phase, replace(nodes, costate=costate, masses=at_nodes, prices=self.prices))
 
+    @property
+    def worth_of_ease(self) -> float:
+        return self.transcription.worth_of_ease(self.solution)
+
     def time_slope(self, rule: TimeRule, row: int) -> float:
         """d cost / d (the bound at which the rule holds)."""
         slope = -float(self.solution.multipliers[row])

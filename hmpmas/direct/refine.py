@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,6 +18,7 @@ from hmpmas.direct.simulate import SimulationError
 from hmpmas.model.buffers import evaluate
 from hmpmas.result.types import CONVERGED, Array
 
+BEATEN = "beaten"
 _MOST_ROUNDS = 25
 _MOST_TIGHTENINGS = 3
 # A result has at least this many steps over the run, so that it can be drawn and read between its points.
@@ -56,8 +57,18 @@ def mesh_errors(collocation: Collocation, optimum: Optimum) -> MeshErrors:
 
 def lowest_possible(collocation: Collocation, optimum: Optimum) -> float:
     """A cost that finer meshes are unlikely to go below."""
-    errors = mesh_errors(collocation, optimum)
-    doubt = 3 * (errors.hamiltonian_gap.sum() + errors.integration.sum()) + 1e-2 * errors.on_arc.any()
+    return _lowest(mesh_errors(collocation, optimum), [optimum])
+
+
+def _lowest(errors: MeshErrors, rounds: Sequence[Optimum]) -> float:
+    """`rounds` are the optima on ever finer meshes, and `errors` those of the last."""
+    optimum, gaps, on_arc = rounds[-1], errors.hamiltonian_gap, errors.on_arc > 0
+    on_arcs = 3 * gaps[on_arc].sum() + 1e-2
+    if len(rounds) > 2:
+        # One small change may be chance, so the change before it counts too.
+        before, last = np.abs(np.diff([each.cost for each in rounds[-3:]])) / optimum.sizes.cost
+        on_arcs = min(on_arcs, max(gaps[on_arc].sum(), 3 * last, before / 4))
+    doubt = 3 * (gaps[~on_arc].sum() + errors.integration.sum()) + on_arcs * on_arc.any()
     return float(optimum.cost - doubt * optimum.sizes.cost)
 
 
@@ -117,8 +128,16 @@ def _parts_for_sum(errors: Array, target: float, order: float) -> Array:
     return shares * (2 * shares.sum() / target) ** (1 / order)
 
 
-def refine(collocation: Collocation, optimum: Optimum, say: Callable[[str], None]) -> Refinement:
-    """`optimum` is solved. The last mesh on which IPOPT succeeded is kept, whatever the status."""
+def refine(
+    collocation: Collocation,
+    optimum: Optimum,
+    say: Callable[[str], None],
+    to_beat: float = math.inf,
+) -> Refinement:
+    """`optimum` is solved. The last mesh on which IPOPT succeeded is kept, whatever the status.
+
+    It stops early, with the status `BEATEN`, once no finer mesh is likely to cost less than `to_beat`.
+    """
     tolerance, margin = collocation.settings.tolerance, collocation.margin
     found, tightenings, changes = Refinement(optimum, rounds=[optimum]), 0, [math.inf]
     try:
@@ -127,6 +146,9 @@ def refine(collocation: Collocation, optimum: Optimum, say: Callable[[str], None
             found.optimum, found.replay = optimum, None
             found.residuals = _residuals(errors, changes, tolerance)
             say(f"{len(errors.width)} intervals, cost {optimum.cost:.9g}")
+            if _lowest(errors, found.rounds) + optimum.worth_of_ease >= to_beat:
+                found.status = BEATEN
+                break
             parts = _parts(errors, found.residuals, tolerance, tolerance * 0.1 ** (1 + tightenings))
             if (parts == 1).all():
                 found.status = _confirm(found, tolerance)

@@ -224,20 +224,19 @@ def _allowance(model: Model, track: Track, sizes: Array, accuracy: float) -> flo
 
 
 def _restarts(tracks: Sequence[Track], sizes: Sizes) -> list[dict[float, Array]]:
-    """Follow a small error through the linearised dynamics, and start afresh whenever it has grown enough."""
+    """Follow small errors in every direction, and start afresh whenever the worst has grown enough."""
     restarts: list[dict[float, Array]] = []
     growth = 1.0
     for track, size in zip(tracks, sizes.states, strict=False):
         restarts.append({})
         nodes = track.nodes
-        error = np.random.default_rng(0).normal(size=len(size))
-        error /= np.linalg.norm(error)
+        errors = np.eye(len(size))
         for node, step in enumerate(track.steps):
             t, x = nodes.t[node], nodes.x[node]
             if growth > RESTART_GROWTH and node:
                 restarts[-1][float(t)], growth = x, 1.0
             jacobian = track.phase.at(instant(t, x, u=nodes.u[node]), "rates", "x").reshape(len(x), -1)
-            moved = expm(np.nan_to_num(step * jacobian * size / size[:, None], posinf=0, neginf=0)) @ error
-            if 0 < (length := float(np.linalg.norm(moved))) < np.inf:
-                error, growth = moved / length, max(growth * length, 1.0)
+            moved = expm(np.nan_to_num(step * jacobian * size / size[:, None], posinf=0, neginf=0)) @ errors
+            if np.isfinite(moved).all() and (length := float(np.linalg.norm(moved, 2))) > 0:
+                errors, growth = moved / length, max(growth * length, 1.0)
     return restarts

@@ -304,10 +304,13 @@ class _Motion:
 
     def steer(self, start: float, end: float, first: Array, last: Array) -> None:
         self._start, self._first, self._slope = start, first, (last - first) / (end - start)
+        self._least, self._most = np.minimum(first, last), np.maximum(first, last)
 
     def _move_to(self, t: float, y: Array) -> None:
         self._t[0], self._x[:] = t, y[: len(self._x)]
-        self._u[:] = self._first + (t - self._start) * self._slope
+        # Rounding must not carry a control past its ends, where an expression's domain may stop.
+        u = self._first + (t - self._start) * self._slope
+        np.minimum(np.maximum(u, self._least), self._most, out=self._u)
 
     def __call__(self, t: float, y: Array) -> Array:
         self._move_to(t, y)

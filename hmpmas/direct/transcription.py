@@ -63,6 +63,16 @@ class Transcription:
     def solve(self, options: dict[str, Any]) -> Solution:
         return self.program.solve(self.sizes.cost / _SCALED_COST, options)
 
+    def worth_of_ease(self, solution: Solution) -> float:
+        """What the solution saves because its inequalities are eased, to first order."""
+        prices = np.abs(solution.multipliers)
+        eased = [limit.relation != "==" for limit in self.model.run_constraints.values()]
+        worth = prices[self.totals] @ np.where(eased, self.sizes.run_constraints, 0)
+        for phase, part, sizes in zip(self.model.phases, self.parts, self.sizes.limits, strict=False):
+            paths = len(phase.definition.path_constraints)
+            worth += prices[part.limits[:, :paths]].sum(axis=0) @ sizes[:paths]
+        return float(_EASE * worth)
+
     def _time_rules(self) -> list[TimeRule]:
         """The course's rules, with instants held to no time and with the margins at its edges."""
         model, legs, rules = self.model, self.legs, []

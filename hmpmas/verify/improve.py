@@ -11,7 +11,7 @@ from hmpmas.direct.legs import legs_of
 from hmpmas.direct.local import Collocation
 from hmpmas.direct.model import Model
 from hmpmas.direct.optimum import Optimum
-from hmpmas.direct.refine import lowest_possible, refine
+from hmpmas.direct.refine import BEATEN, refine
 from hmpmas.direct.replay import Replay, replay
 from hmpmas.direct.simulate import SimulationError, Stretch
 from hmpmas.problem.settings import Settings
@@ -21,6 +21,8 @@ from hmpmas.verify.report import Check
 NAME = "collocation"
 # Seconds for collocation, unless the result's own time limit was raised above the default.
 _PATIENCE = 20.0
+# IPOPT cannot be stopped while it sets up, so a mesh too fine for the time is not begun.
+_INTERVALS_PER_SECOND = 300
 # The shares of their size over which corners are rounded. IPOPT meets the finer only from the coarser's optimum.
 _ROUNDINGS = (1e-2, 1e-3)
 # For the run found with rounded corners: the accuracy of its replay, and the breach that its gain may rest on.
@@ -41,16 +43,17 @@ def improvement(result: Result, again: Replay, grazes: bool, room: float) -> Che
     models = [rounded(again.model, corners, share) for share in _ROUNDINGS] if any(corners) else [again.model]
     collocation, optimum = _solve_in_turn(models, result, again)
     settled = optimum.solved
-    if settled and lowest_possible(collocation, optimum) < result.cost - limit * again.sizes.cost:
-        found = refine(collocation, optimum, lambda line: None)
-        optimum, settled = found.optimum, found.status == CONVERGED
-    cost = optimum.cost if settled else None
+    too_cheap = result.cost - limit * again.sizes.cost
+    if settled:
+        found = refine(collocation, optimum, lambda line: None, too_cheap)
+        optimum, settled = found.optimum, found.status in (CONVERGED, BEATEN)
+    cost = optimum.cost + optimum.worth_of_ease if settled else None
     if any(corners):
         # Only a run of the true problem can count against the result, and then any will do.
-        claims_gain = optimum.cost < result.cost - limit * again.sizes.cost
+        claims_gain = optimum.cost < too_cheap
         true_cost = _true_cost(again, optimum)
-        if true_cost is not None and (settled or true_cost < result.cost - limit * again.sizes.cost):
-            cost = true_cost
+        if true_cost is not None and (settled or true_cost < too_cheap):
+            cost = true_cost + (optimum.worth_of_ease if optimum.solved else 0)
         elif settled and claims_gain:
             return Check(NAME, None, limit, "inconclusive: its run holds only with the corners rounded")
     if cost is None:
@@ -61,7 +64,9 @@ def improvement(result: Result, again: Replay, grazes: bool, room: float) -> Che
 def _solve_in_turn(models: Sequence[Model], result: Result, again: Replay) -> tuple[Collocation, Optimum]:
     """Each from the optimum of the one before, until one is not solved. The first starts from the result."""
     granted = result.problem.settings.time_limit
-    settings = Settings(time_limit=granted if granted > Settings.time_limit else _PATIENCE)
+    seconds = granted if granted > Settings.time_limit else _PATIENCE
+    most = int(min(_INTERVALS_PER_SECOND * seconds, Settings.max_steps))
+    settings = Settings(time_limit=seconds, max_steps=most)
     stretches = [_as_stored(stretch, result) for stretch in again.run.stretches]
     first, *others = (Collocation(model, settings) for model in models)
     last = first, first.solve(legs_of(replace(again.run, stretches=stretches), Settings.steps), warm=True)

@@ -1,0 +1,61 @@
+"""Results of the HMP solver that are awkward to check."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from written_results import failed, load
+
+import hmpmas
+from hmpmas.verify import verify
+
+HARD = Path(__file__).parents[1] / "cases" / "hard"
+
+
+def collocation(result):
+    (check,) = (check for check in verify(result).checks if check.name == "collocation")
+    return check
+
+
+def test_collocation_alone_can_be_left_out():
+    result = hmpmas.solve(
+        load("time: {end: 1}, initial: {x: 1}, controls: {u: [-1, 1]}, dynamics: {x: u}, cost: x^2 + u^2")
+    )
+    *others, last = verify(result).checks
+    assert (last.name, list(verify(result, collocation=False).checks)) == ("collocation", others)
+
+
+def test_a_control_that_drops_to_the_edge_of_its_domain():
+    result = hmpmas.solve(
+        load("time: {end: 3.1}, initial: {x: 0}, controls: {u: [0, 1]}, dynamics: {x: u}, cost: sqrt(u) - x")
+    )
+    assert verify(result, collocation=False).passed
+
+
+def test_an_unstable_run_passes_unless_its_control_is_off():
+    result = hmpmas.solve(hmpmas.load(HARD / "balanced_pole.yaml"))
+    assert failed(result) == set()
+    phase = result.phases["main"]
+    off = replace(phase, controls={"push": phase.controls["push"] * (1 + 1e-5)})
+    assert "states" in failed(replace(result, phases={"main": off}))
+
+
+def test_what_an_eased_constraint_saves_does_not_count():
+    problem = load(
+        "time: {end: 1}, initial: {x: 1e6}, controls: {u: [-inf, inf]}, dynamics: {x: u}, cost: u^2,"
+        "constraints: {there: final(x) >= 1000001}"
+    )
+    check = collocation(hmpmas.solve(problem))
+    assert check.passed and check.error is not None
+
+
+def test_collocation_finds_a_small_saving_along_a_path_constraint():
+    text = (
+        "time: {end: 1}, parameters: {wall: 0.125}, initial: {x: 0, v: 1}, controls: {u: [-inf, inf]},"
+        "dynamics: {x: v, v: u}, cost: u^2/2,"
+        "constraints: {low: x <= wall, back: final(x) == 0, speed: final(v) == -1}"
+    )
+    # The cost is 4 / (9 wall).
+    cautious = hmpmas.solve(load(text, wall=0.125 * (1 - 3e-4)))
+    assert collocation(cautious).passed
+    assert collocation(replace(cautious, problem=load(text))).error == pytest.approx(3e-4, rel=0.1)
