@@ -64,6 +64,8 @@ class PhaseModel(Struct):
     # For each corner of max, min or abs, the difference of its sides. Each has a constant that rounds it.
     corners: Kernel
     corner_count: int
+    # For each corner: whether a state stands in that difference.
+    corner_of_states: list[int]
     first_rounding: int
     # About how many operations an evaluation of the flow takes.
     operations: int

@@ -58,6 +58,7 @@ class Progress(Struct):
     barrier: float
     time_curvature: float
     stalls: int
+    misses: int
     refined_for_times: bool
 
 
@@ -136,8 +137,10 @@ def _mend(progress: Progress, status: int) -> int:
             progress.barrier = min(work.barrier / work.scale, FIRST_BARRIER)
         if refit(progress.arena, work, legs, progress.descent.last_length):
             return Status.RUNNING if steps_in(legs) <= progress.max_steps else Status.GRID_LIMIT
+        if progress.second_order and not work.has_run:
+            return Status.NOT_FINITE
         if progress.second_order:
-            return Status.STALLED if work.has_run else Status.NOT_FINITE
+            return Status.RUNNING if progress.descent.last_length > 0 else _judge(progress, Status.STALLED)
     if progress.second_order:
         progress.barrier = FIRST_BARRIER * _AIM_FALL
         return Status.RUNNING
@@ -202,7 +205,8 @@ def _refine(progress: Progress, passes: bool) -> int:
         progress.barrier = min(progress.barrier, job.aim)
         return Status.RUNNING
     aim = max(min(_AIM_FALL * error, _LEAST_AIM_FALL * progress.aim), job.aim)
-    legs = refined(progress.arena, audit, aim, _aim_of_controls(progress, aim), must=progress.aim <= job.aim)
+    progress.misses += progress.aim <= job.aim
+    legs = refined(progress.arena, audit, aim, _aim_of_controls(progress, aim), progress.misses)
     if steps_in(legs) > progress.max_steps:
         return Status.CONVERGED if passes else Status.GRID_LIMIT
     progress.refined_for_times = progress.refined_for_times or _AIM_FALL * error <= job.aim

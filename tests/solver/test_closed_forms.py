@@ -53,6 +53,29 @@ CASES = {
         riccati_cost([[3]], [[1]], [[1]], [1], 4),
         [],
     ),
+    "growth by e^51": (
+        "{time: {end: 17}, initial: {x: 1}, controls: {u: [-inf, inf]}, dynamics: {x: 3*x + u}, cost: x^2 + u^2}",
+        3 + math.sqrt(10),
+        [],
+    ),
+    "rates a hundred million times apart": (
+        """{time: {end: 5}, initial: {x: 0, y: 1}, controls: {u: [-inf, inf]},
+        dynamics: {x: 1e8*(y - x), y: u - y}, cost: x^2 + u^2}""",
+        riccati_cost([[-1]], [[1]], [[1]], [1], 5),
+        [],
+    ),
+    "corner of a control": (
+        # Full effort until the costate, 4 x (2 - t) at rest, falls to 1: (1 - s)(2 - s) = 1/4.
+        "{time: {end: 2}, initial: {x: 1}, controls: {u: [-1, 1]}, dynamics: {x: u}, cost: abs(u) + 2*x^2}",
+        (stop := (3 - math.sqrt(2)) / 2) + 2 * (1 - (1 - stop) ** 3) / 3 + 2 * (1 - stop) ** 2 * (2 - stop),
+        [],
+    ),
+    "start at a thousand million": (
+        """{time: {start: 1e9, end: 1000000001}, initial: {x: 1}, controls: {u: [-inf, inf]}, dynamics: {x: u},
+        cost: x^2 + u^2, phases: [{name: a, until: optimal}, {name: b, cost: x^2 + u^2 + (1e9 - t + 0.7)}]}""",
+        math.tanh(1) - 0.045,
+        [1e9 + 0.7],
+    ),
     "escape in finite time": (
         # With w = x^2 + u this is the integrator's regulator.
         """{time: {end: 3}, initial: {x: 1}, controls: {u: [-inf, inf]}, dynamics: {x: x^2 + u},

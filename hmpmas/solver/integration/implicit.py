@@ -14,6 +14,8 @@ STAGES = 3
 _MOST_NEWTON_STEPS = 25
 # Newton's method squares the error, so after a relative change this small only rounding is left.
 _SETTLED = 1e-7
+# After a change below the first, the Newton matrix serves again. Errors then fall more slowly.
+_NEAR, _SETTLED_IF_STALE = 1e-3, 1e-9
 # Changes below this share of a state's peak, or of the largest state, are rounding.
 _OF_PEAK, _OF_LARGEST = 1e-6, 1e-12
 # A positive state falls to no less than this share of itself in one Newton step. Saturating rates have poles just
@@ -58,6 +60,8 @@ def implicit_step(
     for attempt in range(2):
         solved = solved or _solve_stages(stepper, model, h, before, stages, rates, keeps_sign=attempt == 0)
     copy(after, stages[STAGES - 1][:n])
+    for j in range(n):
+        stepper.trend[j] = (after[j] - before[j]) / h if solved and h > 0 else 0.0
     after[-1] = before[-1]
     for i, share in enumerate(stepper.context.implicit.b):
         model.flow.value(stages[i], stepper.constants, stepper.constants, rates[i])
@@ -76,9 +80,13 @@ def _solve_stages(
     keeps_sign: bool,
 ) -> bool:
     n, a = model.states, stepper.context.implicit.a
-    change, floor = shaped(stepper.residual, STAGES, n), _OF_LARGEST * largest(before[:n])
-    for i in range(STAGES):
-        copy(stages[i], before[:n])
+    change, floor = shaped(stepper.residual, STAGES, n), _OF_LARGEST * largest(before[:n]) + 1e-300
+    for i, share in enumerate(stepper.context.implicit.c):
+        for j in range(n):
+            # A trend that would change a state by much is not to be trusted.
+            guess = share * h * stepper.trend[j]
+            stages[i, j] = before[j] + (guess if keeps_sign and abs(guess) < abs(before[j]) / 2 else 0.0)
+    table, worst = change[:0], math.inf
     for _ in range(_MOST_NEWTON_STEPS):
         for i in range(STAGES):
             model.flow.value(stages[i], stepper.constants, stepper.constants, rates[i])
@@ -87,20 +95,22 @@ def _solve_stages(
             add_scaled(change[i], -1.0, stages[i][:n])
             for j in range(STAGES):
                 add_scaled(change[i], h * a[i, j], rates[j][:n])
-        table = newton_matrix(stepper, model, h, stages)
+        is_fresh = worst > _NEAR
+        if is_fresh:
+            table = newton_matrix(stepper, model, h, stages)
         if len(table) == 0:
             return False
         solve_lu(table, stepper.pivots, flat(change))
-        settled = True
+        worst = 0.0
         for i in range(STAGES):
             for j in range(n):
                 old, moved = stages[i, j], stages[i, j] + change[i, j]
                 if not math.isfinite(moved):
                     return False
                 size = abs(moved) + _OF_PEAK * stepper.peaks[j] + floor
-                settled = settled and abs(change[i, j]) <= _SETTLED * size
+                worst = max(worst, abs(change[i, j]) / size)
                 stages[i, j] = max(moved, _LEAST_SHARE * old) if keeps_sign and before[j] > 0 else moved
-        if settled:
+        if worst <= (_SETTLED if is_fresh else _SETTLED_IF_STALE):
             return True
     return False
 

@@ -22,7 +22,7 @@ _SHORTEST = 1e-9
 @compiled
 def begin_leg(stepper: Stepper, model: PhaseModel, row: Vector) -> None:
     for j in range(model.states):
-        stepper.peaks[j] = abs(row[j])
+        stepper.peaks[j], stepper.trend[j] = abs(row[j]), 0.0
 
 
 @compiled

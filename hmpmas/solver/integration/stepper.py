@@ -65,6 +65,8 @@ class Stepper(Struct):
     smoothness: float
     # The largest value of each state so far in this leg.
     peaks: Vector
+    # The mean rate of each state over the last implicit step, from which the next one starts its guess.
+    trend: Vector
     # For each stage of the last backward step: the weights of the flow's outputs, and their gradient in the point.
     weights: Matrix
     gradients: Matrix
@@ -90,7 +92,7 @@ def new_stepper(arena: Arena, context: Context) -> Stepper:
         model = phase.model
         width = max(width, model.states + model.controls + 2, model.watch.outputs, model.corner_count)
         width = max(width, model.switch.outputs, model.finish.outputs)
-    stepper.width, stepper.peaks = width, vector(arena, width)
+    stepper.width, stepper.peaks, stepper.trend = width, vector(arena, width), vector(arena, width)
     stepper.weights, stepper.gradients = matrix(arena, MOST_STAGES, width), matrix(arena, MOST_STAGES, width)
     stepper.point, stepper.answer, stepper.seed = (
         vector(arena, width),

@@ -198,6 +198,7 @@ def _follow_feedback(run: Run, track: Track, interval: int) -> None:
         slope = adjoint.by_controls[interval + 1, j] + forces[j] + passed[n + 2 + m + j]
         add_scaled(passed, slope, track.gains[interval * m + j][: n + 2 + m + j])
     add_scaled(adjoint.costates[interval * track.stride], 1.0, passed[:n])
+    copy(track.corrections[interval], passed[:n])
     adjoint.by_start += passed[n]
     adjoint.by_end += passed[n + 1]
     add_scaled(adjoint.by_controls[interval], 1.0, passed[n + 2 : n + 2 + m])

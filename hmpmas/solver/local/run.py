@@ -87,6 +87,8 @@ class Track(Struct):
     shortfall: Adjoint
     # The feedback of the last Riccati pass, for each knot but the first. Empty if there was none.
     gains: Matrix
+    # What that feedback added to the costates at each knot but the last.
+    corrections: Matrix
     # Added to the costates at the nodes, to find what a state there depends on. Usually empty.
     probes: Matrix
 

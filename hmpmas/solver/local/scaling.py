@@ -4,7 +4,18 @@ from __future__ import annotations
 
 import math
 
-from hmpmas.jit.language import Arena, Matrix, Vector, compiled, copy, duplicate, fill, matrix, vector
+from hmpmas.jit.language import (
+    Arena,
+    Matrix,
+    Vector,
+    add_scaled,
+    compiled,
+    copy,
+    duplicate,
+    fill,
+    matrix,
+    vector,
+)
 from hmpmas.model.system import Exit, Map
 from hmpmas.solver.linear_algebra import largest
 from hmpmas.solver.local.run import Run, Track, cell, run_length
@@ -17,6 +28,7 @@ _OF_A_CONSTANT = 1e-4
 _LEAST_MOVEMENT = 3e-4
 # A state that stays below this share of the largest is measured by that share.
 _OF_LARGEST = 1e-9
+_MODEST = 0.1
 # A constraint's scale is at most this many times as far as its sides move.
 _ROOM = 3.0
 # The nodes at which a size is sampled in each leg.
@@ -147,6 +159,12 @@ def typical_moves(arena: Arena, run: Run, track: Track) -> Vector:
     for j in range(track.model.controls):
         moves[n + j] = control_reach(track, j)
     moves[-1] = run_length(run)
+    # An integral that is held near 0 is measured by what a modest use of the controls would make it.
+    shift = vector(arena, n + track.model.controls)
+    add_scaled(shift[n:], _MODEST, moves[n:-1])
+    for j in range(n - run.stepper.context.system.integrals, n):
+        change = _change(run, track.model.flow, j, track.rows[0], shift, run.stepper.constants)
+        moves[j] = max(moves[j], _MODEST * moves[-1] * change)
     return moves
 
 

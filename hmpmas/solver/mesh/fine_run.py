@@ -55,7 +55,7 @@ class Comparison(Struct):
     local_errors: Matrix
     # The fine costate at the interval's start less the coarse one, from the same end.
     costate_errors: Matrix
-    # For each interval, 1 if the fine steps cannot be believed, and 1 if it rests on a corner.
+    # For each interval, 1 if the fine steps cannot be believed, and 1 if it rests on a corner of states.
     failed: Vector
     on_corner: Vector
 
@@ -216,7 +216,10 @@ def _retreat_interval(run: Run, leg: Comparison, interval: int) -> None:
         add_scaled(adjoint.costates[first + part], part / track.stride - 1, error)
     copy(adjoint.costates[first], leg.coarse.adjoint.costates[interval * leg.coarse.stride])
     if not smooth:
+        # On a corner the fine steps have no say, but the coarse costates must need no help from feedback.
         fill(error, 0.0)
+        if len(leg.coarse.corrections) > 0:
+            add_scaled(error, -1.0, leg.coarse.corrections[interval])
 
 
 @compiled
@@ -224,7 +227,7 @@ def _find_corners(arena: Arena, work: Workspace, leg: Comparison) -> None:
     track, stepper = leg.fine, work.stepper
     for j, size in enumerate(corner_sizes(arena, work.run, leg.coarse)):
         near = max(_AT_CORNER * size, _WIDTHS * stepper.constants[track.model.first_rounding + j])
-        for interval in range(len(leg.failed)):
+        for interval in range(len(leg.failed) * track.model.corner_of_states[j]):
             rests = True
             for row in track.rows[interval * track.stride : (interval + 1) * track.stride + 1]:
                 track.model.corners(row, stepper.constants, stepper.constants, stepper.answer)

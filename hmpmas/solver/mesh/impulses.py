@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
-from hmpmas.jit.language import compiled
+from hmpmas.jit.language import compiled, vector
 from hmpmas.solver.local.crossover import constraint_binds
-from hmpmas.solver.local.run import Track, cell
-from hmpmas.solver.local.workspace import Workspace
+from hmpmas.solver.local.run import Track, by_knot, cell
+from hmpmas.solver.local.workspace import Workspace, hamiltonian_curvatures
 
 # An impulse's knot has this share of the control's integral, and stands this many times above its mean.
 _SHARE, _HEIGHT = 0.02, 300.0
@@ -32,6 +32,11 @@ def _is_impulse(work: Workspace, track: Track, control: int) -> bool:
             top = knot
     peak = track.controls[top, control]
     if math.isfinite(phase.upper[control] if peak > 0 else phase.lower[control]):
+        return False
+    # A control that costs more than in proportion has a finite peak, however tall.
+    curvatures = vector(work.arena, len(work.step))
+    hamiltonian_curvatures(work, curvatures)
+    if by_knot(track, curvatures)[top, control] > 0:
         return False
     for node in range(max(top * track.stride - 1, 0), min(top * track.stride + 2, len(track.nodes))):
         for place, steered in enumerate(track.model.steered):

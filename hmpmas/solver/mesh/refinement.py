@@ -18,11 +18,13 @@ _ROUNDED_UP_FROM = 1.15
 # A junction moves a little on the next grid. So beside an interval that is cut finely, pieces are at most this many
 # times as long, and grow by this share of the distance from it, give or take the last share of a piece.
 _GRADING, _GROWTH, _LEEWAY = 2.0, 0.3, 0.2
+# A junction that keeps leaving its fine intervals is on its way somewhere, so they then reach this much farther.
+_WIDENING = 3.0
 
 
 @compiled
-def refined(arena: Arena, audit: Audit, allowed: float, of_controls: float, must: bool) -> list[Leg]:
-    """If it `must` be finer, and no interval is at fault, all are halved."""
+def refined(arena: Arena, audit: Audit, allowed: float, of_controls: float, misses: int) -> list[Leg]:
+    """`misses` counts the grids that were to be the last. After one, the grid gets finer whatever its faults."""
     pieces, faults = vector(arena, audit.fine.intervals), audit.faults
     fill(pieces, 1.0)
     _share_out(pieces, faults[Fault.COST], allowed, 4.0)
@@ -43,12 +45,11 @@ def refined(arena: Arena, audit: Audit, allowed: float, of_controls: float, must
     most = largest(pieces)
     for k, wanted in enumerate(pieces):
         whole = math.ceil(min(wanted, _MOST_PIECES) + 1 - _ROUNDED_UP_FROM)
-        pieces[k] = 2 if must and most < _ROUNDED_UP_FROM and wanted >= most else whole
+        pieces[k] = 2 if misses > 0 and most < _ROUNDED_UP_FROM and wanted >= most else whole
     legs = new_list(arena, Leg, len(audit.fine.legs))
     for index, leg in enumerate(audit.fine.legs):
-        legs[index] = _cut(
-            arena, leg.coarse.leg, pieces[leg.first_interval : leg.first_interval + len(leg.failed)]
-        )
+        own = pieces[leg.first_interval : leg.first_interval + len(leg.failed)]
+        legs[index] = _cut(arena, leg.coarse.leg, own, _GROWTH / _WIDENING if misses > 1 else _GROWTH)
     return legs
 
 
@@ -73,7 +74,7 @@ def _each_alone(pieces: Vector, errors: Vector, allowed: float, order: float) ->
 
 
 @compiled
-def _cut(arena: Arena, leg: Leg, pieces: Vector) -> Leg:
+def _cut(arena: Arena, leg: Leg, pieces: Vector, growth: float) -> Leg:
     old = leg.knots
     if is_timeless(leg):
         return leg
@@ -85,7 +86,7 @@ def _cut(arena: Arena, leg: Leg, pieces: Vector) -> Leg:
             width = old[k + 1] - old[k]
             counts[k] = max(counts[k], min(math.ceil(width / longest - _LEEWAY), _MOST_PIECES))
             longest = min(
-                longest + _GROWTH * width, _GRADING * width / pieces[k] if pieces[k] > 2 else math.inf
+                longest + growth * width, _GRADING * width / pieces[k] if pieces[k] > 2 else math.inf
             )
     knots, count = vector(arena, int(total(counts)) + 1), 0
     for k, own in enumerate(counts):

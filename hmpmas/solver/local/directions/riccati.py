@@ -50,6 +50,7 @@ class Riccati(Struct):
     needed_damping: float
     damping: float
     is_damped: bool
+    tries_none: bool
     # Each decision's step, were all before it to stay as they are.
     feedforward: Vector
     # Where H is concave in a control, that is turned over on the spot, so that the rest need no damping.
@@ -72,7 +73,7 @@ def new_riccati(arena: Arena, work: Workspace) -> Riccati:
     riccati.tangents.is_smooth = not has_corners(work)
     work.run.closed_loop = work.trial.closed_loop = True
     for index, track in enumerate(work.run.tracks):
-        work.trial.tracks[index].gains = track.gains
+        work.trial.tracks[index].gains, work.trial.tracks[index].corrections = track.gains, track.corrections
     riccati.feedforward, riccati.curvatures = vector(arena, len(work.step)), vector(arena, len(work.step))
     riccati.value, riccati.hessian = vector(arena, width * width), vector(arena, width * width)
     riccati.value_gradient, riccati.gradient = vector(arena, width), vector(arena, width)
@@ -90,7 +91,11 @@ def riccati_step(work: Workspace, riccati: Riccati, outer: bool, least_damping: 
         linearise(work.run, riccati.stages, riccati.tangents)
         hamiltonian_curvatures(work, riccati.curvatures)
         riccati.is_current = True
-    riccati.damping, riccati.is_damped = max(least_damping, _LEAST_DAMPING), False
+    # A pass that fails is wasted, so after much damping one with none is tried only every other time.
+    riccati.tries_none = not (riccati.is_damped and riccati.tries_none)
+    riccati.damping, riccati.is_damped = max(least_damping, _LEAST_DAMPING), not riccati.tries_none
+    if riccati.is_damped:
+        riccati.damping = max(riccati.damping, riccati.needed_damping / _DAMPING_DOWN)
     while not backward_riccati_pass(work, riccati, outer):
         if riccati.damping > _MOST_DAMPING or work.context.stop != Status.RUNNING:
             return False

@@ -37,7 +37,7 @@ def new_stages(arena: Arena, run: Run) -> list[Stage]:
     for index, track in enumerate(run.tracks):
         n, m, watched = track.model.states, track.model.controls, track.model.watch.outputs
         inside, intervals = n + 2 + m, len(track.controls) - 1
-        track.gains = matrix(arena, intervals * m, inside + m)
+        track.gains, track.corrections = matrix(arena, intervals * m, inside + m), matrix(arena, intervals, n)
         stages[count] = _stage(arena, n + 1, matrix(arena, 1 + m, inside), inside, watched)
         stages[count].first_decision, stages[count].first_value = track.first_decision, track.first_value
         for k in range(intervals):
