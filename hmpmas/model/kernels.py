@@ -117,7 +117,9 @@ class Kernels:
         model.states, model.controls = phase.x.numel() + integrals.numel(), phase.u.numel()
         model.quadratic = not ca.depends_on(curvature, phase.u)
         model.steered = [int(ca.depends_on(row, phase.u)) for row in ca.vertsplit(watch)]
-        model.corner_of_states = [int(ca.depends_on(difference, phase.x)) for difference, _ in self._corners[index]]
+        model.corner_of_states = [
+            int(ca.depends_on(difference, phase.x)) for difference, _ in self._corners[index]
+        ]
         model.operations = ca.n_nodes(flow.outputs)
         self.has_explicit_time |= ca.depends_on(ca.vertcat(*outputs.values()), elapsed)
         self.has_wavy_conditions |= not all(ca.is_quadratic(row, point) for row in ca.vertsplit(watch))

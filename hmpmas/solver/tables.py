@@ -182,7 +182,10 @@ def _slopes(arena: Arena, work: Workspace, tables: Tables) -> None:
     tables.by_bounds, controls = matrix(arena, controls, 2), 0
     for track in run.tracks:
         for j in range(track.model.controls):
-            near, phase = max(_AT_BOUND, math.sqrt(work.barrier / work.scale)) * control_reach(track, j), track.leg.phase
+            near, phase = (
+                max(_AT_BOUND, math.sqrt(work.barrier / work.scale)) * control_reach(track, j),
+                track.leg.phase,
+            )
             chosen = by_knot(track, final_decisions(work))
             for knot, slopes in enumerate(track.adjoint.by_controls):
                 if slopes[j] > 0 and chosen[knot, j] <= phase.lower[j] + near:

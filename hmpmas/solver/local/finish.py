@@ -24,10 +24,10 @@ from hmpmas.solver.status import Status
 
 # The first-order gain left in the decisions, in errors allowed. It far overstates the true gain where H is level.
 _STATIONARY = 10.0
-_MOST_FURTHER_STEPS = 20
-# Where the costates rest on feedback, steps go on until they promise this share of the barrier, or until they
-# no longer fall by this factor.
-_POLISHED, _FAST = 1e-9, 0.5
+_MOST_FURTHER_STEPS, _MOST_ON_THE_LAST_GRID = 20, 100
+# Where the costates rest on feedback, steps go on until they promise this share of the barrier, or the second
+# share once they no longer fall by the third factor.
+_POLISHED, _NEARLY_POLISHED, _FAST = 1e-9, 1e-5, 0.5
 # How far a decision is moved onto its bound: at first as a share of the square root of the error allowed, and at
 # least as a share of that error.
 _FARTHEST_SNAP, _NEAREST_SNAP = 0.1, 1e-6
@@ -41,13 +41,15 @@ def finish(work: Workspace, descent: Descent, aim: float, last: bool) -> int:
     outer, gain = has_controlled_times(work), math.inf
     needs_feedback = has_corners(work) or is_unstable(work)
     work.first_order_gains, prices = vector(work.arena, len(work.step)), vector(work.arena, len(work.changes))
-    for attempt in range(_MOST_FURTHER_STEPS + 1):
+    most = _MOST_ON_THE_LAST_GRID if last else _MOST_FURTHER_STEPS
+    for attempt in range(most + 1):
         earlier, gain = gain, -work.slope / 2
         copy(prices, work.run.prices)
         closed_loop, work.run.closed_loop = work.run.closed_loop, work.run.closed_loop and needs_feedback
         stationary = _best_multipliers(work) <= _STATIONARY * aim * work.scale
-        polished = not (last and needs_feedback and _POLISHED * work.barrier < gain < _FAST * earlier)
-        if (stationary and polished) or attempt == _MOST_FURTHER_STEPS or not gain > 0:
+        settled = gain <= (_POLISHED if gain < _FAST * earlier else _NEARLY_POLISHED) * work.barrier
+        polished = settled or not (last and needs_feedback)
+        if (stationary and polished) or attempt == most or not gain > 0:
             break
         copy(work.run.prices, prices)
         work.run.closed_loop = closed_loop

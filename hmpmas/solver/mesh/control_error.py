@@ -37,15 +37,16 @@ def control_errors(arena: Arena, work: Workspace, fine: FineRun, smooth: Vector,
             place, node = leg.first_interval + k, k * track.stride
             expand_hamiltonian(minimiser, track.rows[node], track.adjoint.costates[node])
             curved, binds = _is_curved(minimiser), _binds_near(work, leg, k, steered_only=False)
-            if binds or leg.on_corner[k] > 0:
+            if binds:
                 smooth[place] = _bending(minimiser, leg, k) / work.scale
                 loss = _scallop(leg, k) + _release(leg, k)
-                curved = curved and binds and not _binds_near(work, leg, k, steered_only=True)
+                curved = curved and not _binds_near(work, leg, k, steered_only=True)
             else:
                 worth = _worth_of_gap(minimiser, leg, k)
                 loss, leap = _gap(minimiser, leg, k)
                 loss = max(worth * (loss - _not_the_grids(work, leg, k)), leap)
-                beyond += leap / work.scale
+                # On a corner the costates are only right to first order.
+                beyond, curved = beyond + leap / work.scale, curved and leg.on_corner[k] == 0
             (smooth if curved else sharp)[place] += loss / work.scale
     return beyond
 
