@@ -34,6 +34,8 @@ _RESTART = 0.3
 _PATIENCE, _PATIENCE_IF_LARGE = 60, 400
 # A solve that stalls or seems infeasible is tried on this many finer grids, since a coarse one can be the cause.
 _MOST_STALLS = 2
+# After each so many refittings of the grid to rough steps, it is given room.
+_REFITS = 4
 # A violation this large, and this many times what the grid's errors explain, will not go away on a finer grid.
 _HOPELESS, _BEYOND_DOUBT = 1e-2, 10.0
 # The cost is flat in the switching times, so they need finer controls than it does. A grid of up to this many steps
@@ -59,6 +61,7 @@ class Progress(Struct):
     time_curvature: float
     stalls: int
     misses: int
+    refits: int
     refined_for_times: bool
 
 
@@ -135,7 +138,8 @@ def _mend(progress: Progress, status: int) -> int:
     if status == Status.NEEDS_FINER_STEPS:
         if progress.second_order and work.has_run:
             progress.barrier = min(work.barrier / work.scale, FIRST_BARRIER)
-        if refit(progress.arena, work, legs, progress.descent.last_length):
+        progress.refits += 1
+        if refit(progress.arena, work, legs, progress.descent.last_length, progress.refits % _REFITS == 0):
             return Status.RUNNING if steps_in(legs) <= progress.max_steps else Status.GRID_LIMIT
         if progress.second_order and not work.has_run:
             return Status.NOT_FINITE

@@ -23,7 +23,7 @@ from hmpmas.model.system import Exit
 from hmpmas.solver.integration.simulation import CLOSE_LOOKS
 from hmpmas.solver.integration.stepper import new_stepper
 from hmpmas.solver.local.backward import add_masses, costate_equation, costate_jump, hamiltonian_discontinuity
-from hmpmas.solver.local.forward import advance_interval, enter_leg, leave_leg, open_leg, take_step
+from hmpmas.solver.local.forward import advance_interval, enter_leg, leave_leg, open_leg, set_end, take_step
 from hmpmas.solver.local.run import Run, Track, new_run
 from hmpmas.solver.local.scaling import corner_sizes, state_sizes
 from hmpmas.solver.local.schedule import Window
@@ -38,6 +38,8 @@ _STRAYED = 0.05
 # A corner's sides are taken as equal within this share of how far they come apart, or this many roundings.
 _AT_CORNER, _WIDTHS = 3e-5, 10.0
 _LOCATION_STEPS = 3
+# As a share of the horizon.
+_BRIEF = 1e-3
 
 
 @struct
@@ -108,6 +110,10 @@ def run_finer(work: Workspace, fine: FineRun, restarts: bool) -> None:
     for index, leg in enumerate(fine.legs):
         track, coarse, probe, n = leg.fine, leg.coarse, work.trial.tracks[index], len(leg.sizes)
         enter_leg(run, index)
+        duration = leg.rows[-1, -2] - leg.rows[0, -2]
+        if duration < _BRIEF * work.context.system.horizon:
+            # It keeps its duration if the crossing before it moves, or all that happens in it would change.
+            set_end(run, track, track.start + duration)
         open_leg(run, track)
         probe.start, probe.end = track.start, track.end
         for interval in range(len(leg.failed)):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 
-from hmpmas.jit.language import Arena, compiled, duplicate, new, new_list
+from hmpmas.jit.language import Arena, compiled, new, new_list
 from hmpmas.solver.integration.simulation import Recipe, simulate
 from hmpmas.solver.linear_algebra import clipped
 from hmpmas.solver.local.run import by_knot
 from hmpmas.solver.local.workspace import Workspace
-from hmpmas.solver.plan import Leg, regridded
+from hmpmas.solver.plan import Leg, nodes_of, regridded
 
 # The grid is fitted to a step this many times as long as the last that passed, or shorter if that is not finite.
 _BEYOND_THE_LAST, _SHORTEST = 4.0, 1e-3
@@ -18,8 +18,11 @@ _SAFELY_SMOOTH = 0.25
 
 
 @compiled
-def refit(arena: Arena, work: Workspace, legs: list[Leg], last_length: float) -> bool:
-    """Fit `legs` to the policy that the last step was heading for, or else to their own. False if they fit."""
+def refit(arena: Arena, work: Workspace, legs: list[Leg], last_length: float, again: bool) -> bool:
+    """Fit `legs` to the policy that the last step was heading for, or else to their own. False if they fit.
+
+    Explicit steps that need it `again` are at their limit of stability, and are halved to leave room.
+    """
     recipe = new(work.arena, Recipe)
     recipe.smoothness = _SAFELY_SMOOTH
     length = clipped(_BEYOND_THE_LAST * last_length, _SHORTEST, 1.0) if work.has_run else 0.0
@@ -32,8 +35,10 @@ def refit(arena: Arena, work: Workspace, legs: list[Leg], last_length: float) ->
     changed = False
     for index, other in enumerate(fitted.legs):
         leg = legs[index]
-        changed = changed or len(other.knots) > len(leg.knots) or other.implicit != leg.implicit
-        legs[index] = regridded(arena, leg, duplicate(arena, other.knots), leg.stride)
+        finer = len(other.knots) > len(leg.knots)
+        changed = changed or finer or other.implicit != leg.implicit
+        knots = nodes_of(arena, other.knots, 2 if finer and again and not other.implicit else 1)
+        legs[index] = regridded(arena, leg, knots, leg.stride)
         legs[index].implicit = other.implicit
     return changed
 
