@@ -170,6 +170,25 @@ def _add_rows(out: Writer, target: Value, rows: Value, factors: Value, choice: V
     )
 
 
+def _add_tile(out: Writer, target: Value, left: Value, right: Value, row: Value, column: Value) -> Value:
+    target, left, right = (out.converted(table, Matrix) for table in (target, left, right))
+    height, width, count = out.part(target, 1), out.part(target, 2), out.part(right, 1)
+    for first, stop, factor in ((row, height, left), (column, width, right)):
+        out.require_order(literal(0), out.converted(first, int))
+        out.require_order(arithmetic(out, ast.Add, first, literal(1)), stop)
+        out.require_order(stop, out.part(factor, 2))
+    out.require_order(count, out.part(left, 1))
+    corner = arithmetic(out, ast.Add, arithmetic(out, ast.Mult, row, width), column)
+    arguments = []
+    for table, offset in ((target, corner), (left, row), (right, column)):
+        arguments += [
+            out.emit(Struct, f"getelementptr double, {out.data(table)}, {offset}"),
+            out.part(table, 2),
+        ]
+    arguments += [arithmetic(out, ast.Sub, height, row), arithmetic(out, ast.Sub, width, column), count]
+    return out.emit(_NOTHING, f"call void @add.tile({', '.join(map(str, arguments))})")
+
+
 BUILT_IN: dict[Any, Callable[..., Value]] = {
     min: functools.partial(_extreme, ast.Lt),
     max: functools.partial(_extreme, ast.Gt),
@@ -194,6 +213,7 @@ BUILT_IN: dict[Any, Callable[..., Value]] = {
     language.add_scaled: lambda out, target, factor, source: _loop(out, "add.scaled", target, source, factor),
     language.add_rows: _add_rows,
     language.add_chosen_rows: _add_rows,
+    language.add_tile: _add_tile,
     language.dot: lambda out, first, second: _loop(out, "dot.product", second, first),
     language.call_python: lambda out, function: out.emit(
         bool, f"call i1 @call.python({out.converted(function, int)})"

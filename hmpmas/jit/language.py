@@ -30,6 +30,8 @@ S = TypeVar("S", bound="Struct")
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
+# A tile of sums fills the vector registers of most processors.
+TILE_ROWS, TILE_COLUMNS = 6, 8
 # One buffer type serves every array, since ctypes takes long to make a type for each length.
 _LARGEST_ARRAY = 2**40
 _SCALARS: dict[Any, Any] = {
@@ -216,6 +218,11 @@ def add_rows(target: Vector, rows: Matrix, factors: Vector, stride: int) -> None
 
 def add_chosen_rows(target: Vector, rows: Matrix, factors: Vector, chosen: list[int]) -> None:
     """target += factors[k] * rows[chosen[k]], for each choice, over the length of `target`."""
+    _only_compiled()
+
+
+def add_tile(target: Matrix, left: Matrix, right: Matrix, row: int, column: int) -> None:
+    """target += left' right, over the rows of `right`, in the tile that starts here, as far as `target` reaches."""
     _only_compiled()
 
 

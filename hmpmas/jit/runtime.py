@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from hmpmas.jit.language import TILE_ROWS
+
 VECTOR, MATRIX = "{ptr, i64}", "{ptr, i64, i64}"
 # Tell LLVM that a store to an array changes no field of a struct, so that loops need not read fields again.
 ELEMENT, FIELD = "!tbaa !3", "!tbaa !4"
@@ -150,6 +152,56 @@ _ADD_CHOSEN_ROWS = _row_sum(
     f"%{{0}}.choice = getelementptr i64, ptr %chosen, i64 %{{0}}.k\n%{{0}}.row = load i64, ptr %{{0}}.choice, {FIELD}",
 )
 
+
+def _tile() -> str:
+    """Each row of the tile stays in a register. Rows past the last repeat it, and columns past the last are masked."""
+    load = "call <8 x double> @llvm.masked.load.v8f64.p0(ptr {}, i32 8, <8 x i1> %mask, <8 x double> zeroinitializer)"
+
+    def each_row(lines: str) -> str:
+        return "\n  ".join(lines.replace("#", str(row)) for row in range(TILE_ROWS))
+
+    first = each_row(f"""%within.# = icmp slt i64 #, %rows
+  %row.# = select i1 %within.#, i64 #, i64 %last
+  %offset.# = mul nsw i64 %row.#, %a.width
+  %at.# = getelementptr double, ptr %a, i64 %offset.#
+  %first.# = {load.format("%at.#")}""")
+    more = each_row(f"""%factor.at.# = getelementptr double, ptr %factors, i64 %row.#
+  %factor.# = load double, ptr %factor.at.#, {ELEMENT}
+  %one.# = insertelement <8 x double> poison, double %factor.#, i32 0
+  %all.# = shufflevector <8 x double> %one.#, <8 x double> poison, <8 x i32> zeroinitializer
+  %more.# = call <8 x double> @llvm.fmuladd.v8f64(<8 x double> %all.#, <8 x double> %values, <8 x double> %sum.#)""")
+    return f"""
+define internal void @add.tile(
+  ptr %a, i64 %a.width, ptr %left, i64 %left.width, ptr %right, i64 %right.width,
+  i64 %rows, i64 %columns, i64 %count) alwaysinline {{
+start:
+  %last = sub nsw i64 %rows, 1
+  %columns.one = insertelement <8 x i64> poison, i64 %columns, i32 0
+  %columns.all = shufflevector <8 x i64> %columns.one, <8 x i64> poison, <8 x i32> zeroinitializer
+  %mask = icmp sgt <8 x i64> %columns.all, <i64 0, i64 1, i64 2, i64 3, i64 4, i64 5, i64 6, i64 7>
+  {first}
+  %any = icmp sgt i64 %count, 0
+  br i1 %any, label %add, label %end
+add:
+  %k = phi i64 [0, %start], [%k.next, %add]
+  %factors = phi ptr [%left, %start], [%factors.next, %add]
+  %from = phi ptr [%right, %start], [%from.next, %add]
+  {each_row("%sum.# = phi <8 x double> [%first.#, %start], [%more.#, %add]")}
+  %values = {load.format("%from")}
+  {more}
+  %factors.next = getelementptr double, ptr %factors, i64 %left.width
+  %from.next = getelementptr double, ptr %from, i64 %right.width
+  %k.next = add nsw i64 %k, 1
+  %on = icmp slt i64 %k.next, %count
+  br i1 %on, label %add, label %done
+done:
+  {each_row("call void @llvm.masked.store.v8f64.p0(<8 x double> %more.#, ptr %at.#, i32 8, <8 x i1> %mask)")}
+  br label %end
+end:
+  ret void
+}}"""
+
+
 PRELUDE = f"""
 !0 = !{{!"memory"}}
 !1 = !{{!"element", !0}}
@@ -190,16 +242,20 @@ fine:
   ret void
 }}
 
-; Each block starts with the address of the one before it.
+; Each block starts with the address of the one before it. Its room starts on a cache line.
 define internal ptr @allocate(ptr %arena, i64 %bytes) noinline {{
-  %size = add i64 %bytes, 16
+  %size = add i64 %bytes, 72
   %block = call ptr @calloc(i64 %size, i64 1)
   %given = icmp ne ptr %block, null
   call void @require(i1 %given, ptr @no.memory)
   %last = load ptr, ptr %arena
   store ptr %last, ptr %block
   store ptr %block, ptr %arena
-  %room = getelementptr i8, ptr %block, i64 16
+  %address = ptrtoint ptr %block to i64
+  %beyond = add i64 %address, 71
+  %line = and i64 %beyond, -64
+  %skip = sub i64 %line, %address
+  %room = getelementptr i8, ptr %block, i64 %skip
   ret ptr %room
 }}
 
@@ -290,6 +346,7 @@ start:
 
 {_ADD_ROWS}
 {_ADD_CHOSEN_ROWS}
+{_tile()}
 
 define internal void @copy.values(ptr %a, ptr %b, i64 %n) alwaysinline {{
 start:{_COPY}

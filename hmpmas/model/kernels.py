@@ -111,14 +111,15 @@ class Kernels:
         flow, watch = graphs["flow"], outputs["watch"]
         curvature = ca.diag(ca.hessian(flow.weighted, phase.u)[0]) if phase.u.numel() else ca.SX(0, 1)
         yield _Kernel(model, "curvature", flow, curvature)
-        yield _Kernel(
-            model, "corners", flow, of_point(*(difference for difference, _ in self._corners[index]))
-        )
+        differences = of_point(*(difference for difference, _ in self._corners[index]))
+        yield _Kernel(model, "corners", flow, differences)
         model.states, model.controls = phase.x.numel() + integrals.numel(), phase.u.numel()
         model.quadratic = not ca.depends_on(curvature, phase.u)
+        model.linear = [int(row.is_zero()) for row in ca.vertsplit(curvature)]
         model.steered = [int(ca.depends_on(row, phase.u)) for row in ca.vertsplit(watch)]
-        model.corner_of_states = [
-            int(ca.depends_on(difference, phase.x)) for difference, _ in self._corners[index]
+        model.corner_of_states = [int(ca.depends_on(row, phase.x)) for row in ca.vertsplit(differences)]
+        model.state_in_corners = [
+            int(ca.depends_on(differences, x)) for x in ca.vertsplit(point[: model.states])
         ]
         model.operations = ca.n_nodes(flow.outputs)
         self.has_explicit_time |= ca.depends_on(ca.vertcat(*outputs.values()), elapsed)

@@ -61,11 +61,15 @@ class PhaseModel(Struct):
     # The second derivative of the weighted flow in each control, and whether no control changes any of them.
     curvature: Kernel
     quadratic: bool
+    # For each control: whether that derivative is always 0.
+    linear: list[int]
     # For each corner of max, min or abs, the difference of its sides. Each has a constant that rounds it.
     corners: Kernel
     corner_count: int
     # For each corner: whether a state stands in that difference.
     corner_of_states: list[int]
+    # For each state: whether it stands in any.
+    state_in_corners: list[int]
     first_rounding: int
     # About how many operations an evaluation of the flow takes.
     operations: int

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from hmpmas.jit.language import Matrix, Vector, add_rows, add_scaled, compiled, dot, flat
-
-# `add_rows` takes this many columns at once.
-_LANES = 8
+from hmpmas.jit.language import TILE_COLUMNS, TILE_ROWS, Matrix, Vector, add_scaled, add_tile, compiled, dot
 
 
 @compiled
@@ -52,18 +49,28 @@ def solve_lu_transposed(table: Matrix, pivots: list[int], right: Vector) -> None
 
 @compiled
 def add_outer(lower: Matrix, factor: float, left: Vector, right: Vector) -> None:
-    """To the lower triangle."""
-    for i, entry in enumerate(left):
-        if entry != 0:
-            add_scaled(lower[i], factor * entry, right[: i + 1])
+    """To the lower triangle. The rest is left in any state."""
+    for i, row in enumerate(lower):
+        if left[i] != 0:
+            add_scaled(row, factor * left[i], right[: min(padded(i + 1), len(right))])
 
 
 @compiled
-def add_lower_product(lower: Matrix, left: Matrix, right: Matrix) -> None:
-    """Add left' right, over the rows of `right`, to the lower triangle. Some entries above it change too."""
-    width = len(lower)
-    for i in range(width if len(right) > 0 else 0):
-        add_rows(lower[i][: min(i // _LANES * _LANES + _LANES, width)], right, flat(left)[i:], width)
+def padded(columns: int) -> int:
+    """Rows of whole tiles stay aligned in memory, which about doubles the speed of small products."""
+    return (columns + TILE_COLUMNS - 1) // TILE_COLUMNS * TILE_COLUMNS
+
+
+@compiled
+def add_product(target: Matrix, left: Matrix, right: Matrix, lower: bool) -> None:
+    """Add left' right, over the rows of `right`. If only the `lower` triangle counts, the rest is left in any state."""
+    column = 0
+    while column < target.shape[1]:
+        row = column if lower else 0
+        while row < len(target):
+            add_tile(target, left, right, row, column)
+            row += TILE_ROWS
+        column += TILE_COLUMNS
 
 
 @compiled

@@ -7,10 +7,11 @@ import math
 from hmpmas.jit.language import Arena, Struct, compiled, duplicate, new, new_list, release, struct
 from hmpmas.solver.context import Context, Loop
 from hmpmas.solver.integration.stepper import new_stepper
-from hmpmas.solver.linear_algebra import largest, total
+from hmpmas.solver.linear_algebra import clipped, largest, total
 from hmpmas.solver.local.directions.preconditioner import Preconditioner
+from hmpmas.solver.local.directions.stages import widest_stage
 from hmpmas.solver.local.first_order import solve_first_order
-from hmpmas.solver.local.interior import FIRST_BARRIER, solve_interior, suits_riccati
+from hmpmas.solver.local.interior import FIRST_BARRIER, solve_interior
 from hmpmas.solver.local.loops import Descent
 from hmpmas.solver.local.schedule import windows_of
 from hmpmas.solver.local.workspace import Workspace, new_workspace
@@ -31,7 +32,9 @@ _FIRST_AIM, _AIM_FALL, _LEAST_AIM_FALL = 3e-3, 1 / 40, 0.25
 # On a new grid the barrier starts again at this share of the last one's error.
 _RESTART = 0.3
 # Quasi-Newton steps give way to second-order ones after this many, or more where those are dear.
-_PATIENCE, _PATIENCE_IF_LARGE = 60, 400
+_PATIENCE, _MOST_PATIENCE, _PATIENCE_PER_ENTRY = 60, 400, 0.01
+# A grid that starts from the last one's solution, and still takes this many iterations, is taken to have ripples.
+_RIPPLING = 25
 # A solve that stalls or seems infeasible is tried on this many finer grids, since a coarse one can be the cause.
 _MOST_STALLS = 2
 # After each so many refittings of the grid to rough steps, it is given room.
@@ -63,6 +66,7 @@ class Progress(Struct):
     misses: int
     refits: int
     refined_for_times: bool
+    ripples: bool
 
 
 @compiled
@@ -119,11 +123,18 @@ def _solve_on_grid(progress: Progress) -> int:
     work = solution.work = new_workspace(grid, new_stepper(grid, context), solution.legs, windows)
     descent.short_steps, descent.least_damping, descent.corrector = 0, 0.0, new(grid, Preconditioner)
     if progress.second_order:
+        before, warm, work.damps_ripples = (
+            context.iterations,
+            len(solution.legs[0].exit_prices) > 0,
+            progress.ripples,
+        )
         status = solve_interior(
             work, descent, progress.barrier, progress.aim, progress.aim <= progress.job.aim
         )
+        progress.ripples = progress.ripples or (warm and context.iterations > before + _RIPPLING)
     else:
-        descent.patience = context.iterations + (_PATIENCE if suits_riccati(work) else _PATIENCE_IF_LARGE)
+        patience = clipped(_PATIENCE_PER_ENTRY * widest_stage(work.run) ** 2, _PATIENCE, _MOST_PATIENCE)
+        descent.patience = context.iterations + int(patience)
         status = solve_first_order(work, descent, progress.aim, progress.time_curvature)
         progress.time_curvature = descent.quasi_newton.time_curvature
     if work.has_run:

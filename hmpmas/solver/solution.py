@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from hmpmas.jit.language import (
     Arena,
+    Matrix,
     Struct,
     Vector,
     compiled,
@@ -18,7 +19,7 @@ from hmpmas.jit.language import (
 )
 from hmpmas.model.system import Until
 from hmpmas.solver.local.crossover import constraint_binds
-from hmpmas.solver.local.run import Row, by_knot, by_node
+from hmpmas.solver.local.run import Row, Track, by_knot, by_node
 from hmpmas.solver.local.schedule import Rule
 from hmpmas.solver.local.workspace import Workspace, final_decisions
 from hmpmas.solver.mesh.audit import Audit
@@ -68,9 +69,19 @@ def keep_in_legs(arena: Arena, work: Workspace, with_prices: bool) -> None:
         if with_prices:
             leg.exit_prices = duplicate(arena, work.run.prices[track.first_exit : track.stop_value])
             leg.masses = shaped(duplicate(arena, flat(track.masses)), nodes, watched)
-            leg.densities = matrix(arena, nodes, watched)
-            for i, weight in enumerate(flat(by_node(track, work.constraints.weights))):
-                flat(leg.densities)[i] = flat(track.masses)[i] / weight
+            leg.densities = _densities(arena, track, by_node(track, work.constraints.weights))
+
+
+@compiled
+def _densities(arena: Arena, track: Track, weights: Matrix) -> Matrix:
+    """A constraint on the controls has its masses at the knots or between them, as the grid has it. That is evened."""
+    densities, masses = matrix(arena, len(weights), weights.shape[1]), track.masses
+    for node in range(len(weights)):
+        for j, steered in enumerate(track.model.steered):
+            before, after = max(node - steered, 0), min(node + steered, len(weights) - 1)
+            mass = masses[before, j] + 2 * masses[node, j] + masses[after, j]
+            densities[node, j] = mass / (weights[before, j] + 2 * weights[node, j] + weights[after, j])
+    return densities
 
 
 @compiled

@@ -19,6 +19,7 @@ from hmpmas.jit.language import (
     Struct,
     Vector,
     add_scaled,
+    add_tile,
     call_python,
     compiled,
     copy,
@@ -303,6 +304,11 @@ def wipe(item: Item) -> None:
 
 
 @compiled
+def tile(box: Box, rows: int, columns: int, row: int, column: int) -> None:
+    add_tile(shaped(box.out, rows, columns), box.table, shaped(box.values, len(box.table), 12), row, column)
+
+
+@compiled
 def run_kernel(box: Box) -> None:
     box.kernel(box.values, box.table[0], box.table[1], box.out)
 
@@ -327,7 +333,7 @@ def differ(a: bool, b: bool) -> bool:
 def library(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("HMPMAS_CHECK_BOUNDS", request.param)
-        return Library([*CASES, whole_arrays, build, free, wipe, run_kernel, call_twice, truncated, differ])
+        return Library([*CASES, whole_arrays, build, free, wipe, tile, run_kernel, call_twice, truncated, differ])
 
 
 def filled_box():
@@ -370,6 +376,18 @@ def test_whole_array_functions_equal_numpy(library, length):
     table[0, :length], table[1, :length], table[3, :length] = 2, values[:length], table[3, 1 : length + 1]
     table[2, :length] -= 1.5 * values[:length]
     np.testing.assert_allclose(box.table, table, atol=1e-15, rtol=0)
+
+
+@pytest.mark.parametrize("count", [0, 1, 5])
+@pytest.mark.parametrize(("rows", "columns", "row", "column"), [(1, 1, 0, 0), (9, 12, 1, 2), (9, 11, 6, 8)])
+def test_a_tile_of_a_product_equals_numpy_and_changes_nothing_else(library, count, rows, columns, row, column):
+    rng, box = np.random.default_rng(0), Box()
+    expected, left, right = rng.normal(size=120), rng.normal(size=(count, 10)), rng.normal(size=(count, 12))
+    box.out, box.table, box.values = expected.copy(), left, right.ravel()
+    library[tile](box, rows, columns, row, column)
+    part = np.s_[row : row + 6, column : column + 8]
+    expected[: rows * columns].reshape(rows, columns)[part] += (left.T @ right)[:rows, :columns][part]
+    np.testing.assert_allclose(box.out, expected, atol=1e-14, rtol=0)
 
 
 def test_numbers_pass_both_ways_and_int_saturates(library):

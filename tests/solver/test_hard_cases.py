@@ -4,6 +4,7 @@ import json
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 
@@ -33,10 +34,25 @@ def test_reaches_the_best_known_cost(row):
         compartments = {flow.source for flow in written.flows} - {None}
         assert all(phase.states[name].min() >= 0 for name in compartments)
     # The reference cost is already a second opinion.
-    failures = verify(result, collocation=False).failures
-    if row["file"] == "bed_overflow.yaml" and [check.name for check in failures] == ["costate equation"]:
-        pytest.xfail("the costate of I is 4e-3 from its equation, and the limit is 1e-3")
-    assert not failures
+    assert not verify(result, collocation=False).failures
+
+
+@pytest.mark.parametrize(
+    "values", [{"R0": 2.76, "severe": 0.0323, "beds": 0.00195, "illness": 1.86}, {"R0": 2.3, "beds": 0.00178}]
+)
+def test_costates_obey_their_equation_while_the_run_rests_on_a_corner(values):
+    result = hmpmas.solve(hmpmas.load(CASES / "bed_overflow.yaml", values))
+    assert result.status == "converged"
+    assert not verify(result, collocation=False).failures
+
+
+def test_groups_that_share_a_dose_limit_on_a_singular_arc_do_not_chatter():
+    problem = hmpmas.load(CASES / "age_vaccination.yaml", {"q": 0.0312, "supply": 0.00442, "dose": 0.216})
+    result = hmpmas.solve(problem, search=False)
+    assert result.status == "converged"
+    assert not verify(result, collocation=False).failures
+    # Each group's rate rises and falls a few times at most.
+    assert all(np.abs(np.diff(rates)).sum() < 6 * 0.05 for rates in result.phases["main"].controls.values())
 
 
 @pytest.mark.parametrize("name", ["ward_cap", "cap_with_alarm", "antiviral_stock", "spared_and_over"])
@@ -56,8 +72,8 @@ def test_matrix_free_steps_reach_the_same_cost(name, monkeypatch):
 
 
 def test_a_large_model_under_a_cap_costs_what_one_of_its_like_regions_does():
-    """Twenty-six like regions that share a cap are one region, and are too many for a Riccati pass."""
-    count, lines = 26, []
+    """Like regions that share a cap are one region. These are too many for a Riccati pass."""
+    count, lines = 65, []
     regions = range(count)
     document = {
         "time": {"end": 100},

@@ -22,15 +22,16 @@ from hmpmas.solver.local.directions.riccati import Riccati, new_riccati, riccati
 from hmpmas.solver.local.forward import forward_pass
 from hmpmas.solver.local.interior_start import allocate_multipliers, push_inside
 from hmpmas.solver.local.schedule import windows_of
+from hmpmas.solver.local.viscosity import set_viscosities
 from hmpmas.solver.local.workspace import Role, Workspace, measure_decisions, new_workspace
 from hmpmas.solver.plan import Plan
 
 EVERYTHING = """
 time: {end: 4}
 initial: {x: 1, y: 0.2}
-controls: {u: [0, 0.3], v: [-1, 1]}
+controls: {u: [0, 0.3], v: [-1, 1], w: [0, 1]}
 dynamics: {x: (0.6 - u)*x + 0.1*v*y, y: x - 2*y + v*sin(t)}
-cost: x*y + 2*u^2 + v^2 + 0.3*u*v
+cost: x*y + 2*u^2 + v^2 + 0.3*u*v + w*y
 constraints: {mixed: u*x + v <= 0.6, stock: integral(u*x) <= 0.8, goal: final(y^2) == 0.5}
 phases:
   - {name: wait, until: x >= 1.5 - 0.05*t}
@@ -40,6 +41,11 @@ phases:
 terminal_cost: x*z
 solver: {steps: 2, guess: {t_s2: 2}}
 """
+FIXED_TIMES = (
+    EVERYTHING.replace("x >= 1.5 - 0.05*t", "1")
+    .replace("optimal, duration: [0.3, 3]", "2")
+    .replace(", guess: {t_s2: 2}", "")
+)
 DAMPING = 1000.0
 
 
@@ -66,6 +72,7 @@ def prepare(arena: Arena, context: Context, plan: Plan, locates: bool) -> Bench:
     work.scale = work.effort_scale = 1.0
     work.barrier = work.barrier_density = 0.1
     work.softness = 1.0
+    set_viscosities(work)
     centre_prices(work)
     expand_merit(work)
     prepare_derivatives(work.stepper)
@@ -94,8 +101,8 @@ def library():
     return Library([prepare, sweep, newton])
 
 
-def bench_for(library, implicit=False, stride=1, locates=False):
-    engine = Engine(hmpmas.load(yaml.safe_load(EVERYTHING)))
+def bench_for(library, implicit=False, stride=1, locates=False, text=EVERYTHING):
+    engine = Engine(hmpmas.load(yaml.safe_load(text)))
     plan = Starts(engine).single()[0]
     assert len(plan.legs) == 4
     for leg in plan.legs:
@@ -152,6 +159,13 @@ def dense_kkt_step(library, bench, outer):
     jacobian = differences(library, bench, places, lambda run: run.values[rows].copy())
     gradient = differences(library, bench, places, lambda run: run.cost) + work.bound_pulls[places]
     diagonal = (work.bound_stiffnesses + DAMPING * work.weights / work.reach**2)[places]
+    for track in work.run.tracks:
+        controls, identity = track.model.controls, np.eye(len(work.step))[places]
+        for place in range(
+            track.first_decision + 1 + controls, track.first_decision + 1 + track.controls.size
+        ):
+            change = identity[:, place] - identity[:, place - controls]
+            hessian += work.viscosities[place] * np.outer(change, change)
     gives = 1 / work.stiffnesses[rows]
     system = np.block([[hessian + np.diag(diagonal), jacobian.T], [jacobian, -np.diag(gives)]])
     solution = np.linalg.solve(system, np.concatenate([-gradient, -gives * work.pulls[rows]]))
@@ -164,15 +178,17 @@ def dense_kkt_step(library, bench, outer):
     )
 
 
-@pytest.mark.parametrize("outer", [False, True])
+@pytest.mark.parametrize(
+    ("text", "outer"),
+    [(EVERYTHING, False), (EVERYTHING, True), (FIXED_TIMES, False)],
+    ids=["inner", "outer", "fixed times"],
+)
 @pytest.mark.parametrize(
     ("implicit", "stride", "tolerance"), [(False, 1, 1e-6), (True, 2, 1e-6), (False, 2, 2e-3)]
 )
-def test_the_riccati_pass_solves_the_kkt_system(request, library, outer, implicit, stride, tolerance):
+def test_the_riccati_pass_solves_the_kkt_system(library, text, outer, implicit, stride, tolerance):
     """Explicit steps in pairs take their Hessian by Simpson's rule, which is not exact."""
-    if outer and stride == 2 and not implicit:
-        request.applymarker(pytest.mark.xfail(reason="the outer step is 2.2e-3 from the dense one"))
-    bench = bench_for(library, implicit, stride)
+    bench = bench_for(library, implicit, stride, text=text)
     places, step, rows, multipliers, _ = dense_kkt_step(library, bench, outer)
     assert library[newton](bench, outer, False)
     work = bench.work

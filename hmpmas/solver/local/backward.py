@@ -192,13 +192,15 @@ def _follow_feedback(run: Run, track: Track, interval: int) -> None:
     At an optimum this adds nothing. It keeps an unstable mode from amplifying rounding in the costates.
     """
     adjoint, n, m = track.adjoint, track.model.states, track.model.controls
-    forces, passed = by_knot(track, run.bound_forces)[interval + 1], run.stepper.feedback[: n + 2 + 2 * m]
+    left, right = n + track.times, n + track.times + m
+    forces, passed = by_knot(track, run.bound_forces)[interval + 1], run.stepper.feedback[: right + m]
     fill(passed, 0.0)
     for j in reversed(range(m)):
-        slope = adjoint.by_controls[interval + 1, j] + forces[j] + passed[n + 2 + m + j]
-        add_scaled(passed, slope, track.gains[interval * m + j][: n + 2 + m + j])
+        slope = adjoint.by_controls[interval + 1, j] + forces[j] + passed[right + j]
+        add_scaled(passed, slope, track.gains[interval * m + j][: right + j])
     add_scaled(adjoint.costates[interval * track.stride], 1.0, passed[:n])
     copy(track.corrections[interval], passed[:n])
-    adjoint.by_start += passed[n]
-    adjoint.by_end += passed[n + 1]
-    add_scaled(adjoint.by_controls[interval], 1.0, passed[n + 2 : n + 2 + m])
+    if track.times > 0:
+        adjoint.by_start += passed[n]
+        adjoint.by_end += passed[n + 1]
+    add_scaled(adjoint.by_controls[interval], 1.0, passed[left:right])

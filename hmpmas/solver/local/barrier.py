@@ -13,6 +13,7 @@ from hmpmas.jit.language import Vector, compiled
 from hmpmas.solver.linear_algebra import clipped
 from hmpmas.solver.local.constraints import Kind, is_imposed
 from hmpmas.solver.local.run import Run
+from hmpmas.solver.local.viscosity import add_viscous_forces, viscous_price
 from hmpmas.solver.local.workspace import Role, Workspace
 
 # One step leaves a slack or a multiplier at least this share of itself.
@@ -68,7 +69,7 @@ def merit(work: Workspace, run: Run) -> float:
             )
             room = (below if below < math.inf else 1.0) * (above if above < math.inf else 1.0)
             found += work.barrier_density * work.weights[i] * (_drift(work, i) * decision - math.log(room))
-    return run.cost + found
+    return run.cost + found + viscous_price(work, run.decisions)
 
 
 @compiled
@@ -99,6 +100,7 @@ def expand_merit(work: Workspace) -> None:
             work.bound_pulls[i] = work.barrier_density * work.weights[i] * _drift(work, i)
             _expand_bound(work, i, work.lower_prices, decision - work.lower[i], -1.0)
             _expand_bound(work, i, work.upper_prices, work.upper[i] - decision, 1.0)
+    add_viscous_forces(work, run.decisions, work.bound_pulls)
     sum_bound_forces(work)
     work.merit = merit(work, run)
 
@@ -114,11 +116,15 @@ def _expand_bound(work: Workspace, i: int, prices: Vector, slack: float, sign: f
 
 @compiled
 def move_multipliers(work: Workspace, length: float) -> None:
-    """Along the Newton step. The current run is still the one that the step starts from."""
+    """Along the Newton step. The current run is still the one that the step starts from.
+
+    An inequality's multiplier rises by the whole step, so that the next step respects what cut this one short.
+    """
     run = work.run
     for row, price in enumerate(run.prices):
         if is_imposed(work.constraints, row):
-            moved = price + length * (work.pulls[row] + work.stiffnesses[row] * work.changes[row] - price)
+            change = work.pulls[row] + work.stiffnesses[row] * work.changes[row] - price
+            moved = price + (1.0 if change > 0 and work.slacks[row] > 0 else length) * change
             run.prices[row] = (
                 moved if work.constraints.kinds[row] == Kind.EQUALITY else max(moved, LEAST_LEFT * price)
             )
@@ -134,7 +140,7 @@ def _move_bound_price(
 ) -> None:
     if slack < math.inf:
         aim = (work.barrier_density * work.weights[i] - prices[i] * change) / slack
-        prices[i] = max(prices[i] + length * (aim - prices[i]), LEAST_LEFT * prices[i])
+        prices[i] = max(aim, prices[i] + length * (aim - prices[i]), LEAST_LEFT * prices[i])
 
 
 @compiled
@@ -168,3 +174,4 @@ def sum_bound_forces(work: Workspace) -> None:
             - work.lower_prices[i]
         )
         work.run.bound_forces[i] = 0.0 if role == Role.HELD else force
+    add_viscous_forces(work, work.run.decisions, work.run.bound_forces)

@@ -12,6 +12,7 @@ from hmpmas.solver.local.rollout import roll_out
 from hmpmas.solver.local.run import run_length
 from hmpmas.solver.local.schedule import Rule
 from hmpmas.solver.local.stability import is_unstable
+from hmpmas.solver.local.viscosity import add_viscous_forces
 from hmpmas.solver.local.workspace import (
     Role,
     Workspace,
@@ -89,7 +90,9 @@ def _first_order_gain(work: Workspace) -> float:
     run, gains, whole = work.run, work.first_order_gains, 0.0
     sweep_back(work, run)
     hamiltonian_curvatures(work, gains)
-    for i, slope in enumerate(run.gradient):
+    slopes = duplicate(work.arena, run.gradient)
+    add_viscous_forces(work, run.decisions, slopes)
+    for i, slope in enumerate(slopes):
         room = run.decisions[i] - work.lower[i] if slope > 0 else work.upper[i] - run.decisions[i]
         room = min(room, work.reach[i], abs(slope) / (2 * gains[i]) if gains[i] > 0 else math.inf)
         gains[i] = abs(slope) * room if work.roles[i] == Role.CONTROL else 0.0

@@ -18,7 +18,7 @@ from hmpmas.solver.local.constraints import (
 )
 from hmpmas.solver.local.directions.matrix_free import new_matrix_free
 from hmpmas.solver.local.directions.riccati import new_riccati, riccati_step
-from hmpmas.solver.local.directions.stages import stage_width
+from hmpmas.solver.local.directions.stages import widest_stage
 from hmpmas.solver.local.finish import finish
 from hmpmas.solver.local.first_order import FIRST_OUTER_GAIN
 from hmpmas.solver.local.interior_start import allocate_multipliers, first_pass, inherit_prices, push_inside
@@ -26,6 +26,7 @@ from hmpmas.solver.local.loops import Descent, outer_loop, refresh, stages_of
 from hmpmas.solver.local.margins import waive_margins
 from hmpmas.solver.local.rollout import roll_out
 from hmpmas.solver.local.scaling import corner_sizes, cost_scales
+from hmpmas.solver.local.viscosity import set_viscosities
 from hmpmas.solver.local.workspace import (
     Role,
     Workspace,
@@ -37,7 +38,7 @@ from hmpmas.solver.local.workspace import (
 from hmpmas.solver.status import Status
 
 # The barrier is relative to the cost: at first, and at last as a share of the error allowed.
-FIRST_BARRIER, _LAST_BARRIER = 1e-2, 1e-2
+FIRST_BARRIER, _LAST_BARRIER = 1e-2, 3e-2
 _BARRIER_FALL = 0.15
 # Under each barrier, the loops leave this share of it ungained.
 _CENTRED = 0.3
@@ -45,8 +46,8 @@ _CENTRED = 0.3
 _ROUNDING, _MOST_ROUNDING = 10.0, 0.1
 # What the rounding may add to the cost, as a share of the error allowed.
 _SHARP = 0.1
-# The violation that is left, as a share of the error allowed.
-_FEASIBLE = 0.1
+# The violation that is left on the last grid, as a share of the error allowed.
+_FEASIBLE = 0.3
 # If a violation falls to no less than this share in a round, the penalty is made this much firmer.
 _SLOW, _FIRMING = 0.3, 3.0
 # While a violation is stuck, the barrier is at least this share of its price, or it would be lost beside the penalty.
@@ -56,8 +57,8 @@ _STUCK, _STIFFENING = 0.7, 30.0
 # A violation that stays so for three rounds at this price, both on their own scales, cannot be removed from here.
 _ABSURD_PRICE, _MOST_STUCK_ROUNDS = 1e6, 3
 _MOST_ROUNDS = 200
-# A Riccati pass is cubic in this, which is the states plus twice the controls plus two.
-WIDEST_RICCATI = 100
+# A Riccati pass is cubic in its variables, which are the states and twice the controls. Its matrices may take 1 GB.
+_WIDEST_RICCATI, _MOST_RICCATI_ENTRIES = 256, 125_000_000
 
 
 @struct
@@ -73,11 +74,12 @@ class Rounds(Struct):
 
 
 @compiled
-def suits_riccati(work: Workspace) -> bool:
-    widest = 0
+def _suits_riccati(work: Workspace) -> bool:
+    width, knots = widest_stage(work.run), 0
     for track in work.run.tracks:
-        widest = max(widest, stage_width(track))
-    return widest <= WIDEST_RICCATI and not work.context.matrix_free
+        knots += len(track.controls)
+    fits = width <= _WIDEST_RICCATI and 2 * knots * width * width <= _MOST_RICCATI_ENTRIES
+    return fits and not work.context.matrix_free
 
 
 @compiled
@@ -102,7 +104,7 @@ def solve_interior(work: Workspace, descent: Descent, share: float, aim: float, 
 
 @compiled
 def _begin(work: Workspace, descent: Descent, share: float) -> int:
-    descent.direction = Direction.RICCATI if suits_riccati(work) else Direction.MATRIX_FREE
+    descent.direction = Direction.RICCATI if _suits_riccati(work) else Direction.MATRIX_FREE
     allocate_multipliers(work)
     push_inside(work, share)
     open_loop = first_pass(work, guided=False)
@@ -164,6 +166,7 @@ def _set_barrier(work: Workspace, barrier: float, stiffening: float) -> None:
     work.barrier, work.barrier_density = barrier, barrier / max(weight, 1.0)
     # A penalty as stiff as the barrier would make each step creep along a curved constraint.
     work.softness = math.sqrt(barrier / work.effort_scale) / (work.effort_scale * stiffening)
+    set_viscosities(work)
 
 
 @compiled
@@ -192,12 +195,13 @@ def _cost_of_rounding(work: Workspace) -> float:
 def _next_round(work: Workspace, descent: Descent, rounds: Rounds, last: bool) -> int:
     constraints, run = work.constraints, work.run
     violation, culprit = worst_violation(constraints, run)
-    owed = 0.0
+    owed, softness = 0.0, work.softness * rounds.stiffening
     for row, price in enumerate(run.prices):
         if is_imposed(constraints, row):
             owed += abs(price * (run.values[row] + constraints.offsets[row] + work.slacks[row]))
+    allowed = rounds.aim * (_FEASIBLE if last else 1.0)
     lowest = _LAST_BARRIER * rounds.aim * work.scale
-    feasible = violation <= _FEASIBLE * rounds.aim and owed <= _FEASIBLE * rounds.aim * work.scale
+    feasible = violation <= allowed and owed <= allowed * work.scale
     sharp = _cost_of_rounding(work) <= _SHARP * rounds.aim * work.scale
     barrier = min(work.barrier, FIRST_BARRIER * (work.scale + owed))
     if descent.rescales:
@@ -207,7 +211,7 @@ def _next_round(work: Workspace, descent: Descent, rounds: Rounds, last: bool) -
     else:
         if waive_margins(work, rounds.earlier):
             return Status.NEEDS_NEW_MARGINS
-        stuck = violation > max(_FEASIBLE * rounds.aim, _STUCK * rounds.violation)
+        stuck = violation > max(allowed, _STUCK * rounds.violation)
         rounds.stuck = rounds.stuck + 1 if stuck else 0
         price = abs(work.pulls[culprit]) * constraints.scales[culprit] / work.effort_scale if stuck else 0.0
         if rounds.stuck >= _MOST_STUCK_ROUNDS and price > _ABSURD_PRICE:
@@ -220,7 +224,7 @@ def _next_round(work: Workspace, descent: Descent, rounds: Rounds, last: bool) -
             rounds.sharpening /= 1.0 if sharp else _BARRIER_FALL
         else:
             barrier = _BARRIER_FALL * barrier
-            if violation > max(_FEASIBLE * rounds.aim, _SLOW * rounds.violation):
+            if violation > max(allowed, _SLOW * rounds.violation):
                 rounds.stiffening *= _FIRMING
         barrier, rounds.violation = max(barrier, lowest), violation
         copy(rounds.earlier, run.values)
@@ -232,6 +236,9 @@ def _next_round(work: Workspace, descent: Descent, rounds: Rounds, last: bool) -
     measure_decisions(work)
     measure_constraints(work.arena, work.run, constraints)
     _set_barrier(work, barrier, rounds.stiffening)
+    if violation > work.context.tolerance:
+        # Or else a cost that falls to 0 by breaking a constraint would take the penalty down with it.
+        work.softness = min(work.softness, softness / rounds.stiffening)
     if changed:
         refresh(work, descent)
     else:

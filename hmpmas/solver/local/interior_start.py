@@ -28,6 +28,7 @@ def allocate_multipliers(work: Workspace) -> None:
         vector(arena, values),
     )
     work.stiffnesses, work.changes = vector(arena, values), vector(arena, values)
+    work.viscosities = vector(arena, decisions)
     work.earlier_constants = duplicate(arena, work.stepper.constants)
 
 
@@ -85,14 +86,16 @@ def _strays(work: Workspace, track: Track) -> bool:
 
 @compiled
 def inherit_prices(work: Workspace) -> None:
-    """Those of the plan's last solve. The penalty is centred on the masses, which keep a touch in its place."""
+    """Those of the plan's last solve. The penalty is centred on them."""
     run, weights = work.run, work.constraints.weights
     for track in run.tracks:
         densities, shares = flat(track.leg.densities), flat(by_node(track, weights))
         for i, density in enumerate(densities):
-            run.prices[track.first_value + i] = density * shares[i]
+            row, steered = track.first_value + i, track.model.steered[i % track.model.watch.outputs] == 1
+            run.prices[row] = density * shares[i]
+            # Only a constraint on states alone has true point masses, which keep a touch in its place.
+            work.anchors[row] = run.prices[row] if steered else flat(track.leg.masses)[i]
         copy(run.prices[track.first_exit :], track.leg.exit_prices)
-        copy(work.anchors[track.first_value :], flat(track.leg.masses))
         copy(work.anchors[track.first_exit :], track.leg.exit_prices)
     for row in range(len(run.prices)):
         if not is_imposed(work.constraints, row):

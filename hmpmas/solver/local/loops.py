@@ -28,8 +28,10 @@ _SHORT_STEP, _MOST_SHORT_STEPS = 0.1, 3
 _RESCALING = 100.0
 # A cost has no floor if it falls to this many times its first size below zero while a control grows by the second.
 _BOTTOMLESS, _RUNAWAY = 1e15, 1e6
-# By how much a damped step understates the gain, at least; and the share of the tension that is not worth gaining.
-_DAMPED, _OF_TENSION = 3.0, 0.05
+# By how much a step may understate the gain, if it is damped or cut short.
+_DAMPED, _CUT_SHORT = 3.0, 1000.0
+# The share of the tension that is not worth gaining.
+_OF_TENSION = 0.05
 # A step that gains less than this share of the cost leaves the Hessians much as they were.
 _SMALL_GAIN = 1e-2
 # The damping that a step gets after one that failed, and the most.
@@ -101,6 +103,8 @@ def _is_enough(work: Workspace, descent: Descent, gain: float, enough: float) ->
     """A damped step promises too little. Under a penalty, moving its anchors may do more than further steps."""
     if descent.direction == Direction.RICCATI and descent.riccati.is_damped:
         gain *= _DAMPED * max(descent.riccati.damping, 1.0)
+    if descent.direction == Direction.MATRIX_FREE and descent.matrix_free.is_cut_short:
+        gain *= _CUT_SHORT
     return gain <= max(enough, ROUNDING * abs(work.merit), _OF_TENSION * work.tension)
 
 

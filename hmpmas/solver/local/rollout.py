@@ -26,22 +26,22 @@ def roll_out(work: Workspace, stages: list[Stage], step: Vector, length: float) 
     for index, track in enumerate(trial.tracks):
         old, n, m = work.run.tracks[index], track.model.states, track.model.controls
         enter_leg(trial, index)
-        apart[n] = track.start - old.start
+        apart[n], timed, left = track.start - old.start, track.times // 2, n + track.times
         for knot in range(len(track.controls)):
             node, first = max(knot - 1, 0) * track.stride, track.first_decision + 1 + knot * m
             for j in range(n):
                 apart[j] = track.rows[node, j] - old.rows[node, j]
             if knot == 0:
-                wish = old.end + length * step[first - 1] + _feedback(stages, count, 0, apart)
-                _choose_end(work, track, old, wish)
+                answer = _feedback(stages, count, 0, apart) if timed == 1 else 0.0
+                _choose_end(work, track, old, old.end + length * step[first - 1] + answer)
                 apart[n + 1] = track.end - old.end
-            own = n + 2 + (m if knot > 0 else 0)
+            own, skipped = left + (m if knot > 0 else 0), timed if knot == 0 else 0
             for j in range(m):
-                change = length * step[first + j] + _feedback(stages, count + knot, j + (knot == 0), apart)
+                change = length * step[first + j] + _feedback(stages, count + knot, j + skipped, apart)
                 track.controls[knot, j] = _inside(work, first + j, old.controls[knot, j], change)
                 apart[own + j] = track.controls[knot, j] - old.controls[knot, j]
             for j in range(m):
-                apart[n + 2 + j] = apart[own + j]
+                apart[left + j] = apart[own + j]
             if knot == 0:
                 open_leg(trial, track)
             elif not advance_interval(trial, track, knot - 1):

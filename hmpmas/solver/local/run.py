@@ -25,7 +25,7 @@ from hmpmas.jit.language import (
 )
 from hmpmas.model.system import Map, PhaseModel
 from hmpmas.solver.integration.stepper import MOST_STAGES, Stepper
-from hmpmas.solver.local.schedule import Window
+from hmpmas.solver.local.schedule import Rule, Window
 from hmpmas.solver.plan import Leg, nodes_of
 
 _LEAST_LENGTH = 1e-6
@@ -62,6 +62,8 @@ class Track(Struct):
     window: Window
     exit: Map
     stride: int
+    # How many of its start and end are variables of a Riccati pass: both, or none if no time of the run is free.
+    times: int
     nodes: Vector
     first_decision: int
     first_value: int
@@ -115,13 +117,15 @@ class Run(Struct):
 @compiled
 def new_run(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list[Window], split: int) -> Run:
     """Each step of the legs is cut into `split`."""
-    run, decisions, values = new(arena, Run), 0, 0
+    run, decisions, values, times = new(arena, Run), 0, 0, 0
+    for window in windows:
+        times = 2 if window.rule == Rule.FREE else times
     run.stepper, run.tracks = stepper, new_list(arena, Track, len(legs))
     for index, leg in enumerate(legs):
         track, model = new(arena, Track), leg.phase.model
         track.leg, track.model, track.window, track.stride = leg, model, windows[index], leg.stride * split
         track.exit = model.switch if index + 1 < len(legs) else model.finish
-        track.nodes = nodes_of(arena, leg.knots, track.stride)
+        track.nodes, track.times = nodes_of(arena, leg.knots, track.stride), times
         track.first_decision, track.first_value = decisions, values
         track.first_exit = values + len(track.nodes) * model.watch.outputs
         decisions, values = decisions + 1 + len(leg.knots) * model.controls, track.first_exit + Row.FINALS

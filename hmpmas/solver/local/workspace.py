@@ -78,6 +78,9 @@ class Workspace(Struct):
     # For each decision, the same of its bounds.
     bound_pulls: Vector
     bound_stiffnesses: Vector
+    # For each decision, the curvature of the price on its change since the knot before.
+    viscosities: Vector
+    damps_ripples: bool
     # The constants as they were at the last step: the Hessian lags behind when corners get sharper.
     earlier_constants: Vector
 

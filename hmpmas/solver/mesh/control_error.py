@@ -7,6 +7,7 @@ from hmpmas.solver.linear_algebra import total
 from hmpmas.solver.local.crossover import constraint_binds
 from hmpmas.solver.local.run import by_knot
 from hmpmas.solver.local.scaling import knot_duration
+from hmpmas.solver.local.viscosity import price_of_ripples
 from hmpmas.solver.local.workspace import Workspace
 from hmpmas.solver.mesh.fine_run import Comparison, FineRun
 from hmpmas.solver.mesh.hamiltonian import (
@@ -48,6 +49,7 @@ def control_errors(arena: Arena, work: Workspace, fine: FineRun, smooth: Vector,
                 # On a corner the costates are only right to first order.
                 beyond, curved = beyond + leap / work.scale, curved and leg.on_corner[k] == 0
             (smooth if curved else sharp)[place] += loss / work.scale
+            sharp[place] += price_of_ripples(work, leg.coarse, k)
     return beyond
 
 

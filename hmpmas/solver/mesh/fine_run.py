@@ -12,7 +12,6 @@ from hmpmas.jit.language import (
     add_scaled,
     compiled,
     copy,
-    fill,
     matrix,
     new,
     new_list,
@@ -222,10 +221,26 @@ def _retreat_interval(run: Run, leg: Comparison, interval: int) -> None:
         add_scaled(adjoint.costates[first + part], part / track.stride - 1, error)
     copy(adjoint.costates[first], leg.coarse.adjoint.costates[interval * leg.coarse.stride])
     if not smooth:
-        # On a corner the fine steps have no say, but the coarse costates must need no help from feedback.
-        fill(error, 0.0)
-        if len(leg.coarse.corrections) > 0:
-            add_scaled(error, -1.0, leg.coarse.corrections[interval])
+        _errors_on_corner(run, leg, interval)
+
+
+@compiled
+def _errors_on_corner(run: Run, leg: Comparison, interval: int) -> None:
+    """A corner leaves open the rates of its own states' costates, which must only need no help from feedback.
+
+    The others must obey their equation. They stray if the coarse run rests on the corner at only some of its stages.
+    """
+    track, stepper, error = leg.fine, run.stepper, leg.costate_errors[interval]
+    n, first = len(error), interval * track.stride
+    h = (track.end - track.start) * (track.nodes[first + 1] - track.nodes[first])
+    for part in range(track.stride + 1):
+        copy(stepper.seed, track.adjoint.costates[first + part])
+        stepper.seed[n] = 1.0
+        track.model.flow.adjoint(track.rows[first + part], stepper.constants, stepper.seed, stepper.answer)
+        add_scaled(error, h / 2 if part % track.stride == 0 else h, stepper.answer[:n])
+    for j in range(n):
+        if track.model.state_in_corners[j] == 1 or leg.failed[interval] > 0 or not math.isfinite(error[j]):
+            error[j] = -leg.coarse.corrections[interval, j] if len(leg.coarse.corrections) > 0 else 0.0
 
 
 @compiled

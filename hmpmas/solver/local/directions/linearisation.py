@@ -1,8 +1,6 @@
-"""The exact first and second derivatives of each stage, by the chain rule through its Runge-Kutta steps."""
+"""The derivatives of each stage, by the chain rule through its Runge-Kutta steps."""
 
 from __future__ import annotations
-
-import math
 
 from hmpmas.jit.language import (
     Arena,
@@ -10,7 +8,6 @@ from hmpmas.jit.language import (
     Struct,
     Vector,
     add_chosen_rows,
-    add_rows,
     add_scaled,
     compiled,
     copy,
@@ -26,8 +23,17 @@ from hmpmas.solver.context import count_operations
 from hmpmas.solver.integration.implicit import STAGES
 from hmpmas.solver.integration.step import retreat
 from hmpmas.solver.integration.stepper import MOST_STAGES, Stepper, tableau_of
-from hmpmas.solver.linear_algebra import add_lower_product, solve_lu
+from hmpmas.solver.linear_algebra import padded, solve_lu
 from hmpmas.solver.local.backward import exit_weights
+from hmpmas.solver.local.directions.hessians import (
+    Hessians,
+    add_at_knot,
+    add_at_point,
+    add_between_knots,
+    add_by_duration,
+    new_hessians,
+    scale_entries,
+)
 from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.run import Row, Run, Track, of_step
 from hmpmas.solver.local.schedule import Rule
@@ -39,8 +45,7 @@ class Tangents(Struct):
     """Room for derivatives in a stage's variables."""
 
     stepper: Stepper
-    # Those for the Hessians.
-    constants: Vector
+    hessians: Hessians
     # If not, the stages keep the Hessians that they have.
     with_hessians: bool
     # A corner's curvature is all at the few points that are near it, so no other points will do.
@@ -49,20 +54,17 @@ class Tangents(Struct):
     point: Vector
     increments: Vector
     states: Vector
-    product: Vector
-    by_duration: Vector
 
 
 @compiled
 def new_tangents(arena: Arena, stepper: Stepper, constants: Vector) -> Tangents:
-    tangents, width = new(arena, Tangents), 2 * stepper.width
-    tangents.stepper, tangents.constants = stepper, constants
+    tangents, width = new(arena, Tangents), padded(2 * stepper.width)
+    tangents.stepper, tangents.hessians = stepper, new_hessians(arena, stepper, constants, width)
     tangents.point, tangents.increments = (
         vector(arena, width * width),
         vector(arena, MOST_STAGES * width * width),
     )
     tangents.states = vector(arena, STAGES * width * width)
-    tangents.product, tangents.by_duration = vector(arena, width * width), vector(arena, width)
     return tangents
 
 
@@ -99,18 +101,12 @@ def _point_tangent(track: Track, tangents: Tangents, states: Matrix, place: floa
     copy(flat(point), flat(states[:n]))
     fill(flat(point[n:]), 0.0)
     for j in range(m):
-        point[n + j, n + 2 + j] = 1 - share
+        point[n + j, n + track.times + j] = 1 - share
         if share > 0:
-            point[n + j, n + 2 + m + j] = share
-    point[n + m, n], point[n + m, n + 1] = 1 - place, place
+            point[n + j, n + track.times + m + j] = share
+    if track.times > 0:
+        point[n + m, n], point[n + m, n + 1] = 1 - place, place
     return point
-
-
-@compiled
-def _scale_entries(entries: Vector, factor: float) -> None:
-    """An infinite slope, as of sqrt at 0, counts as none."""
-    for k, entry in enumerate(entries):
-        entries[k] = factor * entry if math.isfinite(entry) else 0.0
 
 
 @compiled
@@ -119,7 +115,7 @@ def _add_jacobian(
 ) -> None:
     stepper, starts, columns = tangents.stepper, function.jacobian_starts, function.jacobian_columns
     function.jacobian(at, stepper.constants, stepper.constants, stepper.entries)
-    _scale_entries(stepper.entries[: len(columns)], factor)
+    scale_entries(stepper.entries[: len(columns)], factor)
     for row in range(function.outputs):
         add_chosen_rows(
             found[row], point, stepper.entries[starts[row] :], columns[starts[row] : starts[row + 1]]
@@ -127,91 +123,46 @@ def _add_jacobian(
 
 
 @compiled
-def _add_hessian(
-    tangents: Tangents,
-    function: Map,
-    at: Vector,
-    weights: Vector,
-    point: Matrix,
-    factor: float,
-    found: Matrix,
-) -> None:
-    starts, columns, entries = function.hessian_starts, function.hessian_columns, tangents.stepper.entries
-    if len(columns) == 0 or not tangents.with_hessians:
-        return
-    function.hessian(at, tangents.constants, weights, entries)
-    _scale_entries(entries[: len(columns)], factor)
-    # The Hessian is symmetric, so its last column says where its last row is.
-    used = 1
-    for column in columns:
-        used = max(used, column + 1)
-    product = shaped(tangents.product, used, len(found))
-    fill(flat(product), 0.0)
-    for row in range(used):
-        add_chosen_rows(product[row], point, entries[starts[row] :], columns[starts[row] : starts[row + 1]])
-    add_lower_product(found, point, product)
-
-
-@compiled
-def _watch(track: Track, node: int, stage: Stage, tangents: Tangents, share: float, first: int) -> None:
-    watch = track.model.watch
-    if watch.outputs > 0:
-        point = _point_tangent(track, tangents, stage.dynamics, track.nodes[node], share)
-        _add_jacobian(tangents, watch, track.rows[node], point, 1.0, stage.constraints[first:])
-        _add_hessian(tangents, watch, track.rows[node], track.masses[node], point, 1.0, stage.hessian)
+def _watch(track: Track, node: int, stage: Stage, tangents: Tangents, point: Matrix, first: int) -> None:
+    if track.model.watch.outputs > 0:
+        _add_jacobian(tangents, track.model.watch, track.rows[node], point, 1.0, stage.constraints[first:])
 
 
 @compiled
 def _entry(track: Track, stage: Stage, tangents: Tangents) -> None:
     _clear(stage, tangents, len(stage.dynamics))
-    if track.window.rule == Rule.FOLLOWS:
+    if track.times > 0 and track.window.rule == Rule.FOLLOWS:
         stage.dynamics[track.model.states + 1, track.model.states] = 1.0
-    _watch(track, 0, stage, tangents, 0.0, 0)
+    _watch(track, 0, stage, tangents, _point_tangent(track, tangents, stage.dynamics, 0.0, 0.0), 0)
 
 
 @compiled
 def _interval(track: Track, interval: int, stage: Stage, tangents: Tangents) -> None:
-    n, m = track.model.states, track.model.controls
-    _clear(stage, tangents, n + 2)
-    for j in range(m):
-        stage.dynamics[n + 2 + j, n + 2 + m + j] = 1.0
-    by_duration = tangents.by_duration[: len(stage.gradient)]
-    fill(by_duration, 0.0)
-    by_simpson = (
-        tangents.with_hessians and tangents.is_smooth and track.stride == 2 and not track.leg.implicit
-    )
-    width = track.nodes[interval * track.stride + 1] - track.nodes[interval * track.stride]
-    for part in range(track.stride + 1):
-        step = interval * track.stride + part
-        if by_simpson:
-            _hessian_at_node(track, step, part, stage, tangents, width)
-        if part == track.stride:
-            break
-        _step(track, step, part, stage, tangents, tangents.with_hessians and not by_simpson)
-        _watch(track, step + 1, stage, tangents, (part + 1) / track.stride, part * track.model.watch.outputs)
-    for j in range(len(by_duration)):
-        slope = width * by_duration[j]
-        stage.hessian[max(j, n), min(j, n)] -= 2 * slope if j == n else slope
-        stage.hessian[max(j, n + 1), min(j, n + 1)] += 2 * slope if j == n + 1 else slope
+    n, m, hessians = track.model.states, track.model.controls, tangents.hessians
+    _clear(stage, tangents, n + track.times)
+    for j in range(n + track.times, n + track.times + m):
+        stage.dynamics[j, j + m] = 1.0
+    by_simpson = _is_by_simpson(track, tangents)
+    if tangents.with_hessians:
+        add_at_knot(hessians, track, interval * track.stride, by_simpson, stage.hessian)
+    for part in range(track.stride):
+        node = interval * track.stride + part + 1
+        _step(track, node - 1, part, stage, tangents, tangents.with_hessians and not by_simpson)
+        inside = tangents.with_hessians and part + 1 < track.stride
+        if inside or track.model.watch.outputs > 0:
+            point = _point_tangent(
+                track, tangents, stage.dynamics, track.nodes[node], (part + 1) / track.stride
+            )
+            _watch(track, node, stage, tangents, point, part * track.model.watch.outputs)
+            if inside:
+                add_between_knots(hessians, track, node, by_simpson, point, stage.hessian)
     count_operations(tangents.stepper.context, MOST_STAGES * track.stride * n * len(flat(stage.hessian)))
 
 
 @compiled
-def _hessian_at_node(
-    track: Track, node: int, part: int, stage: Stage, tangents: Tangents, width: float
-) -> None:
-    """Simpson's rule on an interval's three nodes takes a third of the work of its eight Runge-Kutta stages."""
-    stepper, flow, weights = tangents.stepper, track.model.flow, tangents.stepper.weights[0]
-    share, n = (4.0 if part == 1 else 1.0) / 3, track.model.states
-    for j in range(n):
-        weights[j] = share * track.adjoint.costates[node, j]
-    weights[n] = share
-    point = _point_tangent(track, tangents, stage.dynamics, track.nodes[node], part / 2)
-    _add_hessian(
-        tangents, flow, track.rows[node], weights, point, (track.end - track.start) * width, stage.hessian
-    )
-    flow.adjoint(track.rows[node], stepper.constants, weights, stepper.answer)
-    add_rows(tangents.by_duration[: len(stage.gradient)], point, stepper.answer, 1)
+def _is_by_simpson(track: Track, tangents: Tangents) -> bool:
+    """Simpson's rule takes one dense product for an interval, where its Runge-Kutta stages take eight."""
+    return tangents.is_smooth and track.stride == 2 and not track.leg.implicit
 
 
 @compiled
@@ -237,8 +188,10 @@ def _step(track: Track, step: int, part: int, stage: Stage, tangents: Tangents, 
             add_scaled(flat(point), tableau.a[i, i - 1], increments[i - 1][: n * variables])
         _increment(track, tangents, points[i], rates[i], point, width, increments[i])
         if with_hessian:
-            _add_hessian(tangents, model.flow, points[i], stepper.weights[i], point, h, stage.hessian)
-            add_rows(tangents.by_duration[:variables], point, stepper.gradients[i], 1)
+            add_at_point(
+                tangents.hessians, model.flow, points[i], stepper.weights[i], h, point, stage.hessian
+            )
+            add_by_duration(tangents.hessians, track, width, stepper.gradients[i], point, stage.hessian)
     for i, share in enumerate(tableau.b):
         add_scaled(flat(before), share, increments[i][: n * variables])
         add_scaled(stage.gradient, share, increments[i][n * variables :])
@@ -254,8 +207,9 @@ def _increment(
     """The derivative of the step's length times the flow."""
     n, increment = track.model.states, shaped(found, len(rates), point.shape[1])
     fill(flat(increment), 0.0)
-    for j, rate in enumerate(rates):
-        increment[j, n], increment[j, n + 1] = -width * rate, width * rate
+    if track.times > 0:
+        for j, rate in enumerate(rates):
+            increment[j, n], increment[j, n + 1] = -width * rate, width * rate
     _add_jacobian(tangents, track.model.flow, at, point, (track.end - track.start) * width, increment)
 
 
@@ -308,16 +262,17 @@ def _exit(run: Run, index: int, stage: Stage, tangents: Tangents) -> None:
         states[j, j] = 1.0
     point = _point_tangent(track, tangents, states, 1.0, 0.0)
     _add_jacobian(tangents, track.exit, track.rows[-1], point, 1.0, outputs)
-    _add_hessian(
-        tangents, track.exit, track.rows[-1], exit_weights(run, index, 1.0, 1.0), point, 1.0, stage.hessian
-    )
+    if tangents.with_hessians:
+        weights, last = exit_weights(run, index, 1.0, 1.0), len(track.nodes) - 1
+        add_at_point(tangents.hessians, track.exit, track.rows[-1], weights, 1.0, point, stage.hessian)
+        add_at_knot(tangents.hessians, track, last, _is_by_simpson(track, tangents), stage.hessian)
     copy(stage.gradient, outputs[Exit.COST])
     copy(stage.constraints[Row.MET], outputs[Exit.SHORT_OF_GUARD])
     copy(stage.constraints[Row.RISING], outputs[Exit.FALL_OF_GUARD])
-    stage.constraints[Row.SHORTEST, n] = stage.constraints[Row.LONGEST, n + 1] = 1.0
-    stage.constraints[Row.SHORTEST, n + 1] = stage.constraints[Row.LONGEST, n] = -1.0
-    if index + 1 < len(run.tracks):
-        copy(flat(stage.dynamics), flat(outputs[Exit.REST :]))
-        stage.dynamics[-1, n + 1] = 1.0
-    else:
-        copy(flat(stage.constraints[Row.FINALS :]), flat(outputs[Exit.REST :]))
+    goes_on = index + 1 < len(run.tracks)
+    copy(flat(stage.dynamics if goes_on else stage.constraints[Row.FINALS :]), flat(outputs[Exit.REST :]))
+    if track.times > 0:
+        stage.constraints[Row.SHORTEST, n] = stage.constraints[Row.LONGEST, n + 1] = 1.0
+        stage.constraints[Row.SHORTEST, n + 1] = stage.constraints[Row.LONGEST, n] = -1.0
+        if goes_on:
+            stage.dynamics[-1, n + 1] = 1.0

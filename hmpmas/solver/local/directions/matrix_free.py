@@ -28,15 +28,18 @@ from hmpmas.solver.local.directions.preconditioner import (
     prepare_preconditioner,
 )
 from hmpmas.solver.local.forward import forward_pass
+from hmpmas.solver.local.viscosity import add_viscous_forces
 from hmpmas.solver.local.workspace import Workspace, damping_curvature, moves, sweep_back
 from hmpmas.solver.status import Status
 
 _MOST_PRODUCTS = 80
 # The iteration ends when the residual's square has fallen to this share.
-_RESIDUAL_LEFT = 1e-3
+_RESIDUAL_LEFT = 1e-4
 # The length of a difference, as a share of the decisions' reach. It balances rounding against curvature.
 _DIFFERENCE = 1e-7
-_LARGEST_RADIUS, _WIDENING = 0.3, 2.0
+_LARGEST_RADIUS, _WIDENING, _NARROWING = 0.3, 2.0, 10.0
+# If the line search takes less than this share of a step, the preconditioner's normals are made anew.
+_STALE = 0.3
 
 
 @struct
@@ -55,6 +58,8 @@ class MatrixFree(Struct):
     changes: Vector
     # How long a step may be, as the root mean square of its shares of the decisions' reach.
     radius: float
+    # Whether the last step ended at that length, and so understates what is left to gain.
+    is_cut_short: bool
 
 
 @compiled
@@ -89,6 +94,7 @@ def matrix_free_step(work: Workspace, free: MatrixFree, outer: bool, damping: fl
 
 @compiled
 def _conjugate_gradients(work: Workspace, free: MatrixFree, damping: float) -> bool:
+    free.is_cut_short = False
     fill(work.step, 0.0)
     fill(work.changes, 0.0)
     fill(free.residual, 0.0)
@@ -107,6 +113,7 @@ def _conjugate_gradients(work: Workspace, free: MatrixFree, damping: float) -> b
         add_scaled(work.step, length, free.direction)
         add_scaled(work.changes, length, free.changes)
         if length == farthest:
+            free.is_cut_short = True
             break
         add_scaled(free.residual, -length, free.product)
         precondition(free.preconditioner, free.residual, free.preconditioned)
@@ -141,8 +148,11 @@ def adjust_radius(work: Workspace, free: MatrixFree, length: float) -> None:
     if length == 1:
         free.radius = min(_WIDENING * free.radius, _LARGEST_RADIUS)
     elif length > 0:
+        if length < _STALE:
+            free.preconditioner.count = 0
         free.radius = max(
-            _WIDENING * length * math.sqrt(_mean_product(work, work.step, work.step)), free.radius / 10
+            _WIDENING * length * math.sqrt(_mean_product(work, work.step, work.step)),
+            free.radius / _NARROWING,
         )
 
 
@@ -166,4 +176,5 @@ def _multiply(work: Workspace, free: MatrixFree, damping: float) -> bool:
     for i, change in enumerate(free.direction):
         own = work.bound_stiffnesses[i] + damping_curvature(work, i, damping)
         free.product[i] = (trial.gradient[i] - free.gradient[i]) / length + own * change
+    add_viscous_forces(work, free.direction, free.product)
     return True

@@ -82,8 +82,8 @@ def prepare_preconditioner(work: Workspace, found: Preconditioner, outer: bool, 
     hamiltonian_curvatures(work, inverse)
     for i, curvature in enumerate(inverse):
         guess = damping + (_OF_A_CONTROL if work.roles[i] == Role.CONTROL else _OF_A_TIME)
-        diagonal = max(curvature, 0.0) + work.bound_stiffnesses[i] + damping_curvature(work, i, guess)
-        inverse[i] = 1 / diagonal if moves(work, i, outer) else 0.0
+        own = work.bound_stiffnesses[i] + 2 * work.viscosities[i] + damping_curvature(work, i, guess)
+        inverse[i] = 1 / (max(curvature, 0.0) + own) if moves(work, i, outer) else 0.0
     if found.count == 0 or found.products > _COST_OF_A_NORMAL * found.count:
         _make_normals(work, found)
     core = shaped(found.core, found.count, found.count)

@@ -22,7 +22,7 @@ from hmpmas.jit.language import (
     vector,
 )
 from hmpmas.solver.context import count_operations
-from hmpmas.solver.linear_algebra import add_lower_product, add_outer
+from hmpmas.solver.linear_algebra import add_outer, add_product, padded
 from hmpmas.solver.local.directions.linearisation import Tangents, linearise, new_tangents
 from hmpmas.solver.local.directions.stages import Stage, new_stages
 from hmpmas.solver.local.workspace import (
@@ -65,7 +65,7 @@ class Riccati(Struct):
 
 @compiled
 def new_riccati(arena: Arena, work: Workspace) -> Riccati:
-    riccati, width = new(arena, Riccati), 2 * work.stepper.width
+    riccati, width = new(arena, Riccati), padded(2 * work.stepper.width)
     riccati.stages, riccati.tangents = (
         new_stages(arena, work.run),
         new_tangents(arena, work.stepper, work.earlier_constants),
@@ -113,16 +113,22 @@ def backward_riccati_pass(work: Workspace, riccati: Riccati, outer: bool) -> boo
     """The gains, the feedforward steps and the merit's slope. False if the Hessian is not positive."""
     work.slope = 0.0
     for stage in reversed(riccati.stages):
-        width = len(stage.gradient)
-        hessian, gradient = shaped(riccati.hessian, width, width), riccati.gradient[:width]
+        width = len(stage.hessian)
+        hessian, gradient = (
+            shaped(riccati.hessian, width, len(stage.gradient)),
+            riccati.gradient[: len(stage.gradient)],
+        )
         _add_up(work, riccati, stage, hessian, gradient)
         for j in reversed(range(stage.states, width)):
             if not _eliminate(work, riccati, stage, j, outer):
                 return False
-        value = shaped(riccati.value, stage.states, stage.states)
+        value = shaped(riccati.value, stage.states, padded(stage.states))
+        for i, row in enumerate(value):
+            copy(row, hessian[i][: padded(i + 1)])
+        add_product(value, hessian[stage.states :], stage.gains, lower=True)
         for i in range(stage.states):
-            for j in range(i + 1):
-                value[i, j] = value[j, i] = hessian[i, j]
+            for j in range(i):
+                value[j, i] = value[i, j]
         copy(riccati.value_gradient, gradient[: stage.states])
         count_operations(work.context, width * width * width)
         if work.context.stop != Status.RUNNING:
@@ -140,18 +146,27 @@ def _add_up(work: Workspace, riccati: Riccati, stage: Stage, hessian: Matrix, gr
         if work.stiffnesses[stage.first_value + k] != 0:
             add_outer(hessian, work.stiffnesses[stage.first_value + k], normal, normal)
             add_scaled(gradient, work.pulls[stage.first_value + k], normal)
-    value, product = shaped(riccati.value, following, following), shaped(riccati.product, following, width)
+    for k in range(len(stage.gains)):
+        viscosity, right = work.viscosities[stage.first_decision + k], stage.states + k
+        if viscosity > 0:
+            left = right - len(stage.gains)
+            hessian[left, left] += viscosity
+            hessian[right, right] += viscosity
+            hessian[right, left] -= viscosity
+    value, product = (
+        shaped(riccati.value, following, padded(following)),
+        shaped(riccati.product, following, width),
+    )
     fill(flat(product), 0.0)
-    for i, row in enumerate(value):
-        add_rows(product[i], stage.dynamics, row, 1)
-    add_lower_product(hessian, stage.dynamics, product)
+    add_product(product, value, stage.dynamics, lower=False)
+    add_product(hessian, stage.dynamics, product, lower=True)
     add_rows(gradient, stage.dynamics, riccati.value_gradient, 1)
 
 
 @compiled
 def _eliminate(work: Workspace, riccati: Riccati, stage: Stage, j: int, outer: bool) -> bool:
-    """Minimise over the stage's last variable that is left."""
-    hessian, gradient = shaped(riccati.hessian, len(stage.gradient), len(stage.gradient)), riccati.gradient
+    """Minimise over the stage's last variable that is left. The states' rows of the Hessian are left for later."""
+    hessian, gradient = shaped(riccati.hessian, len(stage.hessian), len(stage.gradient)), riccati.gradient
     decision, gains = stage.first_decision + j - stage.states, stage.gains[j - stage.states]
     fill(gains, 0.0)
     riccati.feedforward[decision] = 0.0
@@ -163,7 +178,8 @@ def _eliminate(work: Workspace, riccati: Riccati, stage: Stage, j: int, outer: b
     if not pivot > 0:
         return False
     add_scaled(gains, -1 / pivot, hessian[j][:j])
-    add_outer(hessian, 1.0, hessian[j][:j], gains)
+    for i in range(stage.states, j):
+        add_scaled(hessian[i], hessian[j, i], gains[: padded(i + 1)])
     add_scaled(gradient, slope, gains[:j])
     riccati.feedforward[decision] = -slope / pivot
     work.slope -= slope * slope / pivot
