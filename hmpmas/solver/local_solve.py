@@ -20,7 +20,7 @@ from hmpmas.solver.mesh.impulses import find_impulse
 from hmpmas.solver.mesh.leaps import leap
 from hmpmas.solver.mesh.refinement import halved, refined
 from hmpmas.solver.mesh.refitting import refit
-from hmpmas.solver.plan import End, Leg, forget_prices, regridded, steps_in
+from hmpmas.solver.plan import End, Leg, forget_prices, has_prices, regridded, steps_in
 from hmpmas.solver.solution import Job, Solution, keep_in_legs, note_what_binds
 from hmpmas.solver.status import Status
 from hmpmas.solver.trace import History, add_to_history, trace
@@ -99,72 +99,81 @@ def _begin(arena: Arena, context: Context, job: Job) -> Progress:
     solution.history.arena, solution.history.sweeps = arena, context.sweeps
     descent.sweep_limit = context.sweeps + job.max_sweeps
     progress.barrier, progress.aim, progress.max_steps = FIRST_BARRIER, job.aim, context.max_steps
-    if len(job.plan.legs[0].exit_prices) > 0:
+    if has_prices(job.plan.legs[0]):
         progress.second_order, progress.aim = True, max(job.aim, _AIM_FALL * job.plan.error)
-        progress.barrier = min(max(job.plan.error, job.aim), FIRST_BARRIER)
-    if job.aim > context.tolerance:
+        progress.barrier = max(job.plan.error, job.aim)
+    if _only_ranks(progress):
         progress.max_steps = min(context.max_steps, _ROUGH_GROWTH * (steps_in(solution.legs) + _CHEAP_GRID))
     return progress
 
 
 @compiled
+def _only_ranks(progress: Progress) -> bool:
+    return progress.job.aim > progress.context.tolerance
+
+
+@compiled
 def _solve_on_grid(progress: Progress) -> int:
-    context, grid, solution, descent = (
-        progress.context,
-        progress.job.grid,
-        progress.solution,
-        progress.descent,
-    )
+    grid, solution, descent = progress.job.grid, progress.solution, progress.descent
     release(grid)
     solution.has_run, solution.work = False, new(grid, Workspace)
-    windows = windows_of(grid, context, solution.legs)
+    windows = windows_of(grid, progress.context, solution.legs)
     if len(windows) == 0:
         return Status.INFEASIBLE
-    work = solution.work = new_workspace(grid, new_stepper(grid, context), solution.legs, windows)
+    work = solution.work = new_workspace(grid, new_stepper(grid, progress.context), solution.legs, windows)
     descent.short_steps, descent.least_damping, descent.corrector = 0, 0.0, new(grid, Preconditioner)
-    if progress.second_order:
-        before, warm, work.damps_ripples = (
-            context.iterations,
-            len(solution.legs[0].exit_prices) > 0,
-            progress.ripples,
-        )
-        status = solve_interior(
-            work, descent, progress.barrier, progress.aim, progress.aim <= progress.job.aim
-        )
-        progress.ripples = progress.ripples or (warm and context.iterations > before + _RIPPLING)
-    else:
-        patience = clipped(_PATIENCE_PER_ENTRY * widest_stage(work.run) ** 2, _PATIENCE, _MOST_PATIENCE)
-        descent.patience = context.iterations + int(patience)
-        status = solve_first_order(work, descent, progress.aim, progress.time_curvature)
-        progress.time_curvature = descent.quasi_newton.time_curvature
+    status = _by_second_order(progress, work) if progress.second_order else _by_first_order(progress, work)
     if work.has_run:
         keep_in_legs(progress.arena, work, progress.second_order and status != Status.NEEDS_NEW_MARGINS)
     return status
 
 
 @compiled
+def _by_first_order(progress: Progress, work: Workspace) -> int:
+    patience = clipped(_PATIENCE_PER_ENTRY * widest_stage(work.run) ** 2, _PATIENCE, _MOST_PATIENCE)
+    progress.descent.patience = progress.context.iterations + int(patience)
+    status = solve_first_order(work, progress.descent, progress.aim, progress.time_curvature)
+    progress.time_curvature = progress.descent.quasi_newton.time_curvature
+    return status
+
+
+@compiled
+def _by_second_order(progress: Progress, work: Workspace) -> int:
+    before, warm = progress.context.iterations, has_prices(progress.solution.legs[0])
+    work.damps_ripples, barrier = progress.ripples, min(progress.barrier, FIRST_BARRIER)
+    status = solve_interior(work, progress.descent, barrier, progress.aim, progress.aim <= progress.job.aim)
+    progress.ripples = progress.ripples or (warm and progress.context.iterations > before + _RIPPLING)
+    return status
+
+
+@compiled
 def _mend(progress: Progress, status: int) -> int:
     """Prepare for another attempt, after one that could not go on as it was."""
-    work, legs = progress.solution.work, progress.solution.legs
+    work, legs, length = progress.solution.work, progress.solution.legs, progress.descent.last_length
     if status == Status.NEEDS_FINER_STEPS:
-        if progress.second_order and work.has_run:
-            progress.barrier = min(work.barrier / work.scale, FIRST_BARRIER)
+        if work.has_run and work.barrier > 0:
+            progress.barrier = work.barrier / work.scale
         progress.refits += 1
-        if refit(progress.arena, work, legs, progress.descent.last_length, progress.refits % _REFITS == 0):
+        if refit(progress.arena, work, legs, length, progress.refits % _REFITS == 0):
             return Status.RUNNING if steps_in(legs) <= progress.max_steps else Status.GRID_LIMIT
-        if progress.second_order and not work.has_run:
-            return Status.NOT_FINITE
-        if progress.second_order:
-            return Status.RUNNING if progress.descent.last_length > 0 else _judge(progress, Status.STALLED)
-    if progress.second_order:
+    if not progress.second_order:
+        _turn_to_second_order(progress)
+    elif status != Status.NEEDS_FINER_STEPS:
         progress.barrier = FIRST_BARRIER * _AIM_FALL
-        return Status.RUNNING
+    elif not work.has_run:
+        return Status.NOT_FINITE
+    elif length == 0:
+        return _judge(progress, Status.STALLED)
+    return Status.RUNNING
+
+
+@compiled
+def _turn_to_second_order(progress: Progress) -> None:
     progress.second_order, progress.aim = True, max(progress.aim, _FIRST_AIM)
     # With a constraint held at the knots alone, the control would swing to and fro between them.
-    for index, leg in enumerate(legs):
+    for index, leg in enumerate(progress.solution.legs):
         if leg.phase.model.watch.outputs > 0:
-            legs[index] = regridded(progress.arena, leg, leg.knots, 2)
-    return Status.RUNNING
+            progress.solution.legs[index] = regridded(progress.arena, leg, leg.knots, 2)
 
 
 @compiled
@@ -226,7 +235,7 @@ def _refine(progress: Progress, passes: bool) -> int:
         return Status.CONVERGED if passes else Status.GRID_LIMIT
     progress.refined_for_times = progress.refined_for_times or _AIM_FALL * error <= job.aim
     if progress.second_order:
-        progress.barrier = min(_RESTART * max(error, job.aim), FIRST_BARRIER)
+        progress.barrier = _RESTART * max(error, job.aim)
     solution.legs, progress.aim = legs, aim
     return Status.RUNNING
 
@@ -249,7 +258,7 @@ def _conclude(progress: Progress) -> None:
     if not solution.has_run:
         _audit(progress, final=True)
     note_what_binds(progress.arena, solution)
-    if progress.job.aim > progress.context.tolerance:
+    if _only_ranks(progress):
         return
     if (
         solution.status == Status.CONVERGED

@@ -148,6 +148,11 @@ def regridded(arena: Arena, leg: Leg, knots: Vector, stride: int) -> Leg:
 
 
 @compiled
+def has_prices(leg: Leg) -> bool:
+    return len(leg.exit_prices) > 0
+
+
+@compiled
 def forget_prices(leg: Leg) -> None:
     leg.masses, leg.densities, leg.exit_prices = leg.masses[:0], leg.densities[:0], leg.exit_prices[:0]
 

@@ -333,7 +333,9 @@ def differ(a: bool, b: bool) -> bool:
 def library(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("HMPMAS_CHECK_BOUNDS", request.param)
-        return Library([*CASES, whole_arrays, build, free, wipe, tile, run_kernel, call_twice, truncated, differ])
+        return Library(
+            [*CASES, whole_arrays, build, free, wipe, tile, run_kernel, call_twice, truncated, differ]
+        )
 
 
 def filled_box():
@@ -380,7 +382,9 @@ def test_whole_array_functions_equal_numpy(library, length):
 
 @pytest.mark.parametrize("count", [0, 1, 5])
 @pytest.mark.parametrize(("rows", "columns", "row", "column"), [(1, 1, 0, 0), (9, 12, 1, 2), (9, 11, 6, 8)])
-def test_a_tile_of_a_product_equals_numpy_and_changes_nothing_else(library, count, rows, columns, row, column):
+def test_a_tile_of_a_product_equals_numpy_and_changes_nothing_else(
+    library, count, rows, columns, row, column
+):
     rng, box = np.random.default_rng(0), Box()
     expected, left, right = rng.normal(size=120), rng.normal(size=(count, 10)), rng.normal(size=(count, 12))
     box.out, box.table, box.values = expected.copy(), left, right.ravel()

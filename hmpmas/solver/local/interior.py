@@ -35,6 +35,7 @@ from hmpmas.solver.local.workspace import (
     remember_constants,
     sweep_back,
 )
+from hmpmas.solver.plan import has_prices
 from hmpmas.solver.status import Status
 
 # The barrier is relative to the cost: at first, and at last as a share of the error allowed.
@@ -124,7 +125,7 @@ def _begin(work: Workspace, descent: Descent, share: float) -> int:
     work.scale, work.effort_scale = cost_scales(work.arena, work.run)
     work.has_run = not guided
     violation, _ = worst_violation(work.constraints, work.run)
-    cold = len(work.run.tracks[0].leg.exit_prices) == 0
+    cold = not has_prices(work.run.tracks[0].leg)
     _set_barrier(work, share * (work.effort_scale if cold and violation > share else work.scale), 1.0)
     centre_prices(work)
     descent.outer_gain = FIRST_OUTER_GAIN * work.scale * share / FIRST_BARRIER

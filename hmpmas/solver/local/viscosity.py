@@ -1,8 +1,8 @@
 """A small price on the squared rate of change of each bounded control that enters linearly.
 
 On a singular arc the cost hardly feels a ripple, so the errors of the grid would shape the control and set it
-chattering. And a sharp junction would stick in whichever interval it is in. The price vanishes with the barrier, and
-is never part of a reported cost.
+chattering. And a sharp junction would stick in whichever interval it is in. The price vanishes with the barrier and
+the intervals, and is never part of a reported cost.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from hmpmas.solver.local.workspace import Workspace
 
 # On the scales of cost, control and run, the price is this times the barrier to the power 3/2. A jump is then spread
 # over about the barrier's square root, and what that loses is of the order of the barrier.
-_VISCOSITY = 0.5
+_VISCOSITY = 5.0
 # An interval counts as at least this share of the run, since a leg may take no time.
 _SHORTEST = 1e-7
 # Where that is not enough, a change by the whole range costs this much more, times the square of its interval, as
