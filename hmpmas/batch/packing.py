@@ -24,6 +24,7 @@ _RECORDS = {
         types.ConstraintResult,
         types.LocalOptimum,
         types.Iteration,
+        types.Evidence,
     )
 }
 _FLOAT = np.dtype("<f8")

@@ -18,11 +18,9 @@ from hmpmas.result.types import (
     ConstraintResult,
     Ending,
     Iteration,
-    LocalOptimum,
     PhaseResult,
     Result,
     Switch,
-    course_label,
 )
 
 
@@ -31,8 +29,6 @@ def build_result(
     found: Refinement,
     status: str,
     message: str,
-    alternatives: Sequence[LocalOptimum] = (),
-    warnings: Sequence[str] = (),
 ) -> Result:
     optimum = found.optimum
     costs, terminal_cost = optimum.accumulated_costs()
@@ -58,9 +54,9 @@ def build_result(
         residuals=dict(found.residuals),
         sensitivities=optimum.sensitivities() if usable else {},
         constraints=_constraints(found, usable),
-        alternatives=tuple(alternatives),
+        alternatives=(),
         history=tuple(map(_iteration, found.rounds or [optimum])),
-        warnings=(*warnings, *_warnings(found)),
+        warnings=tuple(_warnings(found)),
         effort=effort(collocation),
     )
 
@@ -73,11 +69,6 @@ def effort(collocation: Collocation) -> dict[str, float]:
         "seconds": collocation.seconds,
         "native": 0,
     }
-
-
-def local_optimum(optimum: Optimum, refined: bool) -> LocalOptimum:
-    course = course_label(optimum.model.problem, np.diff(optimum.times).tolist())
-    return LocalOptimum(optimum.cost, _switching_times(optimum), course, refined)
 
 
 def _switching_times(optimum: Optimum) -> tuple[float, ...]:

@@ -17,6 +17,8 @@ _OFFSET = 1e-3
 _STILL = 1e-3
 # A state that moves another by this share of the other's size holds more than rounding errors.
 _FELT = 1e-2
+# In no units is a state this small: it is what rounding has left of zero.
+_NOTHING = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +76,10 @@ def _state_sizes(phases: Sequence[PhaseModel], run: Sequence[Points], horizon: f
         for name, first, peak in zip(phase.definition.states, points.x[0], reached, strict=True):
             firsts.setdefault(name, abs(first))
             peaks[name] = max(peaks.get(name, 0.0), peak)
-    largest = max(peaks.values()) or 1.0
+    largest = max(peaks.values()) if max(peaks.values()) > _NOTHING else 1.0
     # A state that starts empty and stays so holds only rounding errors, which are no measure of it.
     unused = {
-        name for name, peak in peaks.items() if firsts[name] <= 1e-30 * largest and peak < 1e-7 * largest
+        name for name, peak in peaks.items() if firsts[name] <= _NOTHING * largest and peak < 1e-7 * largest
     }
     for phase, points in zip(phases, run, strict=True):
         unused -= _felt(phase, points, peaks, unused)

@@ -24,3 +24,5 @@ class Settings:
     max_sweeps: int = 20_000
     # Seconds for the whole solve, search included.
     time_limit: float = 120.0
+    # Multiplies the search's counts of starts and of work.
+    effort: float = 1.0

@@ -30,6 +30,7 @@ _RANGES = {
     "max_iterations": (1, 10**9),
     "max_sweeps": (1, 10**9),
     "time_limit": (1e-9, math.inf),
+    "effort": (0.01, 10_000),
 }
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 from urllib.parse import unquote
 
@@ -27,6 +27,7 @@ from hmpmas.result.types import (
     Array,
     ConstraintResult,
     Ending,
+    Evidence,
     Iteration,
     LocalOptimum,
     PhaseResult,
@@ -35,6 +36,7 @@ from hmpmas.result.types import (
 )
 
 _SWITCH_FIELDS = [field.name for field in fields(Switch)]
+_SEARCH_COUNTS = ["simulations", "starts", "hits"]
 _JUMP_PREFIX = "hamiltonian_jump_s"
 
 
@@ -116,7 +118,15 @@ def _tables(result: Result) -> dict[str, dict[str, Any]]:
             "course": text_array([row.course for row in others]),
             "refined": np.array([row.refined for row in others], dtype=np.int8),
             **_by_switch("t_s", [row.switching_times for row in others]),
+            "starts": np.array([row.starts for row in others], dtype=np.int64),
+            "difference": text_array([row.difference for row in others]),
+            "near_tie": np.array([row.near_tie for row in others], dtype=np.int8),
         }
+    if evidence := result.search:
+        tables["search"] = {
+            name: np.array([getattr(evidence, name)], dtype=np.int64) for name in _SEARCH_COUNTS
+        }
+        tables["search"]["stopped_by"] = text_array([evidence.stopped_by])
     if result.warnings:
         tables["warnings"] = {"warning": _counted(result.warnings), "text": text_array(result.warnings)}
     return tables
@@ -167,6 +177,7 @@ def restore(group: h5py.Group, problem: Problem) -> Result:
         alternatives=_alternatives(group) if "alternatives" in group else (),
         history=_history(group),
         warnings=tuple(read_column(group["warnings/text"])) if "warnings" in group else (),
+        search=_evidence(group) if "search" in group else None,
     )
 
 
@@ -206,10 +217,22 @@ def _constraints(group: h5py.Group) -> dict[str, ConstraintResult]:
 
 def _alternatives(group: h5py.Group) -> tuple[LocalOptimum, ...]:
     names = ["cost", "course", "refined", *_switch_columns(group["alternatives"], "t_s")]
-    return tuple(
+    found = [
         LocalOptimum(cost, tuple(time for time in times if not math.isnan(time)), course, bool(refined))
         for cost, course, refined, *times in _rows(group, "alternatives", names)
+    ]
+    if "starts" not in group["alternatives"]:
+        return tuple(found)
+    rows = _rows(group, "alternatives", ["starts", "difference", "near_tie"])
+    return tuple(
+        replace(other, starts=starts, difference=difference, near_tie=bool(near_tie))
+        for other, (starts, difference, near_tie) in zip(found, rows, strict=True)
     )
+
+
+def _evidence(group: h5py.Group) -> Evidence:
+    (row,) = _rows(group, "search", [*_SEARCH_COUNTS, "stopped_by"])
+    return Evidence(*row)
 
 
 def _history(group: h5py.Group) -> tuple[Iteration, ...]:

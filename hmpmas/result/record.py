@@ -26,6 +26,7 @@ def result_record(result: Result) -> dict[str, Any]:
         "switches": [asdict(switch) for switch in result.switches],
         "states": {name: asdict(figures) for name, figures in metrics.state_figures(result).items()},
         "constraints": {label: asdict(row) for label, row in result.constraints.items()},
+        "search": asdict(result.search) if result.search else None,
         "alternatives": [asdict(row) for row in result.alternatives],
         "sensitivities": result.sensitivities,
         "elasticities": metrics.elasticities(result),

@@ -8,18 +8,23 @@ from rich.text import Text
 from hmpmas.problem.definition import Phase, Problem
 from hmpmas.result import metrics, words
 from hmpmas.result.terminal import Blocks, heading, indented, print_blocks, table, text
-from hmpmas.result.text import number
+from hmpmas.result.text import counted, number
 from hmpmas.result.types import PhaseResult, Result
 
 _COST_DIGITS = 7
 _MOST_CONTROLS_IN_WORDS = 6
-_MOST_ALTERNATIVES = 8
+_MOST_ALTERNATIVES = 5
 _MOST_ELASTICITIES = 6
 _SMALLEST_ELASTICITY = 1e-6
+_WHY_THE_SEARCH_ENDED = {
+    "repeats": "Further starts found nothing new. That is evidence, not proof: solver.effort asks for more.",
+    "effort": "It used up its work before the optima kept repeating. Raise solver.effort to look further.",
+    "time_limit": "The time limit cut it short, so a cheaper run may be missing. Raise solver.time_limit.",
+}
 
 
 def print_summary(result: Result, console: Console) -> None:
-    sections = _verdict, _policy, _constraints, _alternatives, _elasticities, _residuals
+    sections = _verdict, _policy, _constraints, _search, _alternatives, _elasticities, _residuals
     print_blocks((block for section in sections for block in section(result)), console)
 
 
@@ -35,6 +40,11 @@ def _verdict(result: Result) -> Blocks:
     if not result.converged:
         yield text(result.message)
         yield text("Below is the best run found so far. Do not take it for the optimum.")
+    elif ties := [other for other in result.alternatives if other.near_tie]:
+        more = f" So do {len(ties) - 1} more." if len(ties) > 2 else " So does one more." * (len(ties) - 1)
+        yield text(
+            f"Near tie: a different policy costs almost the same ({ties[0].difference}).{more}", "bold"
+        )
 
 
 def _policy(result: Result) -> Blocks:
@@ -100,20 +110,26 @@ def _constraint_text(problem: Problem, label: str) -> str:
     return "; ".join(dict.fromkeys(map(words.condition_text, conditions)))
 
 
+def _search(result: Result) -> Blocks:
+    found = result.search
+    if found and found.stopped_by in _WHY_THE_SEARCH_ENDED:
+        starts, simulations = counted(found.starts, "start"), counted(found.simulations, "simulation")
+        yield heading("Search", f"{found.hits} of {starts} reached this run, after {simulations}")
+        yield indented(text(_WHY_THE_SEARCH_ENDED[found.stopped_by]))
+
+
 def _alternatives(result: Result) -> Blocks:
     if not result.alternatives:
         return
     shown, calendar = result.alternatives[:_MOST_ALTERNATIVES], words.Calendar.of(result)
     yield heading("Other local optima", "" if all(row.refined for row in shown) else "~ marks an estimate")
-    rows = [
-        (
-            number(row.cost, _COST_DIGITS) if row.refined else "~" + number(row.cost, 5),
-            ", ".join(calendar.number(time, 4) for time in row.switching_times) or "none",
-            row.course,
-        )
-        for row in shown
-    ]
-    yield table(("cost", "switching times", "course"), "><<", rows)
+    rows = []
+    for row in shown:
+        times = ", ".join(calendar.number(time, 4) for time in row.switching_times)
+        lines = [row.difference, row.course * (row.course != result.course), times and f"switches at {times}"]
+        cost = number(row.cost, _COST_DIGITS) if row.refined else "~" + number(row.cost, 5)
+        rows.append((cost, str(row.starts or "-"), "; ".join(filter(None, lines))))
+    yield table(("cost", "starts", "how it differs"), ">><", rows)
     if hidden := len(result.alternatives) - len(shown):
         yield indented(text(f"and {hidden} more, which --json lists"))
 

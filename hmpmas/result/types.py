@@ -101,6 +101,22 @@ class LocalOptimum:
     switching_times: tuple[float, ...]
     course: str
     refined: bool
+    # How many starts led to it, how it differs from the best run, and whether it costs hardly more.
+    starts: int = 0
+    difference: str = ""
+    near_tie: bool = False
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the search did."""
+
+    simulations: int
+    # Local solves, and how many of them reached the run of the result.
+    starts: int
+    hits: int
+    # "repeats", "effort", "time_limit", or "off" if there was no search.
+    stopped_by: str
 
 
 @dataclass(frozen=True)
@@ -138,6 +154,8 @@ class Result:
     warnings: tuple[str, ...] = ()
     # What the solve took: "sweeps", "local_solves", "seconds", "native" (0 or 1).
     effort: Mapping[str, float] = field(default_factory=dict, repr=False)
+    # None if no run was found, or the file is of a release that kept no such record.
+    search: Evidence | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:

@@ -1,1 +1,1 @@
-"""The search over courses and local optima. It drives the local solver from many starts."""
+"""The search for the cheapest run. It drives any `LocalSolver`, and knows neither a model nor a method."""

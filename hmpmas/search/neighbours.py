@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
-from hmpmas.model.system import Until
+from hmpmas.problem.definition import Autonomous, Controlled, Fixed
 from hmpmas.result.types import Ending
-from hmpmas.search.legs import even_knots, mean_levels, new_leg
-from hmpmas.solver.engine import Engine
-from hmpmas.solver.local.schedule import MARGIN
-from hmpmas.solver.outcome import GuardRecord, Outcome
-from hmpmas.solver.plan import Plan
+from hmpmas.search.interface import GuardRecord, Outcome, Policies
+from hmpmas.search.space import Space
 
 _MOST_PEAKS = 3
-# Times within this part of the horizon are at the same border.
-_AT_BORDER = 1e-6
+# Times within this part of the horizon are at the same border, and so are those within this many tolerances.
+_AT_BORDER, _MARGINS = 1e-6, 4
 
 
 class Border(Enum):
@@ -38,30 +34,29 @@ class Change(NamedTuple):
     border: Border
 
 
-class Neighbour(NamedTuple):
-    plan: Plan
-    border: Border
+def changes(space: Space, outcome: Outcome, tolerance: float) -> Iterator[tuple[int, Change]]:
+    """Each phase's number, with another way for it to end."""
+    for index, phase in enumerate(space.phases[: len(outcome.ends)]):
+        if isinstance(phase.until, Autonomous):
+            yield from ((index, change) for change in _of_guard(space, outcome, index))
+        else:
+            yield from ((index, change) for change in _of_schedule(space, outcome, index, tolerance))
 
 
-def neighbours(engine: Engine, outcome: Outcome, widely: bool) -> Iterator[Neighbour]:
-    """Those whose border the run touches, and if `widely` the others too."""
-    if not (widely or outcome.solution.may_press):
-        return
-    for index, phase in enumerate(engine.model.phases[: len(outcome.legs)]):
-        for change in (_of_guard if phase.until == Until.GUARD else _of_schedule)(engine, outcome, index):
-            if (widely or change.border is not Border.APART) and (
-                plan := _changed(engine, outcome, index, change)
-            ):
-                yield Neighbour(plan, change.border)
+def after_change(policy: Policies, index: int, change: Change) -> Policies:
+    """The later phases end no sooner than they did, and are put off along with this one."""
+    choices = policy.choices.copy()
+    choices[index:, 0] += max(change.end - choices[index, 0], 0.0)
+    return Policies(choices, policy.levels)
 
 
 def _border(pressed: bool, grazed: bool = False) -> Border:
     return Border.PRESSED if pressed else Border.GRAZED if grazed else Border.APART
 
 
-def _of_guard(engine: Engine, outcome: Outcome, index: int) -> Iterator[Change]:
+def _of_guard(space: Space, outcome: Outcome, index: int) -> Iterator[Change]:
     guard, ending, start = outcome.guard_record(index), outcome.course[index], outcome.starts[index]
-    room, duration = engine.horizon - start, outcome.ends[index] - start
+    room, duration = space.horizon - start, outcome.ends[index] - start
     if ending is Ending.GUARD_ON_ENTRY:
         if index:
             binds = guard.met_price != 0 or not outcome.feasible
@@ -73,20 +68,18 @@ def _of_guard(engine: Engine, outcome: Outcome, index: int) -> Iterator[Change]:
                     start + (0.01 if binds and soon else 0.3) * room,
                     _border(binds and soon, binds),
                 )
-            yield Change(Ending.HORIZON, engine.horizon, _border(False, binds and not soon))
+            yield Change(Ending.HORIZON, space.horizon, _border(False, binds and not soon))
         return
     if index:
-        vanished = ending is Ending.GUARD and duration <= _AT_BORDER * engine.horizon
+        vanished = ending is Ending.GUARD and duration <= _AT_BORDER * space.horizon
         yield Change(
             Ending.GUARD_ON_ENTRY, start, _border(vanished, guard.masses[0] > 0 or guard.values[0] >= 0)
         )
     if ending is Ending.GUARD:
-        latest = outcome.solution.work.run.tracks[index].window.latest
-        late = outcome.ends[index] >= latest - MARGIN * engine.settings.tolerance * engine.horizon
         yield Change(
             Ending.HORIZON,
-            engine.horizon,
-            _border(False, late or guard.rate_price > 0 or not outcome.feasible),
+            space.horizon,
+            _border(False, guard.is_late or guard.is_grazed or not outcome.feasible),
         )
     if duration > 0:
         yield from _earlier_crossings(guard, ending is Ending.HORIZON, outcome.feasible)
@@ -116,27 +109,15 @@ def _earlier_crossings(guard: GuardRecord, never: bool, feasible: bool) -> Itera
             yield Change(Ending.GUARD, start + duration / 2, Border.APART)
 
 
-def _of_schedule(engine: Engine, outcome: Outcome, index: int) -> Iterator[Change]:
-    phase, ending, start = engine.model.phases[index], outcome.course[index], outcome.starts[index]
-    near = max(_AT_BORDER, 2 * MARGIN * engine.settings.tolerance) * engine.horizon
-    if phase.until == Until.TIME and ending is not Ending.HORIZON:
-        other = Ending.FIXED_PASSED if ending is Ending.FIXED else Ending.FIXED
-        yield Change(other, phase.fixed_time, _border(abs(start - phase.fixed_time) <= near))
-    elif phase.until == Until.CHOICE and phase.shortest > 0:
+def _of_schedule(space: Space, outcome: Outcome, index: int, tolerance: float) -> Iterator[Change]:
+    until, ending, start = space.phases[index].until, outcome.course[index], outcome.starts[index]
+    near = max(_AT_BORDER, _MARGINS * tolerance) * space.horizon
+    if isinstance(until, Fixed) and ending is not Ending.HORIZON:
+        other, time = (
+            Ending.FIXED_PASSED if ending is Ending.FIXED else Ending.FIXED,
+            until.time.value - space.origin,
+        )
+        yield Change(other, time, _border(abs(start - time) <= near))
+    elif isinstance(until, Controlled) and until.duration.lower > 0:
         other = Ending.HORIZON if ending is Ending.OPTIMAL else Ending.OPTIMAL
-        yield Change(other, engine.horizon, _border(abs(start + phase.shortest - engine.horizon) <= near))
-
-
-def _changed(engine: Engine, outcome: Outcome, index: int, change: Change) -> Plan | None:
-    """The old legs up to the change, and after it whatever a simulation comes to."""
-    old, starts, ends, count = outcome.legs[index], outcome.starts, outcome.ends, len(engine.model.phases)
-    duration = max(change.end - starts[index], 0.0)
-    knots, old_times = even_knots(engine, change.ending, duration), (ends[index] - starts[index]) * old.knots
-    controls = np.empty((len(knots), old.controls.shape[1]))
-    for column, values in enumerate(old.controls.T):
-        controls[:, column] = np.interp(duration * knots, old_times, values)
-    legs = [*outcome.legs[:index], new_leg(engine, index, change.ending, change.end, knots, controls)]
-    choices = [[end, 0.0, end - start] for start, end in zip(starts, ends, strict=True)]
-    choices += [[math.nan, 1 / (count - later + 1), 0.0] for later in range(len(ends), count)]
-    plan = engine.simulate(legs, np.concatenate(mean_levels(engine.model, outcome.legs)), np.array(choices))
-    return plan if math.isfinite(plan.cost) and engine.is_possible(plan) else None
+        yield Change(other, space.horizon, _border(abs(start + until.duration.lower - space.horizon) <= near))

@@ -3,75 +3,107 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
+from typing import Generic
 
-from hmpmas.result.types import Ending
-from hmpmas.solver.outcome import Course, Outcome
+from hmpmas.result.types import Array, Ending
+from hmpmas.search.interface import Course, Outcome, Policies, Solved
+from hmpmas.search.space import Space
 
-# An optimum within this part of the best cost earns more starts in its course and across its borders.
+# An optimum within this part of the best cost earns more starts around it and across its borders.
 _COMPETITIVE = 0.05
-# Optima of one course whose times agree to this part of the horizon are the same.
-_SAME_TIMES = 0.01
+# Two policies are one if they are in other phases for less than this part of the time, and their controls differ by
+# less than the second share of their size, or the third of their range.
+_SAME_PHASES, _SAME_CONTROLS, _NO_CONTROL = 0.015, 0.25, 1e-3
 # A run that did not converge must be cheaper by this many times its errors to be the answer.
 _CLEARLY = 10.0
 # Costs within this share of the tolerance are equal.
 _TIE = 0.02
 
 
-class Optima:
-    def __init__(self, horizon: float, tolerance: float) -> None:
-        self._horizon, self._tolerance = horizon, tolerance
-        self.all: list[Outcome] = []
-        # Rough optima that have been solved again precisely, and runs that are no optima after all.
-        self._replaced: set[Outcome] = set()
-        self.unlisted: set[Outcome] = set()
+class Optima(Generic[Solved]):
+    def __init__(self, space: Space, tolerance: float) -> None:
+        self._space, self._tolerance = space, tolerance
+        self.all: list[Solved] = []
+        # How many starts have led to each.
+        self.hits: Counter[Solved] = Counter()
+        # What each rough optimum became when it was solved again, and runs that are no optima after all.
+        self._replaced: dict[Solved, Solved] = {}
+        self.unlisted: set[Solved] = set()
+        self._policies: dict[Outcome, Policies] = {}
+        self._portraits: dict[Outcome, tuple[Array, Array]] = {}
 
-    def add(self, outcome: Outcome) -> Outcome:
+    def add(self, outcome: Solved, hits: int = 1) -> Solved:
         """Keep an outcome, or return the one that it repeats."""
-        for other in self.all if outcome.feasible else ():
-            as_good = other.feasible and other.final >= outcome.final and other.converged >= outcome.converged
-            if (
-                as_good
-                and self._alike(outcome, other)
-                and other.cost <= outcome.cost + other.uncertainty * (not other.final)
-            ):
-                return other
-        self.all.append(outcome)
-        return outcome
+        twins = (other for other in self.all if outcome.feasible and self._repeats(outcome, other))
+        if (kept := next(twins, outcome)) is outcome:
+            self.all.append(outcome)
+        else:
+            self._policies.pop(outcome), self._portraits.pop(outcome)
+        while kept in self._replaced:
+            kept = self._replaced[kept]
+        self.hits[kept] += hits
+        return kept
 
-    def retire(self, rough: Outcome) -> None:
-        self._replaced |= {each for each in self.all if not each.final and self._alike(each, rough)}
+    def _repeats(self, outcome: Solved, other: Solved) -> bool:
+        as_good = other.feasible and other.final >= outcome.final and other.converged >= outcome.converged
+        as_cheap = other.cost <= outcome.cost + other.uncertainty * (not other.final)
+        return as_good and as_cheap and self._alike(outcome, other)
 
-    def standing(self) -> list[Outcome]:
+    def replace(self, rough: Solved, precise: Solved) -> None:
+        twins = [each for each in self.standing() if not each.final and self._alike(each, rough)]
+        if precise.final:
+            precise = self.add(precise, 0)
+        else:
+            self.all.append(precise)
+        self._replaced |= dict.fromkeys(twins, precise)
+        self.hits[precise] += sum(self.hits.pop(twin, 0) for twin in twins)
+
+    def policy(self, outcome: Outcome) -> Policies:
+        if outcome not in self._policies:
+            self._policies[outcome] = self._space.policy_of(outcome)
+        return self._policies[outcome]
+
+    def portrait(self, outcome: Outcome) -> tuple[Array, Array]:
+        if outcome not in self._portraits:
+            choices, levels = self.policy(outcome)
+            self._portraits[outcome] = self._space.portraits(choices[None, :, 0], levels[None])
+        return self._portraits[outcome]
+
+    def standing(self) -> list[Solved]:
         """Cheapest first."""
         feasible = (each for each in self.all if each.feasible and each not in self._replaced)
         return sorted(feasible, key=lambda each: each.cost)
 
-    def cheapest(self, course: Course | None = None) -> Outcome | None:
+    def cheapest(self, course: Course | None = None) -> Solved | None:
         return next((each for each in self.standing() if course in (None, each.course)), None)
 
-    def competitive(self, outcome: Outcome | None) -> bool:
+    def competitive(self, outcome: Solved | None) -> bool:
         best = self.cheapest()
         if best is None or outcome is None:
             return best is None
         return outcome.feasible and outcome.cost - outcome.uncertainty < best.cost + _COMPETITIVE * best.scale
 
-    def promising(self) -> Outcome | None:
+    def proven_cost(self) -> float:
+        return min((each.cost for each in self.all if each.final and each.converged), default=math.inf)
+
+    def promising(self) -> Solved | None:
         """The cheapest rough optimum that could still beat every precise one."""
-        proven = min((each.cost for each in self.all if each.final and each.converged), default=math.inf)
+        proven = self.proven_cost()
         return next(
             (each for each in self.standing() if not each.final and each.cost - each.uncertainty < proven),
             None,
         )
 
-    def best(self) -> Outcome | None:
+    def best(self) -> Solved | None:
         """The cheapest run. One that did not converge wins if it is clearly cheaper, since that is the truth."""
         if standing := self.standing():
             return self._cheapest_of(standing) if len(standing) > 1 else standing[0]
         # A run that breaks only the user's constraints is a real run, and says more than one that breaks a guard.
         rest = (each for each in self.all if each not in self._replaced)
-        return min(rest, key=lambda each: (each.culprit is None, each.violation), default=None)
+        return min(rest, key=lambda each: (each.breaks_guard, each.violation), default=None)
 
-    def _cheapest_of(self, outcomes: list[Outcome]) -> Outcome:
+    def _cheapest_of(self, outcomes: list[Solved]) -> Solved:
         """Between mirror images, which only rounding would tell apart, the later switches win."""
         costs = {outcome: self._handicapped(outcome) for outcome in outcomes}
         best = min(outcomes, key=costs.__getitem__)
@@ -81,36 +113,41 @@ class Optima:
         ]
         return max(mirrors, key=lambda each: each.ends) if best.converged else best
 
-    def _handicapped(self, outcome: Outcome) -> float:
+    def _handicapped(self, outcome: Solved) -> float:
         if not outcome.final:
             return outcome.cost + outcome.uncertainty
         if not outcome.converged:
             return outcome.cost + _CLEARLY * (self._tolerance + outcome.violation) * outcome.scale
         # Margins must not decide between courses, and a tie goes to the one that only just meets no guard.
         touches = sum(
-            ending is Ending.GUARD and (end == start or outcome.guard_record(index).rate_price > 0)
+            ending is Ending.GUARD and (end == start or outcome.guard_record(index).is_grazed)
             for index, (ending, start, end) in enumerate(
                 zip(outcome.course, outcome.starts, outcome.ends, strict=True)
             )
         )
-        return outcome.cost - outcome.solution.cost_of_margins + 2 * touches * self._tolerance * outcome.scale
+        return outcome.cost - outcome.cost_of_margins + 2 * touches * self._tolerance * outcome.scale
 
-    def others(self, best: Outcome) -> list[Outcome]:
-        """The other local optima, cheapest first."""
-        found = [best]
+    def distinct(self, best: Solved) -> dict[Solved, int]:
+        """The best run and then the other local optima, cheapest first, with the starts that led to each."""
+        found = {best: self.hits[best]}
         for outcome in self.standing():
-            listed = outcome is not best and outcome.converged and outcome not in self.unlisted
-            if listed and not any(self._alike(outcome, other) for other in found):
-                found.append(outcome)
-        return found[1:]
+            if outcome is best:
+                continue
+            if twin := next((other for other in found if self._alike(outcome, other)), None):
+                found[twin] += self.hits[outcome]
+            elif outcome.converged and outcome not in self.unlisted:
+                found[outcome] = self.hits[outcome]
+        return found
 
-    def _alike(self, first: Outcome, second: Outcome) -> bool:
-        """The same policy: equal costs and equal times. A precise run may lie just across a border."""
-        return (
-            abs(first.cost - second.cost) <= first.uncertainty + second.uncertainty
-            and len(first.ends) == len(second.ends)
-            and (first.course == second.course or first.final != second.final)
-            and all(
-                abs(a - b) < _SAME_TIMES * self._horizon for a, b in zip(first.ends, second.ends, strict=True)
-            )
+    def _alike(self, first: Solved, second: Solved) -> bool:
+        """The same policy at the same cost. A precise run may lie just across a border."""
+        if abs(first.cost - second.cost) > first.uncertainty + second.uncertainty or not (
+            first.course == second.course or first.final != second.final
+        ):
+            return False
+        (phases, controls), (other_phases, other_controls) = self.portrait(first), self.portrait(second)
+        allowed = _SAME_CONTROLS * (abs(controls) + abs(other_controls)) / 2 + _NO_CONTROL
+        return bool(
+            abs(phases - other_phases).sum() < 2 * _SAME_PHASES * phases.shape[1]
+            and abs(controls - other_controls).sum() <= allowed.sum()
         )

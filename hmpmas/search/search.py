@@ -1,179 +1,172 @@
-"""Many rough local solves, and then precise ones of the promising."""
+"""Many cheap simulations, rough local solves from the most telling, and precise solves of what may be best."""
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+from typing import Generic
 
+import numpy as np
+
+from hmpmas.problem.definition import Autonomous
 from hmpmas.result.types import Ending, Result
-from hmpmas.search.neighbours import Border, Neighbour, neighbours
+from hmpmas.search.budget import Budget, Stop
+from hmpmas.search.courses import Courses
+from hmpmas.search.interface import LocalSolver, Policies, Solved, Start
+from hmpmas.search.moves import Moves
 from hmpmas.search.optima import Optima
+from hmpmas.search.scatter import scattered
+from hmpmas.search.selection import Selection
+from hmpmas.search.space import space_of
 from hmpmas.search.starts import Starts
-from hmpmas.solver.engine import Engine
-from hmpmas.solver.outcome import Course, Outcome, course_of, solve_plan
-from hmpmas.solver.plan import Plan
-from hmpmas.solver.status import Status
 
 # The part of the time limit that exploring may take.
 _EXPLORING_SHARE = 0.5
-# The residuals and the sweeps of a solve that only ranks its optimum.
-_ROUGH, _ROUGH_SWEEPS = 1e-3, 600
-# Every neighbouring course is tried for this many of the best optima; for the rest, those they press against.
-_FULLY_EXPANDED = 6
-# A course is entered from its neighbours this many times, if its guards are met this part of the horizon apart.
-_MOST_ENTRIES, _GUARDS_APART = 4, 0.12
-_STARTS_PER_DEAR_COURSE = 2
-_HOPS_PER_TIME, _MOST_SCANS, _MOST_REFINED = 5, 3, 8
-# One round of trying neighbours makes at most this many local solves, and this many more for each phase.
-_NEIGHBOURS, _NEIGHBOURS_PER_PHASE = 10, 8
+# The starts that are taken from one batch of moves. Every so many batches move another run than the best.
+_PICKS_PER_BATCH, _TURNS_OF_RIVALS = 3, 3
+# After the first starts, every so many is drawn afresh and not moved from an optimum.
+_TURNS_OF_FRESH = 4
+# Bounds on a batch: the simulations, whose distances are all compared, and the numbers in their policies.
+_MOST_SIMULATIONS, _MOST_NUMBERS = 1500, 4_000_000
+_MOST_REFINED = 12
 
 
-class Search:
+class Search(Generic[Solved]):
     """With `search: false` this is one start, followed across the borders that it presses against."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine, self._starts = engine, Starts(engine)
-        self.optima = Optima(engine.horizon, engine.settings.tolerance)
-        # Whether time ran out before every start had its turn.
-        self.cut_short = False
-        self._widely = False
-        self._expanded: set[Outcome] = set()
-        # By course, the ends of the legs: where local solves have ended, and where they have begun as a neighbour.
-        self._reached: defaultdict[Course, list[list[float]]] = defaultdict(list)
-        self._entered: defaultdict[Course, list[list[float]]] = defaultdict(list)
+    def __init__(self, solver: LocalSolver[Solved]) -> None:
+        self._solver, self._settings = solver, solver.problem.settings
+        self.space = space_of(solver.problem)
+        self.optima: Optima[Solved] = Optima(self.space, self._settings.tolerance)
+        self.budget = Budget(solver, self.space)
+        self._courses = Courses(solver, self.space, self.optima, self._solve)
+        self._selection = Selection(self.space)
+        self._exploring = False
 
-    def run(self, start: Result | None) -> None:
-        engine = self._engine
-        plans = self._starts.from_result(start) if start else []
-        if not engine.settings.search and self._follow(plans or self._starts.single()):
+    @cached_property
+    def _random(self) -> np.random.RandomState:
+        """NumPy's older generator, whose stream is promised to stay the same from version to version."""
+        return np.random.RandomState(0)
+
+    def run(self, result: Result | None) -> None:
+        starts = Starts(self._solver, self.space, result)
+        if not self._settings.search and self._follow(starts.given()):
             return
         # Without a feasible run, even a single solve goes on to look for one.
-        self._widely, spare = True, (1 - _EXPLORING_SHARE) * engine.settings.time_limit
-        engine.clock.deadline -= spare
-        self._explore([*plans[:2], *self._starts.many()])
-        engine.clock.deadline += spare
+        self._exploring, self.budget.share_of_time = True, _EXPLORING_SHARE
+        self._explore(starts)
+        self.budget.share_of_time = 1.0
         self._refine()
 
-    def _follow(self, plans: Sequence[Plan]) -> bool:
+    def _follow(self, starts: Iterator[Start]) -> bool:
         """True unless it has only found runs that it cannot make feasible."""
-        for plan in plans:
-            outcome = self._solve(plan)
-            self._expand()
-            if self.optima.standing() or (outcome and outcome.status.name.endswith("_LIMIT")):
+        tried = False
+        for start in starts:
+            tried, outcome = True, self._solve(start)
+            self._courses.expand(self.budget, widely=False)
+            if self.optima.standing() or (outcome and outcome.status.endswith("_limit")):
                 return True
-        return not plans
+        return not tried
 
-    def _explore(self, plans: Sequence[Plan]) -> None:
-        optima = self.optima
-        for plan in plans:
-            course = course_of(plan)
-            if len(self._reached[course]) < _STARTS_PER_DEAR_COURSE or optima.competitive(
-                optima.cheapest(course)
-            ):
-                self._solve(plan)
-        self._expand()
-        written = self._starts.through_every_guard(plans[0]) if plans else None
-        if written and not self._reached[course_of(written)] and not self._entered[course_of(written)]:
-            self._solve(written)
-        free = len(self._starts.free)
-        for _ in range(_HOPS_PER_TIME * free if free > 2 else 0):
-            best = optima.cheapest()
-            if best and not self.cut_short and (nearby := self._starts.hop(best.legs)):
-                self._solve(nearby)
-        if self._may_have_many_dips():
-            self._scan()
-        self._expand()
-
-    def _may_have_many_dips(self) -> bool:
-        by_course, model = Counter(outcome.course for outcome in self.optima.standing()), self._engine.model
-        crowded = max(by_course.values(), default=0) > (1 if len(by_course) == 1 else 2)
-        uncontrolled = not any((phase.lower < phase.upper).any() for phase in model.phases)
-        return crowded or uncontrolled or model.kernels.has_explicit_time
-
-    def _scan(self) -> None:
-        """Look closely for dips around the best run, for as long as that finds a better one."""
-        scanned = None
-        for _ in range(_MOST_SCANS):
-            if (best := self.optima.cheapest()) is None or best is scanned:
-                return
-            scanned = best
-            for plan in self._starts.scan(best.legs):
-                self._solve(plan)
-
-    def _expand(self) -> None:
-        """Try the neighbours of each optimum, the cheapest first."""
-        engine, optima = self._engine, self.optima
-        budget = engine.local_solves + _NEIGHBOURS + _NEIGHBOURS_PER_PHASE * len(engine.model.phases)
-        while waiting := [outcome for outcome in optima.all if outcome not in self._expanded]:
-            outcome = min(waiting, key=lambda each: (not each.feasible, each.cost))
-            self._expanded.add(outcome)
-            if engine.local_solves >= budget or engine.clock.has_run_out():
-                optima.unlisted.add(outcome)
-                self.cut_short |= engine.clock.has_run_out() and not outcome.final
-                continue
-            standing = optima.standing()
-            widely = self._widely and (outcome in standing[:_FULLY_EXPANDED] or not standing)
-            for neighbour in neighbours(engine, outcome, widely):
-                self._cross(outcome, neighbour)
-
-    def _cross(self, outcome: Outcome, neighbour: Neighbour) -> None:
-        optima, course, ends = (
-            self.optima,
-            course_of(neighbour.plan),
-            [leg.end for leg in neighbour.plan.legs],
-        )
-        entered = self._entered[course]
-        before = [*entered, *(each for each in self._reached[course] if each is not outcome.ends)]
-        if len(entered) < _MOST_ENTRIES and not any(
-            self._meet_guards_alike(course, ends, each) for each in before
+    def _explore(self, starts: Starts) -> None:
+        space, budget = self.space, self.budget
+        for start in islice(starts.given(), 1 + starts.has_result):
+            self._solve(start)
+        fresh, moved = self._fresh_policies(), self._moved_policies()
+        for policy in islice(fresh, budget.first_starts):
+            if self.optima.all and budget.is_spent():
+                break
+            self._solve(self._solver.start(policy))
+        self._courses.expand(budget, widely=True)
+        if (best := self.optima.best()) and any(
+            isinstance(phase.until, Autonomous) for phase in space.phases
         ):
-            worthwhile = True
-        elif outcome.feasible:
-            worthwhile = neighbour.border is not Border.APART and optima.competitive(outcome)
-        else:
-            needed = outcome.final or (len(entered) < _MOST_ENTRIES and not optima.standing())
-            worthwhile = neighbour.border is not Border.APART and needed
-        if worthwhile:
-            entered.append(ends)
-        across = self._solve(neighbour.plan) if worthwhile else optima.cheapest(course)
-        if neighbour.border is Border.PRESSED and across and across.feasible and across.cost < outcome.cost:
-            optima.unlisted.add(outcome)
+            written = starts.through_every_guard(
+                self.optima.policy(best), best.course[0] is Ending.GUARD_ON_ENTRY
+            )
+            if written and self._courses.is_untried(written.course):
+                self._solve(written)
+                self._courses.expand(budget, widely=True)
+        turn = 0
+        while not budget.stops():
+            turn += 1
+            chosen = next(fresh if turn % _TURNS_OF_FRESH == 0 else moved, None) or next(fresh, None)
+            if chosen is None:
+                budget.stop = Stop.REPEATS
+                return
+            self._solve(self._solver.start(chosen))
+            self._courses.expand(budget, widely=True)
 
-    def _meet_guards_alike(self, course: Course, first: Sequence[float], second: Sequence[float]) -> bool:
-        """One course can hold several optima that differ in when the controls bring its guards about."""
-        apart = (
-            abs(a - b) for a, b, ending in zip(first, second, course, strict=True) if ending is Ending.GUARD
+    def _screened(self, policies: Policies) -> Iterator[Policies]:
+        self.budget.simulations += len(policies.choices)
+        runs, best = self._solver.simulate(policies, self.budget.work_for_a_batch), self.optima.cheapest()
+        return self._selection.picks(policies, runs, best.cost - best.uncertainty if best else math.inf)
+
+    def _batch(self, starts: int) -> int:
+        numbers = len(self.space.knots) * len(self.space.lower) + 1
+        return max(
+            min(starts * self._solver.simulations_per_solve, _MOST_SIMULATIONS, _MOST_NUMBERS // numbers), 1
         )
-        return max(apart, default=0.0) < _GUARDS_APART * self._engine.horizon
+
+    def _fresh_policies(self) -> Iterator[Policies]:
+        """It ends if there is nothing to choose, or a whole batch has no finite run."""
+        count, found = self.budget.first_starts, self.space.has_controls or bool(self.space.free)
+        while found:
+            found = False
+            for policy in islice(
+                self._screened(scattered(self.space, self._random, self._batch(count))), 2 * count
+            ):
+                found = True
+                yield policy
+
+    def _moved_policies(self) -> Iterator[Policies]:
+        moves: dict[Solved, Moves] = {}
+        turn, found = 0, self.space.has_controls or bool(self.space.free)
+        while found and (best := self.optima.cheapest() or self.optima.best()):
+            turn, found = turn + 1, False
+            rivals = self.optima.standing()[1:] if turn % _TURNS_OF_RIVALS == 0 else []
+            base = rivals[int(len(rivals) * self._random.rand() ** 3)] if rivals else best
+            if base not in moves:
+                moves[base] = Moves(self.space, base, self.optima.policy(base))
+            picks = self._screened(moves[base].draw(self._random, self._batch(_PICKS_PER_BATCH)))
+            for policy in islice(picks, _PICKS_PER_BATCH):
+                found = True
+                yield policy
+                if self.optima.cheapest() not in (best, None):
+                    break
 
     def _refine(self) -> None:
         """Solve precisely each optimum that could still be the cheapest."""
-        engine, optima = self._engine, self.optima
+        optima = self.optima
         for _ in range(_MOST_REFINED):
-            self._expand()
+            self._courses.expand(self.budget, widely=True)
             if (rough := optima.promising()) is None:
                 return
-            precise = solve_plan(engine, rough.plan, engine.settings.tolerance, engine.settings.max_sweeps)
-            if precise is None or not (precise.feasible or precise.status is Status.INFEASIBLE):
+            self.budget.out_of_time()
+            precise = self._solver.refine(rough, optima.proven_cost())
+            if precise is None or not (precise.feasible or precise.status == "infeasible"):
                 # The rough run stands, so that nothing dearer is passed off as the answer.
                 return
-            optima.retire(rough)
-            optima.add(precise)
-            if precise.feasible and not precise.solution.may_press:
-                self._expanded.add(precise)
-            if engine.clock.has_run_out():
+            optima.replace(rough, precise)
+            if not precise.final or (precise.feasible and not precise.may_press):
+                self._courses.expanded.add(precise)
+            if self.budget.out_of_time():
                 return
 
-    def _solve(self, plan: Plan) -> Outcome | None:
+    def _solve(self, start: Start | None) -> Solved | None:
         """The optimum that a start leads to, which may be one that is known."""
-        engine, settings = self._engine, self._engine.settings
-        if self.optima.all and engine.clock.has_run_out():
-            self.cut_short = True
+        if self.budget.out_of_time() and self.optima.all:
+            self.budget.stop = Stop.TIME_LIMIT
             return None
-        rough = self._widely and settings.tolerance < _ROUGH
-        sweeps = min(settings.max_sweeps, _ROUGH_SWEEPS) if rough else settings.max_sweeps
-        outcome = solve_plan(engine, plan, _ROUGH if rough else settings.tolerance, sweeps)
-        if outcome is None:
+        self.budget.starts += 1
+        if start is None or (outcome := self._solver.solve(start, rough=self._exploring)) is None:
             return None
-        self._reached[outcome.course].append(outcome.ends)
-        return self.optima.add(outcome)
+        self._courses.note(outcome)
+        if self._exploring:
+            self.budget.note(outcome, self.optima.standing())
+        kept = self.optima.add(outcome)
+        if self._exploring and kept is outcome:
+            self._selection.avoid(self.optima.portrait(outcome))
+        return kept

@@ -73,10 +73,13 @@ class Context(Struct):
     max_iterations: int
     # Take matrix-free steps however small the model is.
     matrix_free: bool
+    # Up to this count of iterations, steps are kept short so that they stay in their basin.
+    cautious_until: int
     # The effort so far.
     sweeps: int
     iterations: int
     operations: int
+    operations_at_call: int
     # The `id` of a Python function, which reads `call` and `line`, and may set `stop` to a status.
     listener: int
     call: int
@@ -96,8 +99,8 @@ def call_listener(context: Context, call: int) -> None:
 @compiled
 def count_operations(context: Context, operations: int) -> None:
     context.operations += operations
-    if context.operations > _OPERATIONS_BETWEEN_CALLS:
-        context.operations = 0
+    if context.operations > context.operations_at_call + _OPERATIONS_BETWEEN_CALLS:
+        context.operations_at_call = context.operations
         call_listener(context, Call.ROUTINE)
 
 

@@ -22,6 +22,7 @@ from hmpmas.solver.integration.stepper import CLASSICAL, RADAU
 from hmpmas.solver.local.schedule import course_is_possible
 from hmpmas.solver.local_solve import solve_locally
 from hmpmas.solver.plan import Leg, Plan
+from hmpmas.solver.screening import Batch, Rival, rival_hamiltonians, simulate_batch
 from hmpmas.solver.solution import Job, Solution
 from hmpmas.solver.status import Status
 from hmpmas.solver.tables import Tables, tabulate
@@ -37,7 +38,15 @@ def _free(arena: Arena) -> None:
 
 @functools.cache
 def library() -> Library:
-    entries: list[Callable[..., Any]] = [simulate, course_is_possible, solve_locally, tabulate, _free]
+    entries: list[Callable[..., Any]] = [
+        simulate,
+        simulate_batch,
+        course_is_possible,
+        solve_locally,
+        rival_hamiltonians,
+        tabulate,
+        _free,
+    ]
     found = Library(entries, sources=[Path(__file__).parent, Path(system.__file__).parent])
     Memory.__del__ = found.finaliser(_free)  # type: ignore[attr-defined]
     return found
@@ -52,7 +61,9 @@ class Clock:
 
     def __init__(self, context: Context, seconds: float, compile_more: Callable[[], None]) -> None:
         self._context, self._compile_more = context, compile_more
-        self.deadline = time.monotonic() + seconds
+        self._began, self._seconds = time.monotonic(), seconds
+        # Of those seconds.
+        self.share = 1.0
         self.tracer: Tracer | None = None
 
     def __call__(self) -> None:
@@ -63,14 +74,14 @@ class Clock:
             began = time.monotonic()
             self._compile_more()
             context.has_second_order = True
-            self.deadline += time.monotonic() - began
+            self._began += time.monotonic() - began
         self.read()
 
     def read(self) -> None:
         self._context.stop = Status.TIME_LIMIT if self.has_run_out() else Status.RUNNING
 
     def has_run_out(self) -> bool:
-        return time.monotonic() > self.deadline
+        return time.monotonic() - self._began > self.share * self._seconds
 
 
 class Engine:
@@ -106,12 +117,18 @@ class Engine:
             recipe.legs = list(legs)
         return self._library[simulate](Memory(), self.context, recipe)
 
+    def simulate_batch(self, batch: Batch) -> None:
+        self._library[simulate_batch](Memory(), self.context, batch)
+
+    def rival_hamiltonians(self, solution: Solution, rival: Rival) -> None:
+        self._library[rival_hamiltonians](Memory(), solution, rival)
+
     def is_possible(self, plan: Plan) -> bool:
         return self._library[course_is_possible](Memory(), self.context, plan)
 
-    def solve(self, plan: Plan, aim: float, max_sweeps: int) -> Solution:
+    def solve(self, plan: Plan, aim: float, max_sweeps: int, to_beat: float) -> Solution:
         self.local_solves += 1
-        job = Job(aim=aim, max_sweeps=max_sweeps)
+        job = Job(aim=aim, to_beat=to_beat, max_sweeps=max_sweeps)
         job.plan, job.grid = plan, Memory()
         if self.clock.tracer:
             self.clock.tracer.local_solve(self.local_solves, plan, aim)

@@ -19,7 +19,7 @@ from hmpmas.solver.mesh.audit import Fault, Residual, audit_solution
 from hmpmas.solver.mesh.impulses import find_impulse
 from hmpmas.solver.mesh.leaps import leap
 from hmpmas.solver.mesh.refinement import halved, refined
-from hmpmas.solver.mesh.refitting import refit
+from hmpmas.solver.mesh.refitting import refit, refit_stretched
 from hmpmas.solver.plan import End, Leg, forget_prices, has_prices, regridded, steps_in
 from hmpmas.solver.solution import Job, Solution, keep_in_legs, note_what_binds
 from hmpmas.solver.status import Status
@@ -42,8 +42,10 @@ _REFITS = 4
 # A violation this large, and this many times what the grid's errors explain, will not go away on a finer grid.
 _HOPELESS, _BEYOND_DOUBT = 1e-2, 10.0
 # The cost is flat in the switching times, so they need finer controls than it does. A grid of up to this many steps
-# is refined once for controls this much more exact.
-_CHEAP_GRID, _FOR_TIMES = 500, 64.0
+# is refined for controls this much more exact, this often at most.
+_CHEAP_GRID, _FOR_TIMES, _MOST_FOR_TIMES = 500, 64.0, 2
+# A cost may turn out lower by this many residuals, and at least by this share.
+_RESIDUALS_OF_DOUBT, _LEAST_DOUBT = 5.0, 1e-5
 # A solve that only ranks its optimum gets at most this many times the steps of its first grid and a cheap one.
 _ROUGH_GROWTH = 4
 
@@ -65,7 +67,7 @@ class Progress(Struct):
     stalls: int
     misses: int
     refits: int
-    refined_for_times: bool
+    refinements_for_times: int
     ripples: bool
 
 
@@ -150,9 +152,16 @@ def _by_second_order(progress: Progress, work: Workspace) -> int:
 def _mend(progress: Progress, status: int) -> int:
     """Prepare for another attempt, after one that could not go on as it was."""
     work, legs, length = progress.solution.work, progress.solution.legs, progress.descent.last_length
+    if (
+        (status == Status.NEEDS_FINER_STEPS or status == Status.OUTGROWN)
+        and work.has_run
+        and work.barrier > 0
+    ):
+        progress.barrier = work.barrier / work.scale
+    if status == Status.OUTGROWN:
+        refit_stretched(progress.arena, work, legs)
+        return Status.RUNNING
     if status == Status.NEEDS_FINER_STEPS:
-        if work.has_run and work.barrier > 0:
-            progress.barrier = work.barrier / work.scale
         progress.refits += 1
         if refit(progress.arena, work, legs, length, progress.refits % _REFITS == 0):
             return Status.RUNNING if steps_in(legs) <= progress.max_steps else Status.GRID_LIMIT
@@ -196,7 +205,20 @@ def _judge(progress: Progress, status: int) -> int:
     audit, solved = progress.solution.audit, status == Status.CONVERGED
     if not math.isfinite(audit.cost + total(audit.residuals)):
         return Status.NOT_FINITE
-    passes = solved and progress.aim <= aim and largest(audit.residuals) <= aim
+    if solved and _only_ranks(progress):
+        # The jump of H on a finer grid magnifies the integration error, which alone bounds what the times could gain.
+        audit.residuals[Residual.HAMILTONIAN_CONTINUITY] = 0.0
+    solution, error = progress.solution, largest(audit.residuals)
+    solution.uncertainty = (_RESIDUALS_OF_DOUBT * error + _LEAST_DOUBT) * solution.work.scale
+    passes = solved and progress.aim <= aim and error <= aim
+    if (
+        solved
+        and not passes
+        and error < _FIRST_AIM
+        and audit.cost - solution.uncertainty > progress.job.to_beat
+    ):
+        solution.is_beaten = True
+        return Status.CONVERGED
     if passes and audit.residuals[Residual.HAMILTONIAN_MINIMISATION] <= 2 * _aim_of_controls(progress, aim):
         return Status.CONVERGED
     if context.stop != Status.RUNNING:
@@ -216,7 +238,7 @@ def _aim_of_controls(progress: Progress, aim: float) -> float:
     for leg in legs:
         free = free or leg.ending == End.GUARD or leg.ending == End.OPTIMAL
     wanted = free and aim <= progress.context.tolerance and steps_in(legs) <= _CHEAP_GRID
-    return aim / _FOR_TIMES if wanted and not progress.refined_for_times else aim
+    return aim / _FOR_TIMES if wanted and progress.refinements_for_times < _MOST_FOR_TIMES else aim
 
 
 @compiled
@@ -233,7 +255,7 @@ def _refine(progress: Progress, passes: bool) -> int:
     legs = refined(progress.arena, audit, aim, _aim_of_controls(progress, aim), progress.misses)
     if steps_in(legs) > progress.max_steps:
         return Status.CONVERGED if passes else Status.GRID_LIMIT
-    progress.refined_for_times = progress.refined_for_times or _AIM_FALL * error <= job.aim
+    progress.refinements_for_times += _AIM_FALL * error <= job.aim
     if progress.second_order:
         progress.barrier = _RESTART * max(error, job.aim)
     solution.legs, progress.aim = legs, aim
@@ -258,7 +280,7 @@ def _conclude(progress: Progress) -> None:
     if not solution.has_run:
         _audit(progress, final=True)
     note_what_binds(progress.arena, solution)
-    if _only_ranks(progress):
+    if _only_ranks(progress) or solution.is_beaten:
         return
     if (
         solution.status == Status.CONVERGED

@@ -3,82 +3,54 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from hmpmas.result.types import Array, Ending
+from hmpmas.result.types import Array
+from hmpmas.search import interface
+from hmpmas.search.interface import ENDINGS, GuardRecord, Visit
 from hmpmas.solver.engine import Engine
 from hmpmas.solver.local.run import Row
-from hmpmas.solver.plan import Plan
+from hmpmas.solver.local.schedule import MARGIN
+from hmpmas.solver.screening import Rival
 from hmpmas.solver.solution import Solution
 from hmpmas.solver.status import Status
 
-ENDINGS = list(Ending)
-Course = tuple[Ending, ...]
-
 # A run that has not converged still counts as a run if it breaks nothing by more than this.
 _NEARLY_FEASIBLE = 0.02
-# How much lower a cost may turn out on a fine grid: in residuals, and for a solve that did not converge.
-_RESIDUALS_OF_DOUBT, _LEAST_DOUBT, _DOUBT_IF_UNSOLVED = 5.0, 1e-5, 0.05
+# How much lower its cost may turn out.
+_DOUBT_IF_UNSOLVED = 0.05
 
 
-def course_of(plan: Plan) -> Course:
-    return tuple(ENDINGS[leg.ending] for leg in plan.legs)
-
-
-class GuardRecord(NamedTuple):
-    """How a leg stands to its guard."""
-
-    times: Array
-    values: Array
-    # Where the run is held off the guard.
-    masses: Array
-    met_price: float
-    rate_price: float
-    # The guard's rate at the exit.
-    rate: float
-
-
-class Outcome:
+class Outcome(interface.Outcome):
     """Of a solution that has a run."""
 
     def __init__(self, engine: Engine, solution: Solution, aim: float) -> None:
-        self.solution, self._engine = solution, engine
-        self.status, self.final = Status(solution.status), aim <= engine.settings.tolerance
+        self.solution, self._engine, self.code = solution, engine, Status(solution.status)
+        self.status, self.final = (
+            self.code.name.lower(),
+            aim <= engine.settings.tolerance and not solution.is_beaten,
+        )
         self.legs, audit = solution.legs, solution.audit
-        self.course: Course = tuple([ENDINGS[leg.ending] for leg in self.legs])
-        self.ends: list[float] = [leg.end for leg in self.legs]
+        self.course = tuple([ENDINGS[leg.ending] for leg in self.legs])
+        self.ends = [leg.end for leg in self.legs]
         self.residuals: list[float] = audit.residuals.tolist()
         # What the run would cost with its constraints met exactly.
-        self.cost: float = audit.cost if self.converged else audit.fine.run.cost
-        self.violation: float = audit.violation
-        self.scale: float = solution.work.scale
+        self.cost = audit.cost if self.converged else audit.fine.run.cost
+        self.violation, self.scale = audit.violation, solution.work.scale
+        self.uncertainty = solution.uncertainty if self.converged else _DOUBT_IF_UNSOLVED * self.scale
         self.feasible = (
-            self.status not in (Status.INFEASIBLE, Status.NOT_FINITE) and self.violation <= _NEARLY_FEASIBLE
+            self.code not in (Status.INFEASIBLE, Status.NOT_FINITE) and self.violation <= _NEARLY_FEASIBLE
         )
-
-    @property
-    def converged(self) -> bool:
-        return self.status is Status.CONVERGED
-
-    @property
-    def uncertainty(self) -> float:
-        """How much lower the cost may turn out on a fine grid."""
-        if not self.converged:
-            return _DOUBT_IF_UNSOLVED * self.scale
-        return (_RESIDUALS_OF_DOUBT * max(self.residuals) + _LEAST_DOUBT) * self.scale
-
-    @property
-    def starts(self) -> list[float]:
-        return [0.0, *self.ends[:-1]]
+        self.may_press, self.cost_of_margins = solution.may_press, solution.cost_of_margins
 
     @cached_property
-    def plan(self) -> Plan:
-        """To go on from."""
-        plan = Plan(cost=self.cost, error=max(self.residuals))
-        plan.legs = self.legs
-        return plan
+    def _visits(self) -> list[Visit]:
+        tables = [(track.rows, track.model.states) for track in self.solution.work.run.tracks]
+        return [Visit(rows[:, -2], rows[:, :states], rows[:, states:-2]) for rows, states in tables]
+
+    def visits(self) -> list[Visit]:
+        return self._visits
 
     def guard_record(self, index: int) -> GuardRecord:
         track, fine = self.solution.work.run.tracks[index], self.solution.audit.fine.legs[index]
@@ -87,9 +59,34 @@ class Outcome:
         masses[:: fine.split] = prices[track.first_value : track.first_exit].reshape(len(track.nodes), -1)[
             :, -1
         ]
-        at_exit = prices[track.first_exit :]
-        rate = -self.solution.work.run.values[track.first_exit + Row.RISING]
-        return GuardRecord(fine.fine.rows[:, -2], values, masses, at_exit[Row.MET], at_exit[Row.RISING], rate)
+        at_exit, margin = (
+            prices[track.first_exit :],
+            MARGIN * self._engine.settings.tolerance * self._engine.horizon,
+        )
+        return GuardRecord(
+            fine.fine.rows[:, -2],
+            values,
+            masses,
+            met_price=at_exit[Row.MET],
+            rate=-self.solution.work.run.values[track.first_exit + Row.RISING],
+            is_grazed=at_exit[Row.RISING] > 0,
+            is_late=self.ends[index] >= track.window.latest - margin,
+        )
+
+    def hamiltonian(self, index: int, phase: int, controls: Array | None) -> Array:
+        rival = Rival(leg=index)
+        rival.phase, rival.hamiltonians = (
+            self._engine.model.phases[phase],
+            np.empty(len(self._visits[index].t)),
+        )
+        if controls is not None:
+            rival.controls = controls
+        self._engine.rival_hamiltonians(self.solution, rival)
+        return rival.hamiltonians
+
+    @property
+    def breaks_guard(self) -> bool:
+        return self.culprit is None
 
     @cached_property
     def culprit(self) -> str | None:
@@ -104,15 +101,3 @@ class Outcome:
             return self._engine.model.run_labels[place] if place >= 0 else None
         labels = [*problem.phases[len(tracks) - 1].path_constraints, None]
         return labels[(row - track.first_value) % track.model.watch.outputs]
-
-
-def solve_plan(engine: Engine, plan: Plan, aim: float, max_sweeps: int) -> Outcome | None:
-    """None if not even the first pass can be made."""
-    solution = engine.solve(plan, aim, max_sweeps)
-    if not solution.has_run:
-        return None
-    outcome = Outcome(engine, solution, aim)
-    engine.report(
-        f"local solve {engine.local_solves}: {outcome.status.name.lower()}, cost {outcome.cost:.7g}"
-    )
-    return outcome if np.isfinite(outcome.cost) else None

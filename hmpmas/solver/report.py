@@ -11,10 +11,8 @@ from hmpmas.result.types import (
     ConstraintResult,
     Ending,
     Iteration,
-    LocalOptimum,
     PhaseResult,
     Switch,
-    course_label,
 )
 from hmpmas.solver.engine import Engine
 from hmpmas.solver.outcome import Outcome
@@ -103,13 +101,6 @@ class Report:
             yield Iteration(
                 tuple([origin + time for time in rest[:switches]]), cost, tuple(rest[switches:]), int(sweeps)
             )
-
-    def local_optimum(self, other: Outcome) -> LocalOptimum:
-        course = course_label(
-            self._problem, [end - start for start, end in zip(other.starts, other.ends, strict=True)]
-        )
-        times = tuple(self._engine.model.origin + end for end in other.ends[:-1])
-        return LocalOptimum(other.cost, times, course, refined=other.final and other.converged)
 
     def warnings(self) -> Iterator[str]:
         problem, margins = self._problem, self._outcome.solution.cost_of_margins

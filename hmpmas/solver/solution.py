@@ -32,6 +32,8 @@ class Job(Struct):
     plan: Plan
     # The residuals to reach. If that is above the tolerance, the run is only good for ranking.
     aim: float
+    # The solve ends early, as converged but not to its aim, once it cannot come below this cost.
+    to_beat: float
     max_sweeps: int
     # For all that belongs to one grid. It is released for each new one.
     grid: Arena
@@ -42,6 +44,9 @@ class Solution(Struct):
     status: int
     legs: list[Leg]
     history: History
+    is_beaten: bool
+    # How much lower the cost may turn out on a finer grid.
+    uncertainty: float
     # The rest is set only if this is.
     has_run: bool
     work: Workspace

@@ -7,8 +7,11 @@ import time
 from hmpmas.problem.definition import Problem
 from hmpmas.result.no_run import result_without_run
 from hmpmas.result.types import Result
+from hmpmas.search.budget import Stop
+from hmpmas.search.evidence import findings
 from hmpmas.search.search import Search
 from hmpmas.solver.engine import Engine, Listener
+from hmpmas.solver.local_solver import Sweeps
 from hmpmas.solver.mesh.audit import Residual
 from hmpmas.solver.outcome import Outcome
 from hmpmas.solver.report import Report
@@ -22,14 +25,15 @@ def solve_hmp(
     problem: Problem, start: Result | None, progress: Listener | None, trace: Listener | None
 ) -> Result:
     engine = Engine(problem, progress, trace)
-    search = Search(engine)
+    search = Search(solver := Sweeps(engine))
     search.run(start)
     outcome = search.optima.best()
     if outcome is None:
         status = Status.TIME_LIMIT if engine.clock.has_run_out() else Status.NOT_FINITE
         message = MESSAGES[status].format(residual=" before any run was found")
         return result_without_run(problem, status.name.lower(), message, _effort(engine))
-    status, report = _verdict(engine, outcome, search.cut_short), Report(engine, outcome)
+    status, report = _verdict(engine, outcome, search.budget.stop is Stop.TIME_LIMIT), Report(engine, outcome)
+    evidence, runners_up = findings(solver, search, outcome)
     return Result(
         problem=problem,
         method="hmp",
@@ -43,10 +47,11 @@ def solve_hmp(
         # Away from an optimum the costates do not give them.
         sensitivities=sensitivities(engine, outcome, report) if status is Status.CONVERGED else {},
         constraints=report.constraints(priced=status is Status.CONVERGED),
-        alternatives=tuple(map(report.local_optimum, search.optima.others(outcome))),
+        alternatives=runners_up,
         history=tuple(report.history()),
         warnings=tuple(report.warnings()),
         effort=_effort(engine),
+        search=evidence,
     )
 
 
@@ -56,12 +61,12 @@ def _verdict(engine: Engine, outcome: Outcome, cut_short: bool) -> Status:
         return Status.TIME_LIMIT if engine.clock.has_run_out() else Status.STALLED
     if outcome.converged and cut_short:
         return Status.SEARCH_INCOMPLETE
-    if outcome.status is Status.INFEASIBLE and cut_short:
+    if outcome.code is Status.INFEASIBLE and cut_short:
         return Status.TIME_LIMIT
-    if outcome.status is Status.INFEASIBLE and outcome.culprit is None:
+    if outcome.code is Status.INFEASIBLE and outcome.culprit is None:
         # Every policy has some course, so a guard cannot make a problem infeasible.
         return Status.STALLED
-    return outcome.status
+    return outcome.code
 
 
 def _message(problem: Problem, status: Status, outcome: Outcome) -> str:

@@ -8,24 +8,25 @@ from enum import IntEnum
 class Status(IntEnum):
     """A result's `status` is the name in lower case."""
 
-    # These five pass between the solver's own loops, and no result has them.
+    # These six pass between the solver's own loops, and no result has them.
     RUNNING = 0
     NEEDS_FINER_STEPS = 1
     NEEDS_SECOND_ORDER = 2
     NEEDS_NEW_MARGINS = 3
-    INTERRUPTED = 4
+    OUTGROWN = 4
+    INTERRUPTED = 5
 
-    CONVERGED = 5
-    SWEEP_LIMIT = 6
-    ITERATION_LIMIT = 7
-    TIME_LIMIT = 8
-    GRID_LIMIT = 9
-    SEARCH_INCOMPLETE = 10
-    STALLED = 11
-    INFEASIBLE = 12
-    NOT_FINITE = 13
-    UNBOUNDED = 14
-    IMPULSE = 15
+    CONVERGED = 6
+    SWEEP_LIMIT = 7
+    ITERATION_LIMIT = 8
+    TIME_LIMIT = 9
+    GRID_LIMIT = 10
+    SEARCH_INCOMPLETE = 11
+    STALLED = 12
+    INFEASIBLE = 13
+    NOT_FINITE = 14
+    UNBOUNDED = 15
+    IMPULSE = 16
 
 
 MESSAGES = {

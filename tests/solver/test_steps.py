@@ -9,6 +9,7 @@ import yaml
 import hmpmas
 from hmpmas.jit.language import Arena, Struct, compiled, new, struct
 from hmpmas.jit.library import Library
+from hmpmas.search.space import space_of
 from hmpmas.search.starts import Starts
 from hmpmas.solver.context import Context
 from hmpmas.solver.engine import Engine, Memory
@@ -24,6 +25,7 @@ from hmpmas.solver.local.interior_start import allocate_multipliers, push_inside
 from hmpmas.solver.local.schedule import windows_of
 from hmpmas.solver.local.viscosity import set_viscosities
 from hmpmas.solver.local.workspace import Role, Workspace, measure_decisions, new_workspace
+from hmpmas.solver.local_solver import Sweeps
 from hmpmas.solver.plan import Plan
 
 EVERYTHING = """
@@ -103,7 +105,7 @@ def library():
 
 def bench_for(library, implicit=False, stride=1, locates=False, text=EVERYTHING):
     engine = Engine(hmpmas.load(yaml.safe_load(text)))
-    plan = Starts(engine).single()[0]
+    plan = next(Starts(Sweeps(engine), space_of(engine.problem), None).given()).run
     assert len(plan.legs) == 4
     for leg in plan.legs:
         leg.implicit, leg.stride = implicit, stride

@@ -27,6 +27,9 @@ from hmpmas.solver.status import Status
 SMOOTH = 0.03
 # A run that needs an interval cut into more pieces than this is escaping to infinity.
 _MOST_PIECES = 2**40
+# A state below this share of the largest is a trace. It may change by this factor in a step, and by more only in one
+# that is shorter than this share of the horizon.
+_TRACE, _TRACE_FACTOR, SHORTEST_FOR_TRACES = 1e-3, 2.0, 5e-3
 # An implicit step costs about as much as this many explicit ones, plus one for each ten entries of the Jacobian.
 _IMPLICIT_COST = 8
 # The implicit method is tried once the explicit one has added the cost of this many of its steps.
@@ -43,6 +46,7 @@ class Fit(Struct):
     start: float
     duration: float
     implicit: bool
+    shortest_for_traces: float
     knots: Vector
     count: int
     # The row reached, the row being tried, and the one between two of its steps.
@@ -95,6 +99,7 @@ def _fit(
     fit.row, fit.trial, fit.inner = duplicate(arena, row), vector(arena, len(row)), vector(arena, len(row))
     fit.stages, fit.rates = matrix(arena, MOST_STAGES, len(row)), matrix(arena, MOST_STAGES, model.states + 1)
     fit.stops_at_guard, fit.crossing = stops_at_guard, math.nan
+    fit.shortest_for_traces = SHORTEST_FOR_TRACES * stepper.context.system.horizon
     copy(fit.row[model.states :], leg.controls[0])
     begin_leg(stepper, model, row)
     if stops_at_guard:
@@ -104,7 +109,9 @@ def _fit(
         while done < pieces:
             if pieces > _MOST_PIECES or fit.count >= most_knots or stepper.context.stop == Status.INTERRUPTED:
                 return fit
-            if not _try_piece(stepper, fit, interval, done, pieces):
+            if not _try_piece(stepper, fit, interval, done, pieces) or (
+                _loses_a_trace(fit, interval, pieces)
+            ):
                 done, pieces = 2 * done, 2 * pieces
                 continue
             done += 1
@@ -144,6 +151,20 @@ def _try_piece(stepper: Stepper, fit: Fit, interval: int, done: int, pieces: int
 
 
 @compiled
+def _loses_a_trace(fit: Fit, interval: int, pieces: int) -> bool:
+    """Whether a state that is too small to make the step rough has changed too much. It may grow back and matter."""
+    n, leg, top, lost = fit.leg.phase.model.states, fit.leg, 0.0, False
+    for state in fit.row[:n]:
+        top = max(top, abs(state))
+    for j, state in enumerate(fit.inner[:n]):
+        lost = lost or (
+            0 < state < _TRACE * top and not state / _TRACE_FACTOR < fit.trial[j] < state * _TRACE_FACTOR
+        )
+    width = fit.duration * (leg.knots[interval + 1] - leg.knots[interval]) / pieces
+    return lost and not fit.implicit and width > fit.shortest_for_traces
+
+
+@compiled
 def _accept_piece(arena: Arena, stepper: Stepper, fit: Fit, knot: float) -> None:
     if fit.count == len(fit.knots):
         more = vector(arena, 2 * fit.count)
@@ -165,8 +186,10 @@ def _accept_piece(arena: Arena, stepper: Stepper, fit: Fit, knot: float) -> None
 
 @compiled
 def relative_excess(excess: float, bound: float) -> float:
-    """A bound of 0 gives no measure, so breaking it counts as 1."""
-    return excess / abs(bound) if bound != 0 else float(excess > 0)
+    """A bound of 0 gives no measure, so breaking it counts as between 1 and 2."""
+    if bound != 0:
+        return excess / abs(bound)
+    return 1 + excess / (1 + excess) if excess > 0 else 0.0
 
 
 @compiled

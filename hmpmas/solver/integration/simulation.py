@@ -37,12 +37,12 @@ _LARGEST_CORRECTION = 0.01
 
 @struct
 class Recipe(Struct):
-    """The first legs as they are, and for the phases after them constant controls and a way to choose each time."""
+    """The first legs as they are, and for the phases after them a policy as the search writes it."""
 
     legs: list[Leg]
-    # The controls of every phase, one after another.
-    levels: Vector
-    # A row for each phase: the time wished for, or NaN; else its share of the room; and its least delay.
+    # At evenly spaced times, the controls of all phases side by side.
+    levels: Matrix
+    # A row for each phase: the time wished for, or NaN and then its share of the room.
     choices: Matrix
     # The roughness up to which a step is left whole.
     smoothness: float
@@ -63,7 +63,7 @@ def simulate(arena: Arena, context: Context, recipe: Recipe) -> Plan:
         if index < len(recipe.legs):
             leg = recipe.legs[index]
         else:
-            leg = _unfold(arena, stepper, recipe, index, recipe.levels[first_level:], row)
+            leg = _unfold(arena, stepper, recipe, index, first_level, row)
         first_level += phase.model.controls
         fit = fit_leg(arena, stepper, leg, row, max(leg.end, row[-2]), stops_at_guard=False)
         if not fit.complete:
@@ -78,9 +78,9 @@ def simulate(arena: Arena, context: Context, recipe: Recipe) -> Plan:
             phase.model.finish.value(row, stepper.constants, stepper.constants, stepper.answer)
             plan.legs, plan.cost = legs[: index + 1], row[-1] + stepper.answer[Exit.COST]
             for place, bound in enumerate(system.final_bounds):
-                plan.violation = max(
-                    plan.violation, relative_excess(stepper.answer[Exit.REST + place] - bound, bound)
-                )
+                excess = stepper.answer[Exit.REST + place] - bound
+                excess = abs(excess) if system.final_equalities[place] == 1 else excess
+                plan.violation = max(plan.violation, relative_excess(excess, bound))
             break
         row = next_row(arena, stepper, phase, system.phases[index + 1], row)
     return plan
@@ -102,20 +102,16 @@ def next_row(arena: Arena, stepper: Stepper, phase: Phase, following: Phase, row
 
 
 @compiled
-def _unfold(arena: Arena, stepper: Stepper, recipe: Recipe, index: int, level: Vector, row: Vector) -> Leg:
+def _unfold(arena: Arena, stepper: Stepper, recipe: Recipe, index: int, first_level: int, row: Vector) -> Leg:
     context, system, start = stepper.context, stepper.context.system, row[-2]
     phase = system.phases[index]
     ending, end = _scheduled_end(system, recipe, index, start)
     if phase.until == Until.GUARD:
         looks = math.ceil(CLOSE_LOOKS * (end - start) / system.horizon) if system.may_hide_pulses else 0
-        leg = _level_leg(
-            arena,
-            phase,
-            ending,
-            end,
-            max(first_steps(context.steps, (end - start) / system.horizon), looks),
-            level,
+        leg = _even_leg(
+            arena, phase, ending, end, max(first_steps(context.steps, (end - start) / system.horizon), looks)
         )
+        _set_controls(leg, start, system.horizon, recipe.levels, first_level)
         copy(row[phase.model.states :], leg.controls[0])
         guard, rate = guard_at(stepper, leg, row)
         size = phase.thresholds[-1] if phase.thresholds[-1] > 0 else abs(rate) * system.horizon
@@ -125,20 +121,29 @@ def _unfold(arena: Arena, stepper: Stepper, recipe: Recipe, index: int, level: V
             crossing = fit_leg(arena, stepper, leg, row, end, stops_at_guard=True).crossing
             if math.isfinite(crossing):
                 ending, end = End.GUARD, crossing
-    return _level_leg(
-        arena, phase, ending, end, first_steps(context.steps, (end - start) / system.horizon), level
-    )
+    leg = _even_leg(arena, phase, ending, end, first_steps(context.steps, (end - start) / system.horizon))
+    _set_controls(leg, start, system.horizon, recipe.levels, first_level)
+    return leg
 
 
 @compiled
-def _level_leg(arena: Arena, phase: Phase, ending: int, end: float, steps: int, level: Vector) -> Leg:
+def _even_leg(arena: Arena, phase: Phase, ending: int, end: float, steps: int) -> Leg:
     leg = new(arena, Leg)
     leg.phase, leg.ending, leg.end, leg.stride = phase, ending, end, 1
     leg.knots = even_knots(arena, 1 if is_timeless(leg) else steps)
     leg.controls = matrix(arena, len(leg.knots), phase.model.controls)
-    for controls in leg.controls:
-        copy(controls, level[: len(controls)])
     return leg
+
+
+@compiled
+def _set_controls(leg: Leg, start: float, horizon: float, levels: Matrix, first: int) -> None:
+    last = len(levels) - 1
+    for knot, controls in enumerate(leg.controls):
+        place = clipped((start + leg.knots[knot] * (leg.end - start)) / horizon, 0.0, 1.0) * last
+        left, right, share = levels[int(place)], levels[min(int(place) + 1, last)], place - int(place)
+        for j in range(len(controls)):
+            level = left[first + j] + share * (right[first + j] - left[first + j])
+            controls[j] = clipped(level, leg.phase.lower[j], leg.phase.upper[j])
 
 
 @compiled
@@ -154,10 +159,10 @@ def _scheduled_end(system: System, recipe: Recipe, index: int, start: float) -> 
             break
         latest -= later.shortest
     latest = max(min(latest, start + phase.longest), earliest)
-    wish, share, delay = recipe.choices[index, 0], recipe.choices[index, 1], recipe.choices[index, 2]
+    wish, share = recipe.choices[index, 0], recipe.choices[index, 1]
     if not math.isfinite(wish):
         wish = earliest + share * (latest - earliest)
-    return End.OPTIMAL, min(clipped(wish, earliest + delay, latest), horizon)
+    return End.OPTIMAL, min(clipped(wish, earliest, latest), horizon)
 
 
 @compiled

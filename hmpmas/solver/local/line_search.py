@@ -12,7 +12,7 @@ from hmpmas.solver.local.directions.preconditioner import Preconditioner, second
 from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.forward import forward_pass
 from hmpmas.solver.local.rollout import roll_out
-from hmpmas.solver.local.workspace import Workspace
+from hmpmas.solver.local.workspace import Role, Workspace
 from hmpmas.solver.status import Status
 
 # Armijo's share of the promised gain that a step must deliver.
@@ -22,6 +22,8 @@ _SHORTEST = 1e-9
 _MOST_CORRECTIONS = 4
 # A step moves no time by more than this share of the horizon, so that it does not leap over a dip.
 _LONGEST_TIME_STEP = 0.1
+# A cautious step is at most this large, and delivers this share of its promise, which a leap over a ridge seldom does.
+_CAUTIOUS_STEP, _AS_PROMISED = 0.1, 0.2
 # The rounding in a cost, relative to its size.
 ROUNDING = 1e-14
 
@@ -35,10 +37,17 @@ def line_search(
     for track in work.run.tracks:
         wanted = abs(work.step[track.first_decision])
         length = min(length, _LONGEST_TIME_STEP * work.context.system.horizon / max(wanted, 1e-300))
+    cautious, sufficient = work.context.iterations < work.context.cautious_until, _SUFFICIENT
+    if cautious:
+        length, sufficient = min(length, _CAUTIOUS_STEP / max(_size_of_step(work), 1e-300)), _AS_PROMISED
     shortest, noise = _SHORTEST * length, ROUNDING * (abs(work.merit) + work.scale)
     while length > shortest and work.context.stop == Status.RUNNING:
         status, reached = _try(work, stages, step, length)
-        goal = work.merit + _SUFFICIENT * length * work.slope + noise
+        goal = work.merit + sufficient * length * work.slope + noise
+        if not reached <= goal and len(stages) > 0 and not _steers_along_limits(work):
+            work.steps_straight = not work.steps_straight
+            _, reached = _try(work, stages, step, length)
+            work.steps_straight = work.steps_straight == (reached <= goal)
         for _ in range(_MOST_CORRECTIONS if corrector.count > 0 else 0):
             if not goal < reached < math.inf:
                 break
@@ -60,10 +69,33 @@ def line_search(
 
 
 @compiled
+def _size_of_step(work: Workspace) -> float:
+    """The root mean square of the bounded controls' moves, as shares of their ranges."""
+    moved, weight = 0.0, 1e-300
+    for i, step in enumerate(work.step):
+        if work.roles[i] == Role.CONTROL and work.upper[i] - work.lower[i] < math.inf:
+            moved += work.weights[i] * (step / (work.upper[i] - work.lower[i])) ** 2
+            weight += work.weights[i]
+    return math.sqrt(moved / weight)
+
+
+@compiled
+def _steers_along_limits(work: Workspace) -> bool:
+    """Only feedback holds controls to a curved constraint. Elsewhere a step may do better without it."""
+    found = False
+    for track in work.run.tracks:
+        found = found or track.model.controls * track.model.watch.outputs > 0
+    return found
+
+
+@compiled
 def _try(work: Workspace, stages: list[Stage], step: Vector, length: float) -> tuple[int, float]:
     trial = work.trial
     if work.barrier > 0:
-        if not roll_out(work, stages, step, length):
+        straight = work.steps_straight and len(stages) > 0
+        if not roll_out(
+            work, work.no_stages if straight else stages, work.step if straight else step, length
+        ):
             return Status.NEEDS_FINER_STEPS, math.inf
         return Status.RUNNING, merit(work, trial)
     copy(trial.decisions, work.run.decisions)

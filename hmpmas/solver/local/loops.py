@@ -16,6 +16,7 @@ from hmpmas.solver.local.directions.riccati import Riccati, riccati_step
 from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.line_search import ROUNDING, line_search
 from hmpmas.solver.local.scaling import gross_cost
+from hmpmas.solver.local.stretching import has_outgrown_grid
 from hmpmas.solver.local.workspace import Workspace, has_controlled_times, remember_constants, sweep_back
 from hmpmas.solver.status import Status
 from hmpmas.solver.trace import History, add_to_history, trace
@@ -24,6 +25,8 @@ from hmpmas.solver.trace import History, add_to_history, trace
 _INNER_SHARE = 0.1
 # A step shorter than this has run into something. After so many in a row, that is dealt with.
 _SHORT_STEP, _MOST_SHORT_STEPS = 0.1, 3
+# First-order steps this short are held up by a phase that has shrunk to nothing, or by a sharp bend.
+_CREEPING = 1e-3
 # When the cost has fallen by this factor, it is measured anew.
 _RESCALING = 100.0
 # A cost has no floor if it falls to this many times its first size below zero while a control grows by the second.
@@ -150,6 +153,8 @@ def take_step(work: Workspace, descent: Descent, outer: bool) -> int:
             descent.riccati.damping if descent.direction == Direction.RICCATI else descent.least_damping
         )
     trace(work, Loop.OUTER if outer else Loop.INNER, descent.direction, promised, length)
+    if has_outgrown_grid(work):
+        return Status.OUTGROWN
     if first_order and outer and not take_curvatures(work, descent.quasi_newton):
         return Status.NEEDS_SECOND_ORDER
     return _judge(descent, length, obstacle) if context.stop == Status.RUNNING else context.stop
@@ -203,6 +208,8 @@ def refresh(work: Workspace, descent: Descent) -> None:
 
 @compiled
 def _judge(descent: Descent, length: float, obstacle: int) -> int:
+    if descent.direction == Direction.QUASI_NEWTON and obstacle == Status.RUNNING and length < _CREEPING:
+        obstacle = Status.NEEDS_SECOND_ORDER
     blocked = length < _SHORT_STEP and obstacle != Status.RUNNING
     descent.short_steps = descent.short_steps + 1 if blocked else 0
     if descent.short_steps >= _MOST_SHORT_STEPS or (blocked and length == 0):
@@ -210,7 +217,5 @@ def _judge(descent: Descent, length: float, obstacle: int) -> int:
     if length > 0:
         descent.least_damping /= _DAMPING_DOWN
         return Status.RUNNING
-    if descent.direction == Direction.QUASI_NEWTON:
-        return Status.NEEDS_SECOND_ORDER
     descent.least_damping = max(_DAMPING_UP * descent.least_damping, _FIRST_DAMPING)
     return Status.RUNNING if descent.least_damping < _MOST_DAMPING else Status.STALLED

@@ -63,7 +63,7 @@ def _feedback(stages: list[Stage], stage: int, decision: int, apart: Vector) -> 
 def _inside(work: Workspace, i: int, old: float, change: float) -> float:
     lower, upper = work.lower[i], work.upper[i]
     if work.roles[i] == Role.HELD:
-        return lower
+        return old
     if work.snap > 0 and snaps(work, i, work.lower_prices[i], old - lower):
         return lower
     if work.snap > 0 and snaps(work, i, work.upper_prices[i], upper - old):

@@ -14,7 +14,7 @@ from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.run import Run, by_knot, cell, new_run, share_multipliers
 from hmpmas.solver.local.scaling import control_reach, knot_duration
 from hmpmas.solver.local.schedule import Rule, Window
-from hmpmas.solver.plan import End, Leg
+from hmpmas.solver.plan import End, Leg, is_timeless
 
 
 class Role(IntEnum):
@@ -43,6 +43,8 @@ class Workspace(Struct):
     has_run: bool
     # The decisions of `run`, with those that an interior point only nears put on their bounds. Empty if none are.
     snapped: Vector
+    # For each leg, the duration that its grid is known to suit.
+    fitted_durations: Vector
     # After an interior point solve: the part of the Hamiltonian's gap at each decision that is not the grid's fault.
     first_order_gains: Vector
 
@@ -57,6 +59,8 @@ class Workspace(Struct):
     changes: Vector
     slope: float
     no_stages: list[Stage]
+    # Whether the last step did better without its feedback, as where states are exponential in the decisions.
+    steps_straight: bool
 
     # The interior point method. Where it is not in use, `barrier` is 0.
     # The sum over all bounds and constraints of slack times multiplier, on the central path, and its part per weight.
@@ -94,7 +98,10 @@ def new_workspace(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list
         new_run(arena, stepper, legs, windows, 1),
     )
     share_multipliers(work.run, work.trial)
-    count = len(work.run.decisions)
+    count, start = len(work.run.decisions), 0.0
+    work.fitted_durations = vector(arena, len(legs))
+    for index, leg in enumerate(legs):
+        work.fitted_durations[index], start = leg.end - start, leg.end
     work.roles, work.lower, work.upper = (
         new_list(arena, int, count),
         vector(arena, count),
@@ -111,11 +118,15 @@ def new_workspace(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list
                 max(window.earliest, window.shortest),
                 min(window.latest, window.longest),
             )
+        # In a leg that takes no time, only a constraint has any use for the controls.
+        matters = not is_timeless(track.leg)
+        for steered in track.model.steered:
+            matters = matters or steered == 1
         for knot in range(len(track.controls)):
             for j in range(track.model.controls):
                 place = end + 1 + knot * track.model.controls + j
                 work.lower[place], work.upper[place] = phase.lower[j], phase.upper[j]
-                work.roles[place] = Role.CONTROL if phase.lower[j] < phase.upper[j] else Role.HELD
+                work.roles[place] = Role.CONTROL if matters and phase.lower[j] < phase.upper[j] else Role.HELD
                 work.run.decisions[place] = min(
                     max(work.run.decisions[place], phase.lower[j]), phase.upper[j]
                 )

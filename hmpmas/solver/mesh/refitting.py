@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 
 from hmpmas.jit.language import Arena, compiled, new, new_list
+from hmpmas.solver.integration.fitting import SMOOTH
 from hmpmas.solver.integration.simulation import Recipe, simulate
 from hmpmas.solver.linear_algebra import clipped
 from hmpmas.solver.local.run import by_knot
 from hmpmas.solver.local.workspace import Workspace
-from hmpmas.solver.plan import Leg, nodes_of, regridded
+from hmpmas.solver.plan import Leg, Plan, nodes_of, regridded
 
 # The grid is fitted to a step this many times as long as the last that passed, or shorter if that is not finite.
 _BEYOND_THE_LAST, _SHORTEST = 4.0, 1e-3
@@ -32,6 +33,18 @@ def refit(arena: Arena, work: Workspace, legs: list[Leg], last_length: float, ag
         if math.isfinite(fitted.cost) or length < _SHORTEST:
             break
         length /= _BEYOND_THE_LAST
+    return _adopt(arena, legs, fitted, again)
+
+
+@compiled
+def refit_stretched(arena: Arena, work: Workspace, legs: list[Leg]) -> None:
+    recipe = new(work.arena, Recipe)
+    recipe.smoothness, recipe.legs = SMOOTH, legs
+    _adopt(arena, legs, simulate(work.arena, work.context, recipe), False)
+
+
+@compiled
+def _adopt(arena: Arena, legs: list[Leg], fitted: Plan, again: bool) -> bool:
     changed = False
     for index, other in enumerate(fitted.legs):
         leg = legs[index]

@@ -1,0 +1,71 @@
+"""Policies like that of a good run, but changed by more than a local solve would change it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hmpmas.result.types import Array
+from hmpmas.search.interface import Indices, Outcome, Policies
+from hmpmas.search.scatter import places, windows
+from hmpmas.search.schedules import blocks_of
+from hmpmas.search.space import Space
+
+if TYPE_CHECKING:
+    from numpy.random import RandomState
+
+# A shift is a share of the horizon between these powers of ten.
+_LEAST_SHIFT, _MOST_SHIFT = -2.0, -0.3
+# The share of the moves in time that edit a schedule. The rest shift switches.
+_EDITS = 0.65
+# A control without a bound is tried up to this many times the most that the run uses.
+_REACH = 2.0
+
+
+class Moves:
+    def __init__(self, space: Space, outcome: Outcome, policy: Policies) -> None:
+        self._space, self._policy = space, policy
+        self._blocks = blocks_of(space, outcome, policy)
+
+    def draw(self, random: RandomState, count: int) -> Policies:
+        """A third change the times, a third the controls, and a third both, as far as there are any."""
+        space, policy = self._space, self._policy
+        choices, levels = (np.tile(each, (count, 1, 1)) for each in policy)
+        kinds = np.arange(count) % 3
+        if space.free:
+            self._move_times(
+                choices[:, :, 0], np.flatnonzero((kinds != 0) | (not space.has_controls)), random
+            )
+        if space.has_controls:
+            rows = np.flatnonzero((kinds != 1) | (not space.free))
+            levels[rows] = self._moved_controls(random, len(rows))
+        return Policies(choices, levels)
+
+    def _shifts(self, random: RandomState, count: int) -> Array:
+        """As shares of the horizon."""
+        return random.choice([-1.0, 1.0], count) * 10 ** random.uniform(_LEAST_SHIFT, _MOST_SHIFT, count)
+
+    def _move_times(self, wishes: Array, rows: Indices, random: RandomState) -> None:
+        """A shift takes one switch, two, or all from there on."""
+        space, edited = self._space, random.rand(len(rows)) < _EDITS * bool(self._blocks)
+        for row in rows[edited]:
+            self._blocks[random.randint(len(self._blocks))].edit(wishes[row], random)
+        rows, phases = rows[~edited], np.arange(len(space.phases))
+        first = random.choice(space.free, (len(rows), 1))
+        moved = (first <= phases) & (phases < first + random.choice([1, 2, len(phases)], (len(rows), 1)))
+        wishes[rows] += moved * space.horizon * self._shifts(random, len(rows))[:, None]
+
+    def _moved_controls(self, random: RandomState, count: int) -> Array:
+        """Half put off or bring forward all that follows some time, and half set a new level for a while."""
+        space, old = self._space, self._policy.levels
+        used = abs(old).max(axis=0)
+        lowest, span = space.ranges(np.where(used > 0, _REACH * used, 1.0))
+        level, last = lowest + span * places(space, random, count), len(old) - 1
+        knots, hinge = np.arange(len(old)), last * random.uniform(-0.3, 1.0, (count, 1)).clip(0.0)
+        sources = np.where(knots < hinge, knots, knots - last * self._shifts(random, count)[:, None])
+        left = sources.clip(0, last - 1).astype(int)
+        shifted = old[left] + (sources - left).clip(0.0, 1.0)[:, :, None] * (old[left + 1] - old[left])
+        gap = ((hinge <= knots) & (sources < hinge) & (random.rand(count, 1) < 1 / 2))[:, :, None]
+        painted = old + windows(space, random, count) * (level - old)
+        return np.where(random.rand(count, 1, 1) < 1 / 2, np.where(gap, level, shifted), painted)

@@ -1,0 +1,148 @@
+"""New times from a run's: a phase is inserted where its Hamiltonian is low, and one that does little is removed.
+
+Controlled phases in a row, with the one after them, are a *block*. What happens in it is a *schedule*: the kinds of
+phase in force, one after another. A schedule is edited freely, and then laid back on the block's phases.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from hmpmas.result.types import Array
+from hmpmas.search.interface import Outcome, Policies
+from hmpmas.search.space import Space
+
+if TYPE_CHECKING:
+    from numpy.random import RandomState
+
+# Hamiltonians are compared at this many times. A phase is inserted at one of so many of their deepest dips.
+_LOOKS, _DIPS = 200, 4
+# An inserted phase lasts for a share of its block between these powers of ten. A fee may pay only at a finite length.
+_SHORTEST, _LONGEST = -2.3, -0.2
+# The shares of the edits that insert at a dip, that insert anywhere, and that remove a phase though there is room.
+_AT_A_DIP, _ANYWHERE, _REMOVING = 0.4, 0.45, 0.3
+# The phase to remove is the cheapest by the Hamiltonian, with each price blurred by this many powers of e.
+_BLUR = 1.5
+
+
+class Span(NamedTuple):
+    kind: int
+    start: float
+    end: float
+
+
+class Block:
+    def __init__(self, space: Space, outcome: Outcome, policy: Policies, phases: range) -> None:
+        self._phases, self._kinds = phases, space.kinds[phases.start : phases.stop]
+        reached = range(phases.start, min(phases.stop, len(outcome.ends)))
+        starts = outcome.starts
+        self._spans = _merged([Span(space.kinds[k], starts[k], outcome.ends[k]) for k in reached])
+        self._start, self._end = starts[phases.start], outcome.ends[reached[-1]]
+        self._times = self._start + (np.arange(_LOOKS) + 0.5) / _LOOKS * (self._end - self._start)
+        self._rises = {
+            kind: self._rise(space, outcome, policy, reached, kind) for kind in sorted(set(self._kinds))
+        }
+        self._dips = sorted(dip for kind in self._rises for dip in self._dips_of(kind))[:_DIPS]
+
+    def _rise(self, space: Space, outcome: Outcome, policy: Policies, reached: range, kind: int) -> Array:
+        """How much H would rise with this kind of phase in force: the mode insertion gradient. NaN if unknown."""
+        rise, columns = np.full(_LOOKS, np.nan), space.columns[kind]
+        lowest, span = (each[columns] for each in space.ranges())
+        levels = [policy.levels[:, columns].mean(axis=0), *([lowest, lowest + span] if span.any() else [])]
+        for index, visit in enumerate(outcome.visits()):
+            inside = (visit.t[0] <= self._times) & (self._times < visit.t[-1])
+            comparable = (
+                space.phases[index].states == space.phases[kind].states and space.kinds[index] != kind
+            )
+            if index in reached and comparable and inside.any():
+                rival = np.fmin.reduce([outcome.hamiltonian(index, kind, level) for level in levels])
+                rise[inside] = np.interp(
+                    self._times[inside], visit.t, rival - outcome.hamiltonian(index, index, None)
+                )
+        return rise
+
+    def _dips_of(self, kind: int) -> Iterator[tuple[float, int, float]]:
+        rise = np.concatenate([[np.inf], np.nan_to_num(self._rises[kind], nan=np.inf), [np.inf]])
+        for look in np.flatnonzero((rise[1:-1] < rise[:-2]) & (rise[1:-1] <= rise[2:])):
+            # At a switch the Hamiltonians are equal, which is no dip.
+            if rise[look + 1] < 0 or np.isfinite(rise[look : look + 3]).all():
+                yield float(rise[look + 1]), kind, float(self._times[look])
+
+    def edit(self, wishes: Array, random: RandomState) -> None:
+        """Change the ends of the block's phases, but for the last."""
+        how, which, where, size, lead, removing = random.rand(6).tolist()
+        spans, length = (
+            self._spans,
+            (self._end - self._start) * 10 ** (_SHORTEST + size * (_LONGEST - _SHORTEST)),
+        )
+        kind, time = (
+            self._kinds[int(which * len(self._kinds))],
+            self._start + where * (self._end - self._start),
+        )
+        if how < _AT_A_DIP and self._dips:
+            _, kind, time = self._dips[int(which * len(self._dips))]
+        inserts = how < _AT_A_DIP + _ANYWHERE
+        if removing < _REMOVING or not inserts:
+            spans = self._without_one(spans, None, random)
+        if inserts:
+            first = max(time - lead * length, self._start)
+            spans = _painted(spans, Span(kind, first, min(first + length, self._end)))
+        while (ends := self._laid_out(spans)) is None:
+            spans = self._without_one(spans, time, random)
+        wishes[self._phases.start : self._phases.stop - 1] = ends[:-1]
+
+    def _without_one(self, spans: list[Span], spared: float | None, random: RandomState) -> list[Span]:
+        """A neighbour takes its time."""
+        prices = []
+        for place, span in enumerate(spans):
+            for heir in spans[max(place - 1, 0) : place] + spans[place + 1 : place + 2]:
+                is_spared = spared is not None and span.start <= spared <= span.end
+                price = self._price(heir.kind, span) * np.exp(_BLUR * random.randn())
+                prices.append((is_spared, price, span._replace(kind=heir.kind)))
+        return _painted(spans, min(prices)[-1]) if prices else spans
+
+    def _price(self, kind: int, span: Span) -> float:
+        """Of giving a span to another kind of phase, as a share of the most that H could charge for the whole block."""
+        rise, share = self._rises[kind], (span.end - span.start) / (self._end - self._start)
+        own = rise[slice(*self._times.searchsorted([span.start, span.end]))]
+        mean = abs(own.sum()) / len(own) if len(own) else np.nan
+        return share * (mean / np.nanmax(abs(rise)) if mean > 0 else 1.0)
+
+    def _laid_out(self, spans: list[Span]) -> list[float] | None:
+        """Each on the first phase of its kind that is left. None if they run out."""
+        ends: list[float] = []
+        for span in spans:
+            if span.kind not in self._kinds[len(ends) :]:
+                return None
+            ends += [span.start] * (self._kinds.index(span.kind, len(ends)) - len(ends)) + [span.end]
+        return ends + [self._end] * (len(self._kinds) - len(ends))
+
+
+def blocks_of(space: Space, outcome: Outcome, policy: Policies) -> list[Block]:
+    """Those that the run reaches and spends time in."""
+    blocks, first = [], 0
+    for index, controlled in enumerate(space.controlled):
+        if not controlled or index + 1 == len(space.phases):
+            reached = outcome.ends[first : index + 1]
+            if index > first and reached and reached[-1] > outcome.starts[first]:
+                blocks.append(Block(space, outcome, policy, range(first, index + 1)))
+            first = index + 1
+    return blocks
+
+
+def _painted(spans: list[Span], new: Span) -> list[Span]:
+    before = [span._replace(end=min(span.end, new.start)) for span in spans if span.start < new.start]
+    after = [span._replace(start=max(span.start, new.end)) for span in spans if span.end > new.end]
+    return _merged([*before, new, *after])
+
+
+def _merged(spans: list[Span]) -> list[Span]:
+    merged: list[Span] = []
+    for span in spans:
+        if span.end > span.start:
+            start = merged.pop().start if merged and merged[-1].kind == span.kind else span.start
+            merged.append(Span(span.kind, start, span.end))
+    return merged

@@ -1,0 +1,77 @@
+"""Which simulated runs deserve a local solve: those that are far from every better one, and from all that was tried.
+
+Such a run is likely to be the best of its own basin. This is nearest-better clustering.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import cycle
+
+import numpy as np
+
+from hmpmas.result.types import Array
+from hmpmas.search.interface import Indices, Policies, Runs
+from hmpmas.search.space import Space
+
+# A simulated run that breaks a constraint by less than this ranks as feasible.
+_NEARLY_FEASIBLE = 0.02
+# By turns, the pick is made among this share of the best runs.
+_AMONG = (0.1, 0.4, 1.0)
+# Costs that agree to this are taken to be of one policy, written in two ways.
+_SAME_COST = 1e-9
+
+
+class Selection:
+    """It remembers the policies that local solves have begun or ended at."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._visited: list[Array] = []
+
+    def avoid(self, portrait: tuple[Array, Array]) -> None:
+        self._visited.append(_points(*portrait)[0])
+
+    def picks(self, policies: Policies, runs: Runs, to_beat: float) -> Iterator[Policies]:
+        """First any feasible run that is cheaper than `to_beat`."""
+        rows = _ranked(runs)
+        if not len(rows):
+            return
+        points = _points(*self._space.portraits(runs.ends[rows], policies.levels[rows]))
+        lengths = (points * points).sum(axis=1)
+        gaps = lengths[:, None] + lengths - 2 * points @ points.T
+        # The best of each course has no better one near it.
+        courses = np.unique(runs.endings[rows], axis=0, return_inverse=True)[1].ravel()
+        gaps[np.triu(np.ones(gaps.shape, dtype=bool)) | (courses[:, None] != courses)] = np.inf
+        isolation, left, seen = gaps.min(axis=1), np.ones(len(rows), dtype=bool), 0
+        urgent = [0] * bool(runs.costs[rows[0]] < to_beat and runs.violations[rows[0]] <= _NEARLY_FEASIBLE)
+        if to_beat == np.inf:
+            urgent = np.flatnonzero(np.isinf(isolation)).tolist()
+        for share in cycle(_AMONG):
+            if len(self._visited) > seen:
+                others, seen = np.array(self._visited[seen:]), len(self._visited)
+                nearest = ((others * others).sum(axis=1) - 2 * points @ others.T).min(axis=1) + lengths
+                isolation = np.minimum(isolation, nearest)
+            candidates = np.flatnonzero(left)
+            if not len(candidates):
+                return
+            candidates = candidates[: max(round(share * len(candidates)), 1)]
+            pick = urgent.pop(0) if urgent else int(candidates[isolation[candidates].argmax()])
+            left[pick] = False
+            self._visited.append(points[pick])
+            yield policies.take(rows[pick])
+
+
+def _ranked(runs: Runs) -> Indices:
+    """The rows of the finite runs, the best first: by violation, and among the feasible by cost."""
+    rows = np.flatnonzero(np.isfinite(runs.costs))
+    rows = rows[np.lexsort((runs.costs[rows], np.fmax(runs.violations[rows], _NEARLY_FEASIBLE)))]
+    costs, violations = runs.costs[rows], runs.violations[rows]
+    repeats = (abs(np.diff(costs)) <= _SAME_COST * abs(costs[1:])) & (np.diff(violations) == 0)
+    return rows[np.append(True, ~repeats)[: len(rows)]]
+
+
+def _points(phases: Array, controls: Array) -> Array:
+    """All the controls together weigh as much as the phases."""
+    both = np.concatenate([phases / np.sqrt(2), controls / np.sqrt(max(controls.shape[2], 1))], axis=2)
+    return both.reshape(len(both), -1)

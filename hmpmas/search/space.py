@@ -1,0 +1,179 @@
+"""All that a policy can choose, and a portrait of a policy by which like can be told from unlike."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import cached_property, lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from hmpmas.problem.definition import Controlled, Phase, Problem
+from hmpmas.problem.expression import (
+    Control,
+    Definition,
+    Expression,
+    Number,
+    Operation,
+    Parameter,
+    State,
+    fold,
+)
+from hmpmas.result.types import Array
+from hmpmas.search.interface import Indices, Outcome, Policies
+
+# A policy's controls are given at this many times: as many as the first grid of one phase has knots.
+KNOTS = 37
+_GOLDEN = 0.618
+
+
+class Space:
+    def __init__(self, phases: tuple[Phase, ...], origin: float, end: float) -> None:
+        self.phases, self.origin = phases, origin
+        self.horizon = end - origin
+        self.controlled = [isinstance(phase.until, Controlled) for phase in self.phases]
+        self.free = [
+            index
+            for index, phase in enumerate(self.phases)
+            if isinstance(phase.until, Controlled) and phase.until.duration.lower < phase.until.duration.upper
+        ]
+        ranges = [bounds for phase in self.phases for bounds in phase.controls.values()]
+        self.lower = np.array([bounds.lower for bounds in ranges], dtype=float)
+        self.upper = np.array([bounds.upper for bounds in ranges], dtype=float)
+        self._constants: dict[Hashable, list[Array]] = {}
+
+    @cached_property
+    def columns(self) -> list[slice]:
+        """Where each phase's controls stand in a row of levels."""
+        edges = np.cumsum([0, *(len(phase.controls) for phase in self.phases)]).tolist()
+        return [slice(first, stop) for first, stop in pairwise(edges)]
+
+    @cached_property
+    def names(self) -> Indices:
+        """For each column, a number that the same control has in every phase."""
+        numbers: dict[str, int] = {}
+        return np.array(
+            [numbers.setdefault(name, len(numbers)) for phase in self.phases for name in phase.controls],
+            dtype=int,
+        )
+
+    @cached_property
+    def has_controls(self) -> bool:
+        return bool((self.lower < self.upper).any())
+
+    @cached_property
+    def knots(self) -> Array:
+        return np.linspace(0.0, self.horizon, KNOTS if self.has_controls else 1)
+
+    @cached_property
+    def _edges(self) -> Array:
+        """Of the cells around `KNOTS` even times."""
+        return np.clip((np.arange(KNOTS + 1) - 0.5) / (KNOTS - 1), 0.0, 1.0) * self.horizon
+
+    @cached_property
+    def apart(self) -> Array:
+        """Each control of a phase is set a little apart, or a symmetric problem would never leave its saddle."""
+        return np.array(
+            [0.1 * (j * _GOLDEN % 1) for phase in self.phases for j in range(len(phase.controls))]
+        )
+
+    def constants(self, recipes: tuple[tuple[float | None, float], ...]) -> list[Array]:
+        """For each, a level at a place in a bounded range, where None is nearest 0, or else at a value from 0."""
+        if recipes not in self._constants:
+            levels = (self._constant(*recipe) for recipe in recipes)
+            self._constants[recipes] = list({each.tobytes(): each for each in levels}.values())
+        return self._constants[recipes]
+
+    def _constant(self, place: float | None, value: float) -> Array:
+        lower, upper, bounded = self.lower, self.upper, np.isfinite(self.upper - self.lower)
+        resting = np.clip(0.0, lower, upper)
+        span = np.where(bounded, upper - lower, 0.0)
+        ranged = resting if place is None else lower + abs(place - self.apart) * span
+        return np.where(bounded, ranged, np.clip(resting + value * (1 - 20 * self.apart), lower, upper))
+
+    def ranges(self, reach: Array | float = 1.0) -> tuple[Array, Array]:
+        """The lowest level worth trying and the span above it. `reach` stands in for a missing bound."""
+        resting = np.clip(0.0, self.lower, self.upper)
+        lowest = np.where(np.isfinite(self.lower), self.lower, resting - reach)
+        return lowest, np.where(np.isfinite(self.upper), self.upper, resting + reach) - lowest
+
+    @cached_property
+    def kinds(self) -> list[int]:
+        """For each phase, the first with the same dynamics and cost, as repeated lockdowns have."""
+        if len(self.free) < 2:
+            return list(range(len(self.phases)))
+        known: dict[Hashable, int] = {}
+
+        def number(node: Expression, parts: list[int]) -> int:
+            key: Hashable = type(node).__name__
+            if isinstance(node, Number | Parameter):
+                key = float(node.value)
+            elif isinstance(node, State | Control | Operation):
+                key = (key, node.operator if isinstance(node, Operation) else node.name, *parts)
+            return parts[0] if isinstance(node, Definition) else known.setdefault(key, len(known))
+
+        forms = [
+            (
+                phase.states,
+                [(name, bounds.lower, bounds.upper) for name, bounds in phase.controls.items()],
+                fold([*phase.rates.values(), phase.cost], number),
+            )
+            for phase in self.phases
+        ]
+        return [forms.index(form) for form in forms]
+
+    def policy_of(self, outcome: Outcome) -> Policies:
+        """Outside its visit a phase has its mean controls, and one without any has middling ones."""
+        choices = np.full((len(self.phases), 2), np.nan)
+        choices[: len(outcome.ends), 0] = outcome.ends
+        choices[:, 1] = 1 / (len(self.phases) + 1 - np.arange(len(self.phases)))
+        levels = np.tile(self.middling, (len(self.knots), 1))
+        for columns, visit in zip(self.columns, outcome.visits() if self.has_controls else (), strict=False):
+            if visit.t[-1] > visit.t[0]:
+                levels[:, columns] = self._cell_means(visit.t, visit.controls)
+            else:
+                levels[:, columns] = visit.controls[0]
+        return Policies(choices, levels)
+
+    @cached_property
+    def middling(self) -> Array:
+        return self._constant(0.5, 0.0)
+
+    def _cell_means(self, t: Array, controls: Array) -> Array:
+        areas = np.zeros(controls.shape)
+        np.cumsum(np.diff(t)[:, None] * (controls[1:] + controls[:-1]) / 2, axis=0, out=areas[1:])
+        edges = self._edges.clip(t[0], t[-1])
+        places = np.interp(edges, t, np.arange(len(t)))
+        left = np.minimum(places.astype(int), len(t) - 2)
+        totals = areas[left] + (places - left)[:, None] * (areas[left + 1] - areas[left])
+        widths = np.diff(edges)[:, None]
+        means = np.tile(areas[-1] / (t[-1] - t[0]), (KNOTS, 1))
+        return np.divide(np.diff(totals, axis=0), widths, out=means, where=widths > 0)
+
+    def portraits(self, ends: Array, levels: Array) -> tuple[Array, Array]:
+        """For each policy and cell of time: each kind of phase's share, and each control as a share of its range."""
+        ends = np.fmax.accumulate(np.nan_to_num(ends), axis=1)
+        reached = np.clip(
+            (ends[:, None, :] - self._edges[:-1, None]) / np.diff(self._edges)[:, None], 0.0, 1.0
+        )
+        shares = np.diff(reached, axis=2, prepend=0.0)
+        by_kind, by_name, owners = self._gathering
+        return shares @ by_kind, (shares[:, :, owners] * levels) @ by_name
+
+    @cached_property
+    def _gathering(self) -> tuple[Array, Array, Indices]:
+        kinds, spans = np.array(self.kinds), self.ranges()[1]
+        by_kind = (kinds[:, None] == np.unique(kinds)).astype(float)
+        by_name = (self.names[:, None] == np.unique(self.names)) / np.where(spans > 0, spans, np.inf)[:, None]
+        owners = np.array(
+            [index for index, phase in enumerate(self.phases) for _ in phase.controls], dtype=int
+        )
+        return by_kind, by_name, owners
+
+
+_recalled = lru_cache(maxsize=4)(Space)
+
+
+def space_of(problem: Problem) -> Space:
+    """Problems that differ only in their settings share one."""
+    return _recalled(problem.phases, problem.start.value, problem.end.value)

@@ -1,0 +1,100 @@
+"""The HMP method as the search drives it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hmpmas.result.types import Ending, Result
+from hmpmas.search.interface import ENDINGS, Policies, Runs, Start
+from hmpmas.search.space import space_of
+from hmpmas.solver.engine import Engine
+from hmpmas.solver.legs import forced_leg, old_legs, plan_of
+from hmpmas.solver.outcome import Outcome
+from hmpmas.solver.plan import Plan
+from hmpmas.solver.screening import Batch
+
+# A solve that only ranks its optimum: its residuals, its most sweeps, and the first iterations, which are cautious.
+_ROUGH, _ROUGH_SWEEPS, _CAUTIOUS = 1e-3, 600, 8
+# The operations that count as one unit of work.
+_UNIT_OF_WORK = 2e9
+
+
+class Sweeps:
+    simulations_per_solve = 30
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self.problem = engine, engine.problem
+
+    def work(self) -> float:
+        return self._engine.context.operations / _UNIT_OF_WORK
+
+    def out_of_time(self, share: float) -> bool:
+        self._engine.clock.share = share
+        return self._engine.clock.has_run_out()
+
+    def simulate(self, policies: Policies, most_work: float) -> Runs:
+        (count, knots, _), phases = policies.levels.shape, len(self.problem.phases)
+        batch, runs = (
+            Batch(knots=knots, most_operations=most_work * _UNIT_OF_WORK),
+            np.empty((count, 2 + 2 * phases)),
+        )
+        runs[:, : 2 + phases], runs[:, 2 + phases :] = math.nan, -1
+        batch.choices, batch.levels, batch.runs = (
+            policies.choices.reshape(count, -1),
+            policies.levels.reshape(count, -1),
+            runs,
+        )
+        self._engine.clock.read()
+        self._engine.simulate_batch(batch)
+        return Runs(runs[:, 0], runs[:, 1], runs[:, 2 : 2 + phases], runs[:, 2 + phases :])
+
+    def start(
+        self,
+        policy: Policies,
+        forced: Sequence[tuple[Ending, float]] = (),
+        kept: tuple[Outcome, int] | None = None,
+    ) -> Start | None:
+        engine, legs = self._engine, kept[0].legs[: kept[1]] if kept else []
+        for index, (ending, end) in enumerate(forced, len(legs)):
+            if kept and index == kept[1]:
+                t, _, controls = kept[0].visits()[index]
+            else:
+                space = space_of(self.problem)
+                t, controls = space.knots, policy.levels[:, space.columns[index]]
+            legs.append(forced_leg(engine, index, ending, legs[-1].end if legs else 0.0, end, t, controls))
+        plan = engine.simulate(legs, policy.levels, policy.choices)
+        return _start(plan) if math.isfinite(plan.cost) and (not forced or engine.is_possible(plan)) else None
+
+    def resume(self, result: Result) -> Start | None:
+        legs = old_legs(self._engine, result)
+        return _start(plan) if legs and self._engine.is_possible(plan := plan_of(legs)) else None
+
+    def solve(self, start: Start, rough: bool) -> Outcome | None:
+        settings, context = self.problem.settings, self._engine.context
+        context.cautious_until = context.iterations + _CAUTIOUS * rough
+        if rough and settings.tolerance < _ROUGH:
+            return self._solve(start.run, _ROUGH, min(settings.max_sweeps, _ROUGH_SWEEPS), math.inf)
+        return self._solve(start.run, settings.tolerance, settings.max_sweeps, math.inf)
+
+    def refine(self, outcome: Outcome, to_beat: float) -> Outcome | None:
+        plan, settings = Plan(cost=outcome.cost, error=max(outcome.residuals)), self.problem.settings
+        plan.legs, self._engine.context.cautious_until = outcome.legs, 0
+        return self._solve(plan, settings.tolerance, settings.max_sweeps, to_beat)
+
+    def _solve(self, plan: Plan, aim: float, max_sweeps: int, to_beat: float) -> Outcome | None:
+        """None if not even the first pass can be made."""
+        engine = self._engine
+        solution = engine.solve(plan, aim, max_sweeps, to_beat)
+        if not solution.has_run:
+            return None
+        outcome = Outcome(engine, solution, aim)
+        engine.report(f"local solve {engine.local_solves}: {outcome.status}, cost {outcome.cost:.7g}")
+        return outcome if math.isfinite(outcome.cost) else None
+
+
+def _start(plan: Plan) -> Start:
+    legs = plan.legs
+    return Start(tuple([ENDINGS[leg.ending] for leg in legs]), [leg.end for leg in legs], plan)
