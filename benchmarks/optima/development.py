@@ -25,10 +25,20 @@ from optima.scenario import (
 
 
 def lockdown(draw: Draw) -> Scenario:
-    """SIR with one lockdown: none, a short one at the peak, or a long one from the start."""
+    """SIR with one lockdown: a short one at the peak, or a long one from the start."""
     document = locked_sir(draw)
     add_windows(document, harm(draw, document), 1)
     return Scenario(document, (0.3, 100))
+
+
+def brief(draw: Draw) -> Scenario:
+    """SIR or SEIR with one lockdown that pays only briefly, near the peak, and may have an entry fee."""
+    document = locked_sir(draw, (365, 540, 730))
+    if draw.one_of(True, False):
+        add_latency(draw, document)
+    fee = draw.one_of({}, {"entry_cost": f"{draw(0.5, 3)} * N"})
+    add_windows(document, harm(draw, document), 1, **fee)
+    return Scenario(document, (0.3, 100), at_onset=True)
 
 
 def commitment(draw: Draw) -> Scenario:
@@ -62,6 +72,17 @@ def waves(draw: Draw) -> Scenario:
         add_seasons(draw, document)
     add_windows(document, harm(draw, document), draw.one_of(2, 3, 4, 5))
     return Scenario(document, (1, 60))
+
+
+def series(draw: Draw) -> Scenario:
+    """SIRS with brief immunity and dear peaks, in which all of two to five lockdowns are worth having."""
+    document = locked_sir(draw, (365, 540, 730))
+    add_waning(draw, document)
+    if draw.one_of(True, False):
+        add_imports(draw, document)
+    add_windows(document, harm(draw, document), draw.one_of(2, 3, 4, 5))
+    extend(document, parameters={"immunity": draw(80, 220), "strain": draw(20, 60), "R0": draw(2.4, 3.8)})
+    return Scenario(document, (2, 16))
 
 
 def distancing(draw: Draw) -> Scenario:
@@ -131,6 +152,6 @@ def dose(draw: Draw) -> Scenario:
 
 
 FAMILIES: tuple[Family, ...] = (
-    *(lockdown, commitment, hospital, waves),
+    *(lockdown, brief, commitment, hospital, waves, series),
     *(distancing, seasons, dengue, vaccine, tracing, beds, dose),
 )
