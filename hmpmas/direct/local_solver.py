@@ -55,13 +55,14 @@ class Transcriptions:
     def simulate(self, policies: Policies, most_work: float) -> Runs:
         count, phases = policies.choices.shape[:2]
         ends, endings = np.full((count, phases), np.nan), np.full((count, phases), -1.0)
-        runs, limit = Runs(np.full(count, np.nan), np.zeros(count), ends, endings), self._work + most_work
+        runs = Runs(np.full(count, np.nan), np.zeros(count), ends, endings, np.empty((count, 0)))
+        limit = self._work + most_work
         if count > _FEW and not self._ensemble.too_stiff:
             price = self._ensemble.operations / _OPERATIONS
             rows = slice(math.ceil(min(most_work / price, count)))
             found = self._ensemble.run(*policies.take(rows))
             for whole, part in zip(
-                runs, (found.costs, found.violations, found.ends, found.endings), strict=True
+                runs[:-1], (found.costs, found.violations, found.ends, found.endings), strict=True
             ):
                 whole[rows] = part
             self._work += price * len(found.costs)

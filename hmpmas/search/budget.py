@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from enum import StrEnum
 
@@ -16,8 +17,11 @@ _PATIENCE, _PATIENCE_PER_TIME = 4, 4
 _PER_OPTIMUM = 0.25
 # The search goes on for at least this much work after its last find, since small problems can afford many starts.
 _LEAST_WORK = 0.02
-# The most starts, as a multiple of the patience, and the most work.
-_MOST_PATIENCES, _MOST_WORK = 12, 8.0
+# Narrow basins are likely where such a find is not its course's first, or where a state moves by this factor, as in
+# exponential growth. The least work is then so many times more.
+_EXPONENTIAL, _IF_RUGGED = 100.0, 15
+# The most starts: so many, and so many more for each free time. And the most work.
+_MOST, _MOST_PER_TIME, _MOST_WORK = 100, 40, 8.0
 # The share of that work which one batch of simulations may take.
 _OF_A_BATCH = 0.1
 # A find must be within this share of the best cost to be news.
@@ -38,6 +42,8 @@ class Budget:
         effort, times = solver.problem.settings.effort, len(space.free)
         self._solver, self._most_work, self._least_work = solver, effort * _MOST_WORK, effort * _LEAST_WORK
         self._patience = effort * (_PATIENCE + _PATIENCE_PER_TIME * times)
+        self._most_starts = effort * (_MOST + _MOST_PER_TIME * times)
+        self.is_rugged = False
         self.first_starts = math.ceil(effort * (_FIRST + _FIRST_PER_TIME * times))
         self.work_for_a_batch = _OF_A_BATCH * self._most_work
         self.starts = self.simulations = self._finds = 0
@@ -51,9 +57,21 @@ class Budget:
             for other in standing
         ):
             return
-        self._finds += not standing or any(other.course == outcome.course for other in standing)
+        has_company = any(other.course == outcome.course for other in standing)
+        self._finds += has_company or not standing
+        self.is_rugged = self.is_rugged or self._is_exponential(outcome)
         if not standing or outcome.cost < standing[0].cost + _NOTABLE * standing[0].scale:
+            self.is_rugged = self.is_rugged or has_company
             self._starts_at_news, self._work_at_news = self.starts, self._solver.work()
+
+    def _is_exponential(self, outcome: Outcome) -> bool:
+        """A state that is ever 0 moves by any factor, and so does not count."""
+        least, most = defaultdict[str, float](lambda: math.inf), defaultdict[str, float](float)
+        for phase, visit in zip(self._solver.problem.phases, outcome.visits(), strict=False):
+            lows, highs = visit.states.min(axis=0).tolist(), visit.states.max(axis=0).tolist()
+            for name, low, high in zip(phase.states, lows, highs, strict=True):
+                least[name], most[name] = min(least[name], low), max(most[name], high)
+        return any(0 < _EXPONENTIAL * low < most[name] for name, low in least.items())
 
     def out_of_time(self) -> bool:
         return self._solver.out_of_time(self.share_of_time)
@@ -65,10 +83,11 @@ class Budget:
         idle_starts = self.starts - max(self._starts_at_news, self.first_starts)
         idle_work = self._solver.work() - self._work_at_news
         patience = self._patience * (1 + _PER_OPTIMUM * max(self._finds - 1, 0))
-        exhausted = self.starts >= _MOST_PATIENCES * self._patience
+        exhausted = self.starts >= self._most_starts
+        least_work = self._least_work * (_IF_RUGGED if self.is_rugged else 1)
         if self.stop is Stop.TIME_LIMIT or self.out_of_time():
             self.stop = Stop.TIME_LIMIT
-        elif idle_starts >= patience and (idle_work >= self._least_work or exhausted):
+        elif idle_starts >= patience and (idle_work >= least_work or exhausted):
             self.stop = Stop.REPEATS
         elif exhausted or self.is_spent():
             self.stop = Stop.EFFORT

@@ -40,6 +40,8 @@ class Runs(NamedTuple):
     # For each phase its end, and its place in `ENDINGS`. They are NaN and -1 where it is not reached.
     ends: Array
     endings: Array
+    # The running cost without its sign, in each of some even periods. A solver that cannot tell has none.
+    spending: Array
 
 
 class Start(NamedTuple):
@@ -103,6 +105,10 @@ class Outcome(ABC):
     def breaks_guard(self) -> bool:
         """More than it breaks any of the user's constraints."""
         return False
+
+    def spending(self) -> Array:
+        """As in `Runs`."""
+        return np.empty(0)
 
     @abstractmethod
     def visits(self) -> list[Visit]: ...

@@ -21,6 +21,8 @@ _OVER_TIMES, _OVER_LEVELS, _OVER_WINDOWS = 0.08, 0.15, 0.4
 _DECADES = 1.5
 # The shares of the policies that have short phases, low levels, constant controls, and controls that act as one.
 _SHORT, _LOW, _CONSTANT, _IN_UNISON = 0.5, 0.2, 0.25, 0.6
+# The share of the spans that are drawn by their length, down to one cell. A power of their place makes them early.
+_BRIEF, _EARLY = 0.5, 1.5
 
 
 def scattered(space: Space, random: RandomState, count: int) -> Policies:
@@ -57,6 +59,12 @@ def windows(space: Space, random: RandomState, count: int) -> Array:
     edges = _by_control(space, random, _with_ends(random, (count, 2, len(space.names)), _OVER_WINDOWS))
     edges.sort(axis=1)
     cells = len(space.knots) - 1
+    length = max(cells, 1) ** -random.rand(count, 1, 1)
+    brief = (edges[:, :1] + random.rand(count, 1, 1) * np.diff(edges, axis=1)) ** _EARLY + length * [
+        [-0.5],
+        [0.5],
+    ]
+    edges = np.where(random.rand(count, 1, 1) < _BRIEF, brief.clip(0.0, 1.0), edges)
     knots = np.arange(cells + 1)[:, None]
     first, last = (
         np.where(edges[:, k] == k, (2 * k - 1) * np.inf, cells * edges[:, k])[:, None] for k in (0, 1)

@@ -30,6 +30,8 @@ _PICKS_PER_BATCH, _TURNS_OF_RIVALS = 3, 3
 _TURNS_OF_FRESH = 4
 # Bounds on a batch: the simulations, whose distances are all compared, and the numbers in their policies.
 _MOST_SIMULATIONS, _MOST_NUMBERS = 1500, 4_000_000
+# Narrow basins take this many times the simulations.
+_IF_RUGGED = 3
 _MOST_REFINED = 12
 
 
@@ -106,9 +108,8 @@ class Search(Generic[Solved]):
 
     def _batch(self, starts: int) -> int:
         numbers = len(self.space.knots) * len(self.space.lower) + 1
-        return max(
-            min(starts * self._solver.simulations_per_solve, _MOST_SIMULATIONS, _MOST_NUMBERS // numbers), 1
-        )
+        wanted = starts * self._solver.simulations_per_solve * (_IF_RUGGED if self.budget.is_rugged else 1)
+        return max(min(wanted, _MOST_SIMULATIONS, _MOST_NUMBERS // numbers), 1)
 
     def _fresh_policies(self) -> Iterator[Policies]:
         """It ends if there is nothing to choose, or a whole batch has no finite run."""
@@ -168,5 +169,5 @@ class Search(Generic[Solved]):
             self.budget.note(outcome, self.optima.standing())
         kept = self.optima.add(outcome)
         if self._exploring and kept is outcome:
-            self._selection.avoid(self.optima.portrait(outcome))
+            self._selection.avoid(self.optima.portrait(outcome), outcome.spending())
         return kept

@@ -12,7 +12,7 @@ import numpy as np
 
 from hmpmas.result.types import Array
 from hmpmas.search.interface import Indices, Policies, Runs
-from hmpmas.search.space import Space
+from hmpmas.search.space import KNOTS, Space
 
 # A simulated run that breaks a constraint by less than this ranks as feasible.
 _NEARLY_FEASIBLE = 0.02
@@ -20,6 +20,10 @@ _NEARLY_FEASIBLE = 0.02
 _AMONG = (0.1, 0.4, 1.0)
 # Costs that agree to this are taken to be of one policy, written in two ways.
 _SAME_COST = 1e-9
+# A run this near to a better one, or to one that was tried, has nothing to add.
+_SAME_POINT = 0.005
+# Runs that pay at wholly different times are about this far apart, where policies at opposite bounds are 1.
+_OF_SPENDING = 0.7
 
 
 class Selection:
@@ -29,15 +33,15 @@ class Selection:
         self._space = space
         self._visited: list[Array] = []
 
-    def avoid(self, portrait: tuple[Array, Array]) -> None:
-        self._visited.append(_points(*portrait)[0])
+    def avoid(self, portrait: tuple[Array, Array], spending: Array) -> None:
+        self._visited.append(_points(*portrait, spending[None])[0])
 
     def picks(self, policies: Policies, runs: Runs, to_beat: float) -> Iterator[Policies]:
         """First any feasible run that is cheaper than `to_beat`."""
         rows = _ranked(runs)
         if not len(rows):
             return
-        points = _points(*self._space.portraits(runs.ends[rows], policies.levels[rows]))
+        points = _points(*self._space.portraits(runs.ends[rows], policies.levels[rows]), runs.spending[rows])
         lengths = (points * points).sum(axis=1)
         gaps = lengths[:, None] + lengths - 2 * points @ points.T
         # The best of each course has no better one near it.
@@ -52,8 +56,8 @@ class Selection:
                 others, seen = np.array(self._visited[seen:]), len(self._visited)
                 nearest = ((others * others).sum(axis=1) - 2 * points @ others.T).min(axis=1) + lengths
                 isolation = np.minimum(isolation, nearest)
-            candidates = np.flatnonzero(left)
-            if not len(candidates):
+            candidates = np.flatnonzero(left & (isolation > _SAME_POINT**2 * KNOTS))
+            if not len(candidates) and not urgent:
                 return
             candidates = candidates[: max(round(share * len(candidates)), 1)]
             pick = urgent.pop(0) if urgent else int(candidates[isolation[candidates].argmax()])
@@ -71,7 +75,11 @@ def _ranked(runs: Runs) -> Indices:
     return rows[np.append(True, ~repeats)[: len(rows)]]
 
 
-def _points(phases: Array, controls: Array) -> Array:
-    """All the controls together weigh as much as the phases."""
+def _points(phases: Array, controls: Array, spending: Array) -> Array:
+    """All the controls together weigh as much as the phases.
+
+    Like policies can have unlike runs, as when one just holds an epidemic down. When the cost is paid shows that.
+    """
     both = np.concatenate([phases / np.sqrt(2), controls / np.sqrt(max(controls.shape[2], 1))], axis=2)
-    return both.reshape(len(both), -1)
+    shares = spending / np.fmax(spending.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    return np.hstack([both.reshape(len(both), -1), _OF_SPENDING * np.sqrt(phases.shape[1] * shares)])

@@ -100,7 +100,7 @@ def _begin(arena: Arena, context: Context, job: Job) -> Progress:
     descent.history = solution.history = new(arena, History)
     solution.history.arena, solution.history.sweeps = arena, context.sweeps
     descent.sweep_limit = context.sweeps + job.max_sweeps
-    progress.barrier, progress.aim, progress.max_steps = FIRST_BARRIER, job.aim, context.max_steps
+    progress.barrier, progress.aim, progress.max_steps = job.barrier, job.aim, context.max_steps
     if has_prices(job.plan.legs[0]):
         progress.second_order, progress.aim = True, max(job.aim, _AIM_FALL * job.plan.error)
         progress.barrier = max(job.plan.error, job.aim)

@@ -11,13 +11,17 @@ from hmpmas.result.types import Ending, Result
 from hmpmas.search.interface import ENDINGS, Policies, Runs, Start
 from hmpmas.search.space import space_of
 from hmpmas.solver.engine import Engine
+from hmpmas.solver.integration.fitting import PERIODS
 from hmpmas.solver.legs import forced_leg, old_legs, plan_of
+from hmpmas.solver.local.interior import FIRST_BARRIER
 from hmpmas.solver.outcome import Outcome
 from hmpmas.solver.plan import Plan
 from hmpmas.solver.screening import Batch
 
 # A solve that only ranks its optimum: its residuals, its most sweeps, and the first iterations, which are cautious.
 _ROUGH, _ROUGH_SWEEPS, _CAUTIOUS = 1e-3, 600, 8
+# A feasible start's barrier is this share of how much dearer it is than the cheapest run, and at least the second.
+_OF_EXCESS, _LOW_BARRIER = 0.03, 1e-4
 # The operations that count as one unit of work.
 _UNIT_OF_WORK = 2e9
 
@@ -27,6 +31,8 @@ class Sweeps:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self.problem = engine, engine.problem
+        # The least cost so far, and its scale.
+        self._cheapest: tuple[float, float] | None = None
 
     def work(self) -> float:
         return self._engine.context.operations / _UNIT_OF_WORK
@@ -39,7 +45,7 @@ class Sweeps:
         (count, knots, _), phases = policies.levels.shape, len(self.problem.phases)
         batch, runs = (
             Batch(knots=knots, most_operations=most_work * _UNIT_OF_WORK),
-            np.empty((count, 2 + 2 * phases)),
+            np.empty((count, 2 + 2 * phases + PERIODS)),
         )
         runs[:, : 2 + phases], runs[:, 2 + phases :] = math.nan, -1
         batch.choices, batch.levels, batch.runs = (
@@ -49,7 +55,13 @@ class Sweeps:
         )
         self._engine.clock.read()
         self._engine.simulate_batch(batch)
-        return Runs(runs[:, 0], runs[:, 1], runs[:, 2 : 2 + phases], runs[:, 2 + phases :])
+        return Runs(
+            runs[:, 0],
+            runs[:, 1],
+            runs[:, 2 : 2 + phases],
+            runs[:, 2 + phases : -PERIODS],
+            runs[:, -PERIODS:],
+        )
 
     def start(
         self,
@@ -73,21 +85,45 @@ class Sweeps:
         return _start(plan) if legs and self._engine.is_possible(plan := plan_of(legs)) else None
 
     def solve(self, start: Start, rough: bool) -> Outcome | None:
+        """A barrier levels any dip that is shallower than itself, so a good start gets a low one."""
+        plan, barrier = start.run, FIRST_BARRIER
+        cost = plan.cost if plan.violation == 0 else math.inf
+        if self._cheapest:
+            excess = (cost - self._cheapest[0]) / self._cheapest[1]
+            barrier = max(_LOW_BARRIER, min(barrier, _OF_EXCESS * excess))
+        outcome = self._from_start(plan, rough, barrier)
+        went_uphill = outcome and outcome.converged and outcome.cost - outcome.uncertainty > cost
+        if outcome and went_uphill and barrier > _LOW_BARRIER and outcome.solution.work.barrier > 0:
+            again = self._from_start(plan, rough, _LOW_BARRIER)
+            outcome = again if again and again.converged and again.cost < outcome.cost else outcome
+        if outcome and outcome.converged and (not self._cheapest or outcome.cost < self._cheapest[0]):
+            self._cheapest = outcome.cost, outcome.scale
+        return outcome
+
+    def _from_start(self, plan: Plan, rough: bool, barrier: float) -> Outcome | None:
         settings, context = self.problem.settings, self._engine.context
         context.cautious_until = context.iterations + _CAUTIOUS * rough
         if rough and settings.tolerance < _ROUGH:
-            return self._solve(start.run, _ROUGH, min(settings.max_sweeps, _ROUGH_SWEEPS), math.inf)
-        return self._solve(start.run, settings.tolerance, settings.max_sweeps, math.inf)
+            return self._solve(plan, _ROUGH, min(settings.max_sweeps, _ROUGH_SWEEPS), math.inf, barrier)
+        return self._solve(plan, settings.tolerance, settings.max_sweeps, math.inf, barrier)
 
     def refine(self, outcome: Outcome, to_beat: float) -> Outcome | None:
         plan, settings = Plan(cost=outcome.cost, error=max(outcome.residuals)), self.problem.settings
         plan.legs, self._engine.context.cautious_until = outcome.legs, 0
-        return self._solve(plan, settings.tolerance, settings.max_sweeps, to_beat)
+        return self._solve(
+            plan,
+            settings.tolerance,
+            settings.max_sweeps,
+            to_beat,
+            _LOW_BARRIER if outcome.converged else FIRST_BARRIER,
+        )
 
-    def _solve(self, plan: Plan, aim: float, max_sweeps: int, to_beat: float) -> Outcome | None:
+    def _solve(
+        self, plan: Plan, aim: float, max_sweeps: int, to_beat: float, barrier: float
+    ) -> Outcome | None:
         """None if not even the first pass can be made."""
         engine = self._engine
-        solution = engine.solve(plan, aim, max_sweeps, to_beat)
+        solution = engine.solve(plan, aim, max_sweeps, to_beat, barrier)
         if not solution.has_run:
             return None
         outcome = Outcome(engine, solution, aim)

@@ -10,6 +10,7 @@ from hmpmas.result.types import Array
 from hmpmas.search import interface
 from hmpmas.search.interface import ENDINGS, GuardRecord, Visit
 from hmpmas.solver.engine import Engine
+from hmpmas.solver.integration.fitting import PERIODS
 from hmpmas.solver.local.run import Row
 from hmpmas.solver.local.schedule import MARGIN
 from hmpmas.solver.screening import Rival
@@ -51,6 +52,12 @@ class Outcome(interface.Outcome):
 
     def visits(self) -> list[Visit]:
         return self._visits
+
+    def spending(self) -> Array:
+        t, cost = np.concatenate([track.rows[:, -2:] for track in self.solution.work.run.tracks]).T
+        places = (PERIODS - 1) * (t[1:] + t[:-1]) / (2 * self._engine.horizon)
+        nearness = (1 - abs(places - np.arange(PERIODS)[:, None])).clip(0.0)
+        return nearness @ (abs(np.diff(cost)) * (np.diff(t) > 0))
 
     def guard_record(self, index: int) -> GuardRecord:
         track, fine = self.solution.work.run.tracks[index], self.solution.audit.fine.legs[index]

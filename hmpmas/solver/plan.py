@@ -65,6 +65,8 @@ class Plan(Struct):
     cost: float
     # The most by which that run breaks a path or final constraint, as a multiple of its bound.
     violation: float
+    # Its running cost without the sign, shared out between the nearest of some even times.
+    spending: Vector
     # Of a solved plan: its largest residual.
     error: float
 

@@ -32,7 +32,7 @@ class Batch(Struct):
     levels: Matrix
     knots: int
     most_operations: float
-    # Filled in for those that have a run: the cost, the violation, and for each phase its end and then its ending.
+    # Filled in for those that have a run: the cost, the violation, each phase's end, its ending, and the spending.
     runs: Matrix
 
 
@@ -59,6 +59,7 @@ def simulate_batch(arena: Arena, context: Context, batch: Batch) -> None:
         run[0], run[1], found = plan.cost, plan.violation, found or len(plan.legs) > 0
         for index, leg in enumerate(plan.legs):
             run[2 + index], run[2 + phases + index] = leg.end, leg.ending
+        copy(run[2 + 2 * phases :], plan.spending)
         release(arena)
 
 

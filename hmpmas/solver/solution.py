@@ -34,6 +34,8 @@ class Job(Struct):
     aim: float
     # The solve ends early, as converged but not to its aim, once it cannot come below this cost.
     to_beat: float
+    # The share of the cost that a barrier starts at, unless the plan has been solved under one.
+    barrier: float
     max_sweeps: int
     # For all that belongs to one grid. It is released for each new one.
     grid: Arena

@@ -34,6 +34,8 @@ _TRACE, _TRACE_FACTOR, SHORTEST_FOR_TRACES = 1e-3, 2.0, 5e-3
 _IMPLICIT_COST = 8
 # The implicit method is tried once the explicit one has added the cost of this many of its steps.
 _IMPLICIT_STEPS_TO_WAIT = 40
+# Spending is told at this many even times: enough to tell an early wave from a late one, and no more than steps do.
+PERIODS = 13
 # Where the guard is looked at in each step, and how often the place of a crossing is then halved.
 _GUARD_SAMPLES, _GUARD_HALVINGS = 8, 40
 
@@ -63,6 +65,7 @@ class Fit(Struct):
     complete: bool
     # As in a `Plan`.
     violation: float
+    spending: Vector
 
 
 @compiled
@@ -98,7 +101,7 @@ def _fit(
     fit.knots, fit.count = vector(arena, 2 * len(leg.knots)), 1
     fit.row, fit.trial, fit.inner = duplicate(arena, row), vector(arena, len(row)), vector(arena, len(row))
     fit.stages, fit.rates = matrix(arena, MOST_STAGES, len(row)), matrix(arena, MOST_STAGES, model.states + 1)
-    fit.stops_at_guard, fit.crossing = stops_at_guard, math.nan
+    fit.stops_at_guard, fit.crossing, fit.spending = stops_at_guard, math.nan, vector(arena, PERIODS)
     fit.shortest_for_traces = SHORTEST_FOR_TRACES * stepper.context.system.horizon
     copy(fit.row[model.states :], leg.controls[0])
     begin_leg(stepper, model, row)
@@ -172,10 +175,14 @@ def _accept_piece(arena: Arena, stepper: Stepper, fit: Fit, knot: float) -> None
         fit.knots = more
     fit.knots[fit.count] = knot
     fit.count += 1
+    place = (PERIODS - 1) * (fit.row[-2] + fit.trial[-2]) / (2 * stepper.context.system.horizon)
+    period, spent = min(int(place), PERIODS - 2), abs(fit.trial[-1] - fit.row[-1])
+    fit.spending[period] += (period + 1 - place) * spent
+    fit.spending[period + 1] += (place - period) * spent
     phase = fit.leg.phase
     phase.model.watch.value(fit.trial, stepper.constants, stepper.constants, stepper.answer)
-    for place in range(len(phase.thresholds) - (phase.until == Until.GUARD)):
-        fit.violation = max(fit.violation, relative_excess(stepper.answer[place], phase.thresholds[place]))
+    for k in range(len(phase.thresholds) - (phase.until == Until.GUARD)):
+        fit.violation = max(fit.violation, relative_excess(stepper.answer[k], phase.thresholds[k]))
     if fit.stops_at_guard:
         guard, rate = guard_at(stepper, fit.leg, fit.trial)
         h = fit.trial[-2] - fit.row[-2]

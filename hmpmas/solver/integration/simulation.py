@@ -20,7 +20,7 @@ from hmpmas.jit.language import (
 )
 from hmpmas.model.system import Exit, Phase, System, Until
 from hmpmas.solver.context import Context
-from hmpmas.solver.integration.fitting import fit_leg, guard_at, relative_excess
+from hmpmas.solver.integration.fitting import PERIODS, fit_leg, guard_at, relative_excess
 from hmpmas.solver.integration.stepper import Stepper, new_stepper
 from hmpmas.solver.linear_algebra import clipped
 from hmpmas.solver.plan import End, Leg, Plan, even_knots, forget_solution, is_timeless, regridded
@@ -58,7 +58,7 @@ def simulate(arena: Arena, context: Context, recipe: Recipe) -> Plan:
     system, stepper, plan = context.system, new_stepper(arena, context), new(arena, Plan)
     legs, first_level = new_list(arena, Leg, len(system.phases)), 0
     row = first_row(arena, system.phases[0], system.initial, 0.0, 0.0)
-    plan.cost, stepper.smoothness = math.nan, recipe.smoothness
+    plan.cost, plan.spending, stepper.smoothness = math.nan, vector(arena, PERIODS), recipe.smoothness
     for index, phase in enumerate(system.phases):
         if index < len(recipe.legs):
             leg = recipe.legs[index]
@@ -72,6 +72,7 @@ def simulate(arena: Arena, context: Context, recipe: Recipe) -> Plan:
         legs[index].implicit, row = fit.implicit, fit.row
         forget_solution(legs[index])
         plan.violation = max(plan.violation, fit.violation)
+        add_scaled(plan.spending, 1.0, fit.spending)
         if leg.ending == End.GUARD:
             _land_on_guard(stepper, leg, row, fit.duration)
         if leg.ending == End.HORIZON or index + 1 == len(system.phases):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from hmpmas.jit.language import compiled, copy, duplicate, flat, shaped, vector
+from hmpmas.solver.linear_algebra import total
 from hmpmas.solver.local.barrier import move_multipliers, sum_bound_forces
 from hmpmas.solver.local.constraints import priced_excess, worst_violation
 from hmpmas.solver.local.loops import Descent, propose, stages_of, take_step
@@ -111,15 +112,31 @@ def _put_on_bounds(work: Workspace, descent: Descent, aim: float) -> None:
     """As many decisions as can go there without harm."""
     before, _ = worst_violation(work.constraints, work.run)
     cost = work.run.cost + priced_excess(work.constraints, work.run)
+    gain = total(work.first_order_gains) + aim * work.scale
     work.snap = _FARTHEST_SNAP * math.sqrt(aim)
     while work.snap > _NEAREST_SNAP * aim:
         if roll_out(work, stages_of(work, descent), work.step, 0.0):
             after, _ = worst_violation(work.constraints, work.trial)
             rise = work.trial.cost + priced_excess(work.constraints, work.trial) - cost
-            if after <= before + _SNAP_VIOLATION * aim and rise <= _SNAP_COST * aim * work.scale:
+            harmless = after <= before + _SNAP_VIOLATION * aim and rise <= _SNAP_COST * aim * work.scale
+            if harmless and _stays_stationary(work, gain):
                 _keep_snapped(work)
                 return
         work.snap /= 10
+
+
+@compiled
+def _stays_stationary(work: Workspace, allowed: float) -> bool:
+    """Where a state grows for long, a move that the cost hardly feels can tilt H over the whole run."""
+    gains, work.first_order_gains = work.first_order_gains, vector(work.arena, len(work.step))
+    closed_loop, work.trial.closed_loop = work.trial.closed_loop, work.run.closed_loop
+    work.run, work.trial = work.trial, work.run
+    _first_order_gain(work)
+    work.run, work.trial = work.trial, work.run
+    work.trial.closed_loop, stays = closed_loop, total(work.first_order_gains) <= allowed
+    if not stays:
+        work.first_order_gains = gains
+    return stays
 
 
 @compiled
