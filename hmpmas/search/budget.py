@@ -43,7 +43,8 @@ class Budget:
         self._solver, self._most_work, self._least_work = solver, effort * _MOST_WORK, effort * _LEAST_WORK
         self._patience = effort * (_PATIENCE + _PATIENCE_PER_TIME * times)
         self._most_starts = effort * (_MOST + _MOST_PER_TIME * times)
-        self.is_rugged = False
+        # No run is the cheapest once the cost is seen to have no floor.
+        self.is_rugged = self.is_pointless = False
         self.first_starts = math.ceil(effort * (_FIRST + _FIRST_PER_TIME * times))
         self.work_for_a_batch = _OF_A_BATCH * self._most_work
         self.starts = self.simulations = self._finds = 0
@@ -52,6 +53,7 @@ class Budget:
 
     def note(self, outcome: Outcome, standing: Sequence[Outcome]) -> None:
         """`standing` are the earlier optima, cheapest first. Only a new cost counts: a level valley is one find."""
+        self.is_pointless = self.is_pointless or (outcome.feasible and outcome.status == "unbounded")
         if not outcome.feasible or any(
             abs(outcome.cost - other.cost) <= outcome.uncertainty + other.uncertainty * other.converged
             for other in standing
@@ -69,7 +71,7 @@ class Budget:
         least, most = defaultdict[str, float](lambda: math.inf), defaultdict[str, float](float)
         for phase, visit in zip(self._solver.problem.phases, outcome.visits(), strict=False):
             lows, highs = visit.states.min(axis=0).tolist(), visit.states.max(axis=0).tolist()
-            for name, low, high in zip(phase.states, lows, highs, strict=True):
+            for name, low, high in zip(phase.states, lows, highs, strict=False):
                 least[name], most[name] = min(least[name], low), max(most[name], high)
         return any(0 < _EXPONENTIAL * low < most[name] for name, low in least.items())
 
@@ -77,7 +79,7 @@ class Budget:
         return self._solver.out_of_time(self.share_of_time)
 
     def is_spent(self) -> bool:
-        return self._solver.work() > self._most_work
+        return self.is_pointless or self._solver.work() > self._most_work
 
     def stops(self) -> bool:
         idle_starts = self.starts - max(self._starts_at_news, self.first_starts)

@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmpmas.result.text import number
+from hmpmas.result.text import counted, number
 from hmpmas.result.types import Evidence, LocalOptimum, course_label
 from hmpmas.search.interface import LocalSolver, Outcome, Solved
+from hmpmas.search.optima import is_near_tie, measure_of
 from hmpmas.search.search import Search
-from hmpmas.search.space import Space
+from hmpmas.search.space import Space, Span
 
-# Costs within this share are nearer than most models are to the truth.
-_NEAR_TIE = 0.01
 # A peak, a mean control or a phase is worth a mention if it differs by this share, or a time by this of the horizon.
 _NOTABLE, _NOTABLE_TIME = 0.1, 0.01
 # A state has a peak if it stands this many times as high as at both ends of the run.
@@ -24,12 +23,12 @@ _PEAKED = 1.5
 
 
 class Figures(NamedTuple):
-    """By name: each state's peak and its time, each control's mean, and each kind of phase's length and start."""
+    """By name: each state's peak and its time, each control's mean, and the spells of each kind of phase."""
 
     peaks: dict[str, tuple[float, float]]
     peaked: set[str]
     means: dict[str, float]
-    phases: dict[str, tuple[float, float]]
+    phases: dict[str, list[Span]]
 
 
 def findings(
@@ -48,7 +47,7 @@ def findings(
             difference=", ".join(
                 [_price(best, other), *_differences(space, figures, _figures(space, other))]
             ),
-            near_tie=other.cost - best.cost <= _NEAR_TIE * _measure(best),
+            near_tie=is_near_tie(best, other),
         )
         for other, count in others
         if figures
@@ -56,16 +55,11 @@ def findings(
     return Evidence(budget.simulations, budget.starts, hits, budget.stop.value), tuple(runners_up)
 
 
-def _measure(best: Outcome) -> float:
-    """A cost near 0 is no measure of another."""
-    return abs(best.cost) if abs(best.cost) > _NOTABLE * best.scale else best.scale
-
-
 def _price(best: Outcome, other: Outcome) -> str:
     excess = other.cost - best.cost
     if excess <= best.uncertainty + other.uncertainty * (not other.final):
         return "about as cheap"
-    if _measure(best) != abs(best.cost) or excess > abs(best.cost) > best.cost:
+    if measure_of(best) != abs(best.cost) or excess > abs(best.cost) > best.cost:
         return f"{number(excess, 2)} dearer"
     return f"{number(100 * excess / abs(best.cost), 2)}% dearer"
 
@@ -87,16 +81,21 @@ def _figures(space: Space, outcome: Outcome) -> Figures:
         ):
             figures.means[name] += float(total)
             lasting[name] += duration
-        if duration > 0:
-            name = space.phases[space.kinds[index]].name + "…" * (space.kinds.count(space.kinds[index]) > 1)
-            spent, since = figures.phases.get(name, (0.0, space.origin + float(visit.t[0])))
-            figures.phases[name] = spent + duration, since
+    for spell in space.spells(outcome):
+        figures.phases.setdefault(_name_of_kind(space, spell.kind), []).append(spell)
     figures.peaked.update(
         name for name in first if figures.peaks[name][0] > _PEAKED * max(first[name], last[name])
     )
     for name, duration in lasting.items():
         figures.means[name] /= duration or math.inf
     return figures
+
+
+def _name_of_kind(space: Space, kind: int) -> str:
+    """Numbered phases that are alike go by their name without its number, unless another kind shares that."""
+    stems = [phase.name.rstrip("0123456789_- ") for phase in space.phases]
+    kinds = [other for other, stem in zip(space.kinds, stems, strict=True) if stem == stems[kind]]
+    return stems[kind] if stems[kind] and kinds == [kind] * max(len(kinds), 2) else space.phases[kind].name
 
 
 def _differences(space: Space, best: Figures, other: Figures) -> Iterator[str]:
@@ -111,14 +110,24 @@ def _apart(first: float, second: float) -> float:
 
 def _of_phases(space: Space, best: Figures, other: Figures) -> Iterator[tuple[float, str]]:
     for name in best.phases | other.phases:
-        (usual, usually_from), (spent, since) = (each.phases.get(name, (0.0, 0.0)) for each in (best, other))
-        shift = abs(since - usually_from) / space.horizon
-        if not spent:
+        usual_spells, spells = (each.phases.get(name, []) for each in (best, other))
+        usual, spent = (sum(spell.end - spell.start for spell in each) for each in (usual_spells, spells))
+        if not spells:
             yield 1.0, f"skips {name}"
+        elif not usual_spells:
+            yield 1.0, f"adds {name} from {number(space.origin + spells[0].start)}"
         elif _apart(spent, usual) > _NOTABLE:
             yield _apart(spent, usual), f"{name} lasts {number(spent, 3)} against {number(usual, 3)}"
-        elif shift > _NOTABLE_TIME:
-            yield shift, f"{name} starts at {number(since)} against {number(usually_from)}"
+        elif len(spells) != len(usual_spells):
+            # Of two kinds that take turns, the briefer is the one that people count.
+            rank = _NOTABLE * (1 - spent / space.horizon)
+            yield rank, f"{counted(len(spells), 'spell')} of {name} against {len(usual_spells)}"
+        else:
+            pairs = ((a.start, b.start) for a, b in zip(spells, usual_spells, strict=True))
+            since, usually = (space.origin + t for t in max(pairs, key=lambda pair: abs(pair[0] - pair[1])))
+            if (shift := abs(since - usually) / space.horizon) > _NOTABLE_TIME:
+                rank = _NOTABLE * shift * (1 - spent / space.horizon)
+                yield rank, f"{name} starts at {number(since)} against {number(usually)}"
 
 
 def _of_controls(best: Figures, other: Figures) -> Iterator[tuple[float, str]]:

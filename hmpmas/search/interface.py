@@ -52,7 +52,7 @@ class Start(NamedTuple):
 
 
 class Visit(NamedTuple):
-    """One phase of a run, with a row for each time."""
+    """One phase of a run, with a row for each time. The solver's own states may follow those of the problem."""
 
     t: Array
     states: Array
@@ -152,4 +152,4 @@ class LocalSolver(Protocol[Solved]):
     def solve(self, start: Start, rough: bool) -> Solved | None: ...
 
     def refine(self, outcome: Solved, to_beat: float) -> Solved | None:
-        """To the tolerance. It may stop short, with an outcome that is not final, once it cannot beat that cost."""
+        """To the tolerance. If there is a cost to beat, it may stop short, with a sharper outcome that is not final."""

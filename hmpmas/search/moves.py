@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,6 +28,12 @@ class Moves:
     def __init__(self, space: Space, outcome: Outcome, policy: Policies) -> None:
         self._space, self._policy = space, policy
         self._blocks = blocks_of(space, outcome, policy)
+
+    def insertions(self) -> Iterator[Policies]:
+        """Each gains little until the other switches make way, so no simulation would single it out."""
+        for block in self._blocks:
+            for wishes in block.insertions(self._policy.choices[:, 0]):
+                yield self._policy._replace(choices=np.column_stack([wishes, self._policy.choices[:, 1]]))
 
     def draw(self, random: RandomState, count: int) -> Policies:
         """A third change the times, a third the controls, and a third both, as far as there are any."""

@@ -8,17 +8,34 @@ from typing import Generic
 
 from hmpmas.result.types import Array, Ending
 from hmpmas.search.interface import Course, Outcome, Policies, Solved
-from hmpmas.search.space import Space
+from hmpmas.search.space import Space, Span
 
 # An optimum within this part of the best cost earns more starts around it and across its borders.
 _COMPETITIVE = 0.05
-# Two policies are one if they are in other phases for less than this part of the time, and their controls differ by
-# less than the second share of their size, or the third of their range.
-_SAME_PHASES, _SAME_CONTROLS, _NO_CONTROL = 0.015, 0.25, 1e-3
+# Two policies are one if their switches are within this part of the horizon, and their controls differ by less than
+# the second share of their size, or the third of their range.
+_SAME_TIMES, _SAME_CONTROLS, _NO_CONTROL = 0.015, 0.25, 1e-3
 # A run that did not converge must be cheaper by this many times its errors to be the answer.
 _CLEARLY = 10.0
 # Costs within this share of the tolerance are equal.
 _TIE = 0.02
+# Costs within this share are nearer than most models are to the truth. A cost below the second share of its scale is
+# no measure of another.
+_NEAR_TIE, _NEAR_ZERO = 0.01, 0.1
+
+
+def measure_of(best: Outcome) -> float:
+    return abs(best.cost) if abs(best.cost) > _NEAR_ZERO * best.scale else best.scale
+
+
+def is_near_tie(best: Outcome, other: Outcome) -> bool:
+    return other.cost - best.cost <= _NEAR_TIE * measure_of(best)
+
+
+def _cost_alike(first: Outcome, second: Outcome) -> bool:
+    """And in one course, except that a precise run may lie just across a border."""
+    near = abs(first.cost - second.cost) <= first.uncertainty + second.uncertainty
+    return near and (first.course == second.course or first.final != second.final)
 
 
 class Optima(Generic[Solved]):
@@ -32,6 +49,7 @@ class Optima(Generic[Solved]):
         self.unlisted: set[Solved] = set()
         self._policies: dict[Outcome, Policies] = {}
         self._portraits: dict[Outcome, tuple[Array, Array]] = {}
+        self._spells: dict[Outcome, list[Span]] = {}
 
     def add(self, outcome: Solved, hits: int = 1) -> Solved:
         """Keep an outcome, or return the one that it repeats."""
@@ -39,7 +57,7 @@ class Optima(Generic[Solved]):
         if (kept := next(twins, outcome)) is outcome:
             self.all.append(outcome)
         else:
-            self._policies.pop(outcome), self._portraits.pop(outcome)
+            self._policies.pop(outcome), self._portraits.pop(outcome), self._spells.pop(outcome)
         while kept in self._replaced:
             kept = self._replaced[kept]
         self.hits[kept] += hits
@@ -47,13 +65,17 @@ class Optima(Generic[Solved]):
 
     def _repeats(self, outcome: Solved, other: Solved) -> bool:
         as_good = other.feasible and other.final >= outcome.final and other.converged >= outcome.converged
-        as_cheap = other.cost <= outcome.cost + other.uncertainty * (not other.final)
+        as_cheap = other.cost <= outcome.cost + min(outcome.uncertainty, other.uncertainty) * (
+            not other.final
+        )
         return as_good and as_cheap and self._alike(outcome, other)
 
     def replace(self, rough: Solved, precise: Solved) -> None:
         twins = [each for each in self.standing() if not each.final and self._alike(each, rough)]
         if precise.final:
             precise = self.add(precise, 0)
+        elif known := [each for each in self._proven() if precise.converged and self._alike(each, precise)]:
+            precise = known[0]
         else:
             self.all.append(precise)
         self._replaced |= dict.fromkeys(twins, precise)
@@ -70,6 +92,11 @@ class Optima(Generic[Solved]):
             self._portraits[outcome] = self._space.portraits(choices[None, :, 0], levels[None])
         return self._portraits[outcome]
 
+    def _spells_of(self, outcome: Outcome) -> list[Span]:
+        if outcome not in self._spells:
+            self._spells[outcome] = self._space.spells(outcome)
+        return self._spells[outcome]
+
     def standing(self) -> list[Solved]:
         """Cheapest first."""
         feasible = (each for each in self.all if each.feasible and each not in self._replaced)
@@ -84,8 +111,18 @@ class Optima(Generic[Solved]):
             return best is None
         return outcome.feasible and outcome.cost - outcome.uncertainty < best.cost + _COMPETITIVE * best.scale
 
+    def _proven(self) -> list[Solved]:
+        return [each for each in self.all if each.final and each.converged]
+
     def proven_cost(self) -> float:
-        return min((each.cost for each in self.all if each.final and each.converged), default=math.inf)
+        return min((each.cost for each in self._proven()), default=math.inf)
+
+    def near_ties(self) -> list[Solved]:
+        """The rough ones in the best run's course, which may only have stopped short on its slope."""
+        if (best := self.best()) is None or not best.converged:
+            return []
+        rough = (each for each in self.standing() if not each.final and each.converged)
+        return [each for each in rough if each.course == best.course and is_near_tie(best, each)]
 
     def promising(self) -> Solved | None:
         """The cheapest rough optimum that could still beat every precise one."""
@@ -133,21 +170,25 @@ class Optima(Generic[Solved]):
         for outcome in self.standing():
             if outcome is best:
                 continue
-            if twin := next((other for other in found if self._alike(outcome, other)), None):
+            twins = (other for other in found if self._alike(outcome, other))
+            # A level valley is listed once.
+            level = (other for other in list(found)[1:] if _cost_alike(outcome, other))
+            if twin := next(twins, None) or next(level, None):
                 found[twin] += self.hits[outcome]
             elif outcome.converged and outcome not in self.unlisted:
                 found[outcome] = self.hits[outcome]
         return found
 
     def _alike(self, first: Solved, second: Solved) -> bool:
-        """The same policy at the same cost. A precise run may lie just across a border."""
-        if abs(first.cost - second.cost) > first.uncertainty + second.uncertainty or not (
-            first.course == second.course or first.final != second.final
+        """The same policy at the same cost."""
+        if not _cost_alike(first, second):
+            return False
+        spells, others = self._spells_of(first), self._spells_of(second)
+        near = _SAME_TIMES * self._space.horizon
+        if len(spells) != len(others) or any(
+            a.kind != b.kind or abs(a.end - b.end) > near for a, b in zip(spells, others, strict=True)
         ):
             return False
-        (phases, controls), (other_phases, other_controls) = self.portrait(first), self.portrait(second)
+        controls, other_controls = self.portrait(first)[1], self.portrait(second)[1]
         allowed = _SAME_CONTROLS * (abs(controls) + abs(other_controls)) / 2 + _NO_CONTROL
-        return bool(
-            abs(phases - other_phases).sum() < 2 * _SAME_PHASES * phases.shape[1]
-            and abs(controls - other_controls).sum() <= allowed.sum()
-        )
+        return bool(abs(controls - other_controls).sum() <= allowed.sum())

@@ -7,13 +7,14 @@ phase in force, one after another. A schedule is edited freely, and then laid ba
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hmpmas.result.types import Array
 from hmpmas.search.interface import Outcome, Policies
-from hmpmas.search.space import Space
+from hmpmas.search.space import Space, Span, merged
 
 if TYPE_CHECKING:
     from numpy.random import RandomState
@@ -24,14 +25,10 @@ _LOOKS, _DIPS = 200, 4
 _SHORTEST, _LONGEST = -2.3, -0.2
 # The shares of the edits that insert at a dip, that insert anywhere, and that remove a phase though there is room.
 _AT_A_DIP, _ANYWHERE, _REMOVING = 0.4, 0.45, 0.3
+# A brief phase takes at most this share of its block, and the second of the phase that it interrupts.
+_BRIEF, _OF_ITS_HOST = 0.01, 0.25
 # The phase to remove is the cheapest by the Hamiltonian, with each price blurred by this many powers of e.
 _BLUR = 1.5
-
-
-class Span(NamedTuple):
-    kind: int
-    start: float
-    end: float
 
 
 class Block:
@@ -39,12 +36,13 @@ class Block:
         self._phases, self._kinds = phases, space.kinds[phases.start : phases.stop]
         reached = range(phases.start, min(phases.stop, len(outcome.ends)))
         starts = outcome.starts
-        self._spans = _merged([Span(space.kinds[k], starts[k], outcome.ends[k]) for k in reached])
+        self._spans = merged([Span(space.kinds[k], starts[k], outcome.ends[k]) for k in reached])
         self._start, self._end = starts[phases.start], outcome.ends[reached[-1]]
         self._times = self._start + (np.arange(_LOOKS) + 0.5) / _LOOKS * (self._end - self._start)
         self._rises = {
             kind: self._rise(space, outcome, policy, reached, kind) for kind in sorted(set(self._kinds))
         }
+        self._price = cache(self._find_price)
         self._dips = sorted(dip for kind in self._rises for dip in self._dips_of(kind))[:_DIPS]
 
     def _rise(self, space: Space, outcome: Outcome, policy: Policies, reached: range, kind: int) -> Array:
@@ -71,6 +69,17 @@ class Block:
             if rise[look + 1] < 0 or np.isfinite(rise[look : look + 3]).all():
                 yield float(rise[look + 1]), kind, float(self._times[look])
 
+    def insertions(self, wishes: Array) -> Iterator[Array]:
+        """The ends with a brief phase at each dip where H says that it pays, and without the phases that do least."""
+        for rise, kind, time in self._dips:
+            if rise < 0:
+                around = next(span for span in self._spans if span.start <= time <= span.end)
+                half = min(_BRIEF * (self._end - self._start), _OF_ITS_HOST * (around.end - around.start)) / 2
+                new = Span(kind, max(time - half, around.start), min(time + half, around.end))
+                spans, edited = _painted(self._spans, new), wishes.copy()
+                self._lay_out(spans, edited, time, None)
+                yield edited
+
     def edit(self, wishes: Array, random: RandomState) -> None:
         """Change the ends of the block's phases, but for the last."""
         how, which, where, size, lead, removing = random.rand(6).tolist()
@@ -90,21 +99,24 @@ class Block:
         if inserts:
             first = max(time - lead * length, self._start)
             spans = _painted(spans, Span(kind, first, min(first + length, self._end)))
+        self._lay_out(spans, wishes, time, random)
+
+    def _lay_out(self, spans: list[Span], wishes: Array, spared: float, random: RandomState | None) -> None:
         while (ends := self._laid_out(spans)) is None:
-            spans = self._without_one(spans, time, random)
+            spans = self._without_one(spans, spared, random)
         wishes[self._phases.start : self._phases.stop - 1] = ends[:-1]
 
-    def _without_one(self, spans: list[Span], spared: float | None, random: RandomState) -> list[Span]:
+    def _without_one(self, spans: list[Span], spared: float | None, random: RandomState | None) -> list[Span]:
         """A neighbour takes its time."""
-        prices = []
+        prices, blurs = [], np.exp(_BLUR * random.randn(2 * len(spans))).tolist() if random else []
         for place, span in enumerate(spans):
             for heir in spans[max(place - 1, 0) : place] + spans[place + 1 : place + 2]:
                 is_spared = spared is not None and span.start <= spared <= span.end
-                price = self._price(heir.kind, span) * np.exp(_BLUR * random.randn())
-                prices.append((is_spared, price, span._replace(kind=heir.kind)))
+                price = self._price(heir.kind, span) * (blurs.pop() if blurs else 1.0)
+                prices.append((is_spared, price, Span(heir.kind, span.start, span.end)))
         return _painted(spans, min(prices)[-1]) if prices else spans
 
-    def _price(self, kind: int, span: Span) -> float:
+    def _find_price(self, kind: int, span: Span) -> float:
         """Of giving a span to another kind of phase, as a share of the most that H could charge for the whole block."""
         rise, share = self._rises[kind], (span.end - span.start) / (self._end - self._start)
         own = rise[slice(*self._times.searchsorted([span.start, span.end]))]
@@ -134,15 +146,6 @@ def blocks_of(space: Space, outcome: Outcome, policy: Policies) -> list[Block]:
 
 
 def _painted(spans: list[Span], new: Span) -> list[Span]:
-    before = [span._replace(end=min(span.end, new.start)) for span in spans if span.start < new.start]
-    after = [span._replace(start=max(span.start, new.end)) for span in spans if span.end > new.end]
-    return _merged([*before, new, *after])
-
-
-def _merged(spans: list[Span]) -> list[Span]:
-    merged: list[Span] = []
-    for span in spans:
-        if span.end > span.start:
-            start = merged.pop().start if merged and merged[-1].kind == span.kind else span.start
-            merged.append(Span(span.kind, start, span.end))
-    return merged
+    before = [Span(kind, start, min(end, new.start)) for kind, start, end in spans if start < new.start]
+    after = [Span(kind, max(start, new.end), end) for kind, start, end in spans if end > new.end]
+    return merged([*before, new, *after])

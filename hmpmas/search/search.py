@@ -32,7 +32,10 @@ _TURNS_OF_FRESH = 4
 _MOST_SIMULATIONS, _MOST_NUMBERS = 1500, 4_000_000
 # Narrow basins take this many times the simulations.
 _IF_RUGGED = 3
-_MOST_REFINED = 12
+_MOST_REFINED = 30
+# In a level valley any number of runs could be the cheapest. So many refinements in a row may gain nothing, or fewer
+# if they only check a near tie. One that goes all the way to the tolerance counts as the third number.
+_FRUITLESS, _FRUITLESS_FOR_TIES, _OF_A_FINAL = 10, 3, 3
 
 
 class Search(Generic[Solved]):
@@ -131,6 +134,7 @@ class Search(Generic[Solved]):
             base = rivals[int(len(rivals) * self._random.rand() ** 3)] if rivals else best
             if base not in moves:
                 moves[base] = Moves(self.space, base, self.optima.policy(base))
+                yield from moves[base].insertions()
             picks = self._screened(moves[base].draw(self._random, self._batch(_PICKS_PER_BATCH)))
             for policy in islice(picks, _PICKS_PER_BATCH):
                 found = True
@@ -139,18 +143,28 @@ class Search(Generic[Solved]):
                     break
 
     def _refine(self) -> None:
-        """Solve precisely each optimum that could still be the cheapest."""
-        optima = self.optima
+        """Solve precisely each optimum that could still be the cheapest, and then look again at the near ties."""
+        optima, sharpened, fruitless = self.optima, list[Solved](), 0
         for _ in range(_MOST_REFINED):
             self._courses.expand(self.budget, widely=True)
-            if (rough := optima.promising()) is None:
+            best, proven, rough = optima.best(), optima.proven_cost(), optima.promising()
+            if best and best.final and fruitless >= (_FRUITLESS if rough else _FRUITLESS_FOR_TIES):
+                return
+            if rough is None and not self.budget.is_spent():
+                rough = next((each for each in optima.near_ties() if each not in sharpened), None)
+            if rough is None:
                 return
             self.budget.out_of_time()
-            precise = self._solver.refine(rough, optima.proven_cost())
+            precise = self._solver.refine(rough, proven)
             if precise is None or not (precise.feasible or precise.status == "infeasible"):
                 # The rough run stands, so that nothing dearer is passed off as the answer.
                 return
             optima.replace(rough, precise)
+            sharpened.append(precise)
+            if optima.proven_cost() < proven - precise.uncertainty:
+                fruitless = 0
+            else:
+                fruitless += _OF_A_FINAL if precise.final else 1
             if not precise.final or (precise.feasible and not precise.may_press):
                 self._courses.expanded.add(precise)
             if self.budget.out_of_time():

@@ -22,6 +22,8 @@ _AMONG = (0.1, 0.4, 1.0)
 _SAME_COST = 1e-9
 # A run this near to a better one, or to one that was tried, has nothing to add.
 _SAME_POINT = 0.005
+# A control or a cost that has run off is counted as this large, so that squares stay finite.
+_LARGEST = 1e100
 # Runs that pay at wholly different times are about this far apart, where policies at opposite bounds are 1.
 _OF_SPENDING = 0.7
 
@@ -80,6 +82,7 @@ def _points(phases: Array, controls: Array, spending: Array) -> Array:
 
     Like policies can have unlike runs, as when one just holds an epidemic down. When the cost is paid shows that.
     """
+    controls, spending = controls.clip(-_LARGEST, _LARGEST), np.fmin(spending, _LARGEST)
     both = np.concatenate([phases / np.sqrt(2), controls / np.sqrt(max(controls.shape[2], 1))], axis=2)
-    shares = spending / np.fmax(spending.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    shares = spending / np.fmax(spending.sum(axis=1, keepdims=True), 1 / _LARGEST)
     return np.hstack([both.reshape(len(both), -1), _OF_SPENDING * np.sqrt(phases.shape[1] * shares)])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from functools import cached_property, lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,23 @@ from hmpmas.search.interface import Indices, Outcome, Policies
 # A policy's controls are given at this many times: as many as the first grid of one phase has knots.
 KNOTS = 37
 _GOLDEN = 0.618
+# A rough solve leaves up to this share of the horizon to a phase that should take no time.
+_NO_TIME = 3e-4
+
+
+class Span(NamedTuple):
+    kind: int
+    start: float
+    end: float
+
+
+def merged(spans: list[Span]) -> list[Span]:
+    found: list[Span] = []
+    for span in spans:
+        if span.end > span.start:
+            start = found.pop().start if found and found[-1].kind == span.kind else span.start
+            found.append(Span(span.kind, start, span.end))
+    return found
 
 
 class Space:
@@ -121,6 +139,11 @@ class Space:
             for phase in self.phases
         ]
         return [forms.index(form) for form in forms]
+
+    def spells(self, outcome: Outcome) -> list[Span]:
+        """The kinds of phase that are in force, one after another."""
+        spans = map(Span, self.kinds, outcome.starts, outcome.ends)
+        return merged([span for span in spans if span.end - span.start > _NO_TIME * self.horizon])
 
     def policy_of(self, outcome: Outcome) -> Policies:
         """Outside its visit a phase has its mean controls, and one without any has middling ones."""

@@ -20,6 +20,8 @@ from hmpmas.solver.screening import Batch
 
 # A solve that only ranks its optimum: its residuals, its most sweeps, and the first iterations, which are cautious.
 _ROUGH, _ROUGH_SWEEPS, _CAUTIOUS = 1e-3, 600, 8
+# A rival of the best run is solved to this first. Most are then seen to be that run, or dearer.
+_SHARPER = 3e-5
 # A feasible start's barrier is this share of how much dearer it is than the cheapest run, and at least the second.
 _OF_EXCESS, _LOW_BARRIER = 0.03, 1e-4
 # The operations that count as one unit of work.
@@ -110,13 +112,10 @@ class Sweeps:
     def refine(self, outcome: Outcome, to_beat: float) -> Outcome | None:
         plan, settings = Plan(cost=outcome.cost, error=max(outcome.residuals)), self.problem.settings
         plan.legs, self._engine.context.cautious_until = outcome.legs, 0
-        return self._solve(
-            plan,
-            settings.tolerance,
-            settings.max_sweeps,
-            to_beat,
-            _LOW_BARRIER if outcome.converged else FIRST_BARRIER,
-        )
+        aim, barrier = settings.tolerance, _LOW_BARRIER if outcome.converged else FIRST_BARRIER
+        if to_beat < math.inf and outcome.converged and outcome.aim > _SHARPER:
+            aim = max(aim, _SHARPER)
+        return self._solve(plan, aim, settings.max_sweeps, to_beat, barrier)
 
     def _solve(
         self, plan: Plan, aim: float, max_sweeps: int, to_beat: float, barrier: float

@@ -32,7 +32,7 @@ class Outcome(interface.Outcome):
             self.code.name.lower(),
             aim <= engine.settings.tolerance and not solution.is_beaten,
         )
-        self.legs, audit = solution.legs, solution.audit
+        self.legs, audit, self.aim = solution.legs, solution.audit, aim
         self.course = tuple([ENDINGS[leg.ending] for leg in self.legs])
         self.ends = [leg.end for leg in self.legs]
         self.residuals: list[float] = audit.residuals.tolist()

@@ -119,7 +119,7 @@ def _put_on_bounds(work: Workspace, descent: Descent, aim: float) -> None:
             after, _ = worst_violation(work.constraints, work.trial)
             rise = work.trial.cost + priced_excess(work.constraints, work.trial) - cost
             harmless = after <= before + _SNAP_VIOLATION * aim and rise <= _SNAP_COST * aim * work.scale
-            if harmless and _stays_stationary(work, gain):
+            if harmless and (work.run.closed_loop or _stays_stationary(work, gain)):
                 _keep_snapped(work)
                 return
         work.snap /= 10
@@ -129,7 +129,7 @@ def _put_on_bounds(work: Workspace, descent: Descent, aim: float) -> None:
 def _stays_stationary(work: Workspace, allowed: float) -> bool:
     """Where a state grows for long, a move that the cost hardly feels can tilt H over the whole run."""
     gains, work.first_order_gains = work.first_order_gains, vector(work.arena, len(work.step))
-    closed_loop, work.trial.closed_loop = work.trial.closed_loop, work.run.closed_loop
+    closed_loop, work.trial.closed_loop = work.trial.closed_loop, False
     work.run, work.trial = work.trial, work.run
     _first_order_gain(work)
     work.run, work.trial = work.trial, work.run
