@@ -22,13 +22,15 @@ from optima.cheapest import cheapest_cost
 from optima.model import Model
 from optima.piecewise_control import PiecewiseControl
 from optima.policy import Method, cheapest_unlike
-from optima.ties import find_tie, ladder
+from optima.ties import find_tie, ladder, onset
 from threadpoolctl import threadpool_limits
 
 # The numbers of each family's problems. Seeds count up from the first, so the parts share none.
 NUMBERS = {"development": range(12), "unseen": range(100, 116)}
 # The distance from the tie is log-uniform. Nearer than 2%, the wrong policy would often pass as right.
 NEAREST, FARTHEST = 0.02, 0.5
+# Past its onset a lockdown's gain grows only with the square of the distance, so the draws reach further.
+ONSET_STRETCH = 1.5
 
 
 def around_a_tie(family: str, seed: int) -> Iterator[tuple[float, float, float]]:
@@ -43,11 +45,16 @@ def around_a_tie(family: str, seed: int) -> Iterator[tuple[float, float, float]]
         else BruteForce(model, generator)
     )
     rungs = ladder(method, *scenario.weights)
-    if found := find_tie(method, rungs, generator):
+    if scenario.at_onset:
+        found = onset(method, method.polish(np.zeros_like(rungs[0].values), scenario.weights[0]), rungs)
+        offsets[1] = ONSET_STRETCH * math.sqrt(offsets[1])
+    else:
+        found = find_tie(method, rungs, generator)
+    if found:
         tie, *rivals = found
         weights = [float(f"{weight:.4g}") for weight in (tie / (1 + offsets[0]), tie * (1 + offsets[1]))]
         for weight, starts in zip(weights, method.starts(weights), strict=True):
-            known = [policy.values for policy in rivals + cheapest_unlike(rungs, weight)[:2]]
+            known = [policy.values for policy in rivals + cheapest_unlike(rungs, weight)]
             yield float(f"{tie:.4g}"), weight, cheapest_cost(method, starts + known, weight)
 
 

@@ -14,9 +14,9 @@ from optima.policy import Policy
 
 # Days. The coarse step ranks policies to about 1e-3, and the fine one to 1e-6.
 COARSE_STEP, FINE_STEP = 1.5, 0.25
-SAMPLES_A_SWITCH = 4000
+SAMPLES_A_SWITCH = 5000
 RELOCATIONS_A_PAIR = 200
-# The best sample in each band of total intervention is polished, so that a broad basin cannot hide a narrow one.
+# Days of intervention. The best sample of each band and number of switches is polished, lest a broad basin hide others.
 BANDS = np.array([2, 5, 10, 20, 40, 70, 110, 160, 230, 320, 450, 600])
 # SLSQP begins with a unit Hessian, which is about right in these units.
 DAYS_A_UNIT, COST_IN_UNITS = 10.0, 10.0
@@ -60,12 +60,19 @@ class BruteForce:
         limits = np.array([phase.get("duration", [0, "inf"]) for phase in model.phases[:-1]], float)
         self.shortest, self.longest = limits[:, 0].copy(), np.minimum(limits[:, 1], model.end + 1)
         self.active = model.parameters[:, list(model.values).index("active")]
-        shape = SAMPLES_A_SWITCH * len(limits), len(limits)
-        shares = generator.gamma(generator.choice([0.5, 1, 4], (shape[0], 1)), size=(shape[0], shape[1] + 1))
-        shares[:, :-1] *= generator.random(shape) > 0.1
-        spans = model.end * generator.uniform(0.3, 1.25, (shape[0], 1)) ** 2
-        self.sample = self._allowed(spans * shares[:, :-1] / shares.sum(1, keepdims=True))
+        self.sample, self.used = self._draw(SAMPLES_A_SWITCH * len(limits), len(limits))
         self.sampled = self._run(self.sample, COARSE_STEP)
+
+    def _draw(self, count: int, switches: int) -> tuple[np.ndarray, np.ndarray]:
+        """Durations, and how many switches each row uses. The others are left at the horizon."""
+        random = self.generator
+        shares = random.gamma(random.choice([0.5, 1, 4], (count, 1)), size=(count, switches + 1))
+        shares[:, :-1] *= random.random((count, switches)) > 0.1
+        used = np.minimum(2 * random.integers(1, switches // 2 + 2, count), switches)
+        shares[:, :-1][unused := np.arange(switches) >= used[:, None]] = 0
+        spans = self.model.end * random.uniform(0.3, 1.25, (count, 1)) ** 2
+        durations = np.where(unused, np.inf, spans * shares[:, :-1] / shares.sum(1, keepdims=True))
+        return self._allowed(durations), used
 
     def _allowed(self, durations: np.ndarray) -> np.ndarray:
         return np.clip(durations, self.shortest, self.longest)
@@ -83,7 +90,7 @@ class BruteForce:
         return (results[:, 0] + weight * results[:, 1]) * (1 + EXCESS_PRICE * excess)
 
     def starts(self, weights: Sequence[float]) -> list[list[np.ndarray]]:
-        bands = np.digitize(np.diff(self._edges(self.sample)) @ self.active, BANDS)
+        bands = np.digitize(np.diff(self._edges(self.sample)) @ self.active, BANDS) + 1j * self.used
         orders = [np.argsort(self._merit(self.sampled, weight)) for weight in weights]
         return [list(self.sample[o[np.sort(np.unique(bands[o], return_index=True)[1])]]) for o in orders]
 

@@ -25,10 +25,20 @@ from optima.scenario import (
 
 
 def lockdown(draw: Draw) -> Scenario:
-    """SIR with one lockdown: none, a short one at the peak, or a long one from the start."""
+    """SIR with one lockdown: a short one at the peak, or a long one from the start."""
     document = locked_sir(draw)
     add_windows(document, harm(draw, document), 1)
     return Scenario(document, (0.3, 100))
+
+
+def brief(draw: Draw) -> Scenario:
+    """SIR or SEIR with one lockdown that pays only briefly, near the peak, and may have an entry fee."""
+    document = locked_sir(draw, (365, 540, 730))
+    if draw.one_of(True, False):
+        add_latency(draw, document)
+    fee = draw.one_of({}, {"entry_cost": f"{draw(0.5, 3)} * N"})
+    add_windows(document, harm(draw, document), 1, **fee)
+    return Scenario(document, (0.3, 100), at_onset=True)
 
 
 def commitment(draw: Draw) -> Scenario:
@@ -131,6 +141,6 @@ def dose(draw: Draw) -> Scenario:
 
 
 FAMILIES: tuple[Family, ...] = (
-    *(lockdown, commitment, hospital, waves),
+    *(lockdown, brief, commitment, hospital, waves),
     *(distancing, seasons, dengue, vaccine, tracing, beds, dose),
 )

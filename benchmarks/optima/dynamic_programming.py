@@ -15,7 +15,7 @@ STAGE = 5
 STEP = STAGE / 2
 LEVELS = 7
 # Points along S and I, by the number of further axes. The grid picks a basin; it does not give the cost.
-POINTS = {0: (48, 80), 1: (24, 44), 2: (18, 30)}
+POINTS = {0: (64, 110), 1: (36, 64), 2: (20, 36)}
 # The share of people infectious. Suppression rarely goes lower, and no epidemic here goes higher.
 RAREST, COMMONEST = 1e-10, 0.5
 # For each stage over the cap, in days of full intervention per unit of relative excess.

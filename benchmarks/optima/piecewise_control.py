@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -14,13 +16,16 @@ from optima.model import EFFORT, HARM, Leg, Model, call
 from optima.policy import Policy
 from optima.scenario import Axis
 
-# Days. Holding the control for a day costs about 1e-5, relative.
-FINE_PIECE = 1
-COARSE_STEP, FINE_STEP = STAGE / 3, 0.5
-RANDOM_MOVES = 4
-# Of the augmented Lagrangian, per day and squared relative excess, with the cost counted in horizons.
-STIFFNESS = 10.0
-ROUNDS = 12
+# Days. Holding the control for a fine piece costs under 1e-4, relative, even where it jumps.
+COARSE_PIECE, FINE_PIECE = STAGE / 2, 0.5
+# Days. The fine step is short for the sake of rates with a kink.
+COARSE_STEP, FINE_STEP = COARSE_PIECE / 2, FINE_PIECE / 4
+# In coarse pieces: from a short push at the peak to most of a year.
+STRETCHES = (4, 8, 16, 32, 64, 128)
+# The grid's error can tip it into the wrong basin, so its policies for these multiples of the weight are tried too.
+NEARBY = (1, 0.93, 1.07, 0.8, 1.25)
+# The augmented Lagrangian's price in each round, per day and squared relative excess; the cost counts in horizons.
+STIFFNESSES = np.minimum(30 * 3.0 ** np.arange(14), 3e4)
 
 
 @njit(cache=True)
@@ -33,11 +38,12 @@ def sweep(
     end: float,
     step: float,
     floors: np.ndarray,
-    u: np.ndarray,
     prices: np.ndarray,
     capped: int,
     cap: float,
+    u: np.ndarray,
     multipliers: np.ndarray,
+    stiffness: float,
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The augmented cost, its gradient, and the path. Each piece is differenced, and the chain rule joins them."""
     count, n, piece, nudge = len(u), len(floors), end / len(u), 1e-7
@@ -67,8 +73,8 @@ def sweep(
     for k in range(count, -1, -1):
         total += prices[0] * path[k + 1, EFFORT] + prices[1] * path[k + 1, HARM]
         if k < count:
-            push = max(multipliers[k] + STIFFNESS * (path[k + 1, capped] / cap - 1), 0)
-            total += piece * push**2 / (2 * STIFFNESS)
+            push = max(multipliers[k] + stiffness * (path[k + 1, capped] / cap - 1), 0)
+            total += piece * push**2 / (2 * stiffness)
             costate[capped] += piece * push / cap
         for s in range(n + 1):
             earlier[s] = 0
@@ -96,48 +102,62 @@ class PiecewiseControl:
 
     def starts(self, weights: Sequence[float]) -> list[list[np.ndarray]]:
         phases = self._phases(int(self.model.end / STAGE))
-        found = dynamic_programming.controls(self.model, self.axes, phases, self.most, weights)
-        return [[u, np.zeros_like(u), np.full_like(u, 0.8 * self.most)] for u in found]
+        nearby = np.outer(weights, NEARBY).ravel()
+        found = dynamic_programming.controls(self.model, self.axes, phases, self.most, list(nearby))
+        found = np.repeat(found, int(STAGE / COARSE_PIECE), axis=1)
+        plain = [np.full_like(found[0], share * self.most) for share in (0, 0.8)]
+        return [[*group, *plain] for group in np.split(found, len(weights))]
 
     def moves(self, policy: Policy, weight: float) -> list[np.ndarray]:
-        """Turn the control off, or fully on, over a random stretch."""
-        moved = [policy.values.copy() for _ in range(RANDOM_MOVES)]
-        for k, u in enumerate(moved):
-            middle, reach = self.generator.integers(len(u)), self.generator.integers(2, len(u) // 3)
-            u[max(middle - reach, 0) : middle + reach] = self.most * (k % 2)
+        """For stretches of each length: turn the control on where it pays most, and on or off anywhere."""
+        count, moved = len(policy.values), []
+        sweep_of = self._sweeper(count, COARSE_STEP, np.array([1, weight]) / policy.cost(weight), np.inf)
+        for length in STRETCHES:
+            since = np.arange(count) - np.arange(1 - length, count, 1 + length // 4)[:, None]
+            stretches = (since >= 0) & (since < length)
+            anywhere = np.where(
+                self.generator.choice(stretches), self.generator.choice([0, self.most]), policy.values
+            )
+            level = self.most * self.generator.uniform(0.6, 1)
+            raised = [u for u in np.where(stretches, level, policy.values) if (u - policy.values).max() > 0.1]
+            moved += [anywhere, *sorted(raised, key=lambda u: sweep_of(u, np.zeros(count), 1.0)[0])[:1]]
         return moved
+
+    def _sweeper(self, pieces: int, step: float, prices: np.ndarray, cap: float) -> Callable[..., Any]:
+        m = self.model
+        run = m.advance, m.enter, m.initial, m.parameters, self._phases(pieces), m.end, step
+        return partial(sweep, *run, self.floors, prices, m.capped, cap)
 
     def polish(self, values: np.ndarray, weight: float) -> Policy:
         return self._descend(values, weight, self.model.cap, COARSE_STEP, 1e-7, 3e-3)
 
     def refine(self, values: np.ndarray, weight: float, margin: float) -> Policy:
         values = np.repeat(values, int(self.model.end / FINE_PIECE) // len(values))
-        return self._descend(values, weight, self.model.cap * (1 - margin), FINE_STEP, 1e-10, 2e-5)
+        return self._descend(values, weight, self.model.cap * (1 - margin), FINE_STEP, 1e-12, 1e-5)
 
     def _descend(
         self, u: np.ndarray, weight: float, cap: float, step: float, tolerance: float, slack: float
     ) -> Policy:
         m, multipliers, prices = self.model, np.zeros(len(u)), np.array([1.0, weight])
-        fixed = m.advance, m.enter, m.initial, m.parameters, self._phases(len(u)), m.end, step, self.floors
-        prices *= m.end / sweep(*fixed, u, prices, m.capped, np.inf, multipliers)[0]
+        prices *= m.end / self._sweeper(len(u), step, prices, np.inf)(u, multipliers, 1.0)[0]
+        sweep_of = self._sweeper(len(u), step, prices, cap)
         # L-BFGS-B's first step has length 1, which must not leave the basin.
         unit = 0.1
 
-        def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-            total, gradient, _ = sweep(*fixed, unit * z, prices, m.capped, cap, multipliers)
+        def objective(z: np.ndarray, stiffness: float) -> tuple[float, np.ndarray]:
+            total, gradient, _ = sweep_of(unit * z, multipliers, stiffness)
             return total, unit * gradient
 
-        for _ in range(ROUNDS):
-            options = {"ftol": tolerance, "gtol": 0, "maxiter": 1000}
-            bounds = Bounds(0, self.most / unit)
-            found = minimize(objective, u / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        options, bounds = {"ftol": tolerance, "gtol": 0, "maxiter": 1000}, Bounds(0, self.most / unit)
+        for stiffness in STIFFNESSES:
+            found = minimize(objective, u / unit, stiffness, "L-BFGS-B", True, bounds=bounds, options=options)
             u = np.clip(unit * found.x, 0, self.most)
-            path = sweep(*fixed, u, prices, m.capped, cap, multipliers)[2]
-            change = np.maximum(path[:-1, m.capped] / cap - 1, -multipliers / STIFFNESS)
-            multipliers += STIFFNESS * change
+            path = sweep_of(u, multipliers, stiffness)[2]
+            change = np.maximum(path[:-1, m.capped] / cap - 1, -multipliers / stiffness)
+            multipliers += stiffness * change
             if np.abs(change).max() < slack:
                 break
-        profile = np.repeat(u, int(m.end) // len(u)) / self.most
+        profile = u[np.arange(int(m.end)) * len(u) // int(m.end)] / self.most
         return Policy(u, profile, path[:, EFFORT].sum(), path[:, HARM].sum(), change.max() < 0.01)
 
     def legs(self, values: np.ndarray) -> list[Leg]:

@@ -43,6 +43,8 @@ class Scenario:
     weights: tuple[float, float]
     # Every grid has S and I, and R is whoever is left.
     axes: dict[str, Axis] = field(default_factory=dict)
+    # Take the tie between doing nothing and the first lockdown that pays.
+    at_onset: bool = False
 
 
 Family = Callable[[Draw], Scenario]

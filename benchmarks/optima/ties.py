@@ -9,10 +9,12 @@ import numpy as np
 from optima.policy import UNLIKE, Method, Policy
 
 RUNGS = 8
-STARTS_A_RUNG = 2
+STARTS_A_RUNG = 5
 ITERATIONS = 10
 # Relative, in cost: well inside the gap at the nearest weight that is drawn.
 EQUAL = 3e-4
+# Days. The gain from anything shorter is lost in the error of coarse steps.
+SHORTEST_ACTION = 0.5
 
 
 def ladder(method: Method, low: float, high: float) -> list[Policy]:
@@ -41,6 +43,21 @@ def tie_between(method: Method, mild: Policy, strict: Policy) -> tuple[float, Po
         else:
             strict = one
     return None
+
+
+def onset(method: Method, idle: Policy, rungs: list[Policy]) -> tuple[float, Policy, Policy] | None:
+    """The least weight at which some intervention is as cheap as none (Dinkelbach's iteration)."""
+
+    def break_even(policy: Policy) -> float:
+        acts = policy.profile.sum() > SHORTEST_ACTION and policy.harm < idle.harm
+        return (policy.effort - idle.effort) / (idle.harm - policy.harm) if acts else np.inf
+
+    best = min(rungs, key=break_even)
+    if break_even(best) == np.inf:
+        return None
+    for _ in range(ITERATIONS):
+        best = min(best, method.polish(best.values, break_even(best)), key=break_even)
+    return break_even(best), idle, best
 
 
 def find_tie(
