@@ -26,7 +26,7 @@ from optima.ties import find_tie, ladder, onset
 from threadpoolctl import threadpool_limits
 
 # The numbers of each family's problems. Seeds count up from the first, so the parts share none.
-NUMBERS = {"development": range(12), "unseen": range(100, 116)}
+NUMBERS = {"development": range(12), "unseen": range(100, 114)}
 # The distance from the tie is log-uniform. Nearer than 2%, the wrong policy would often pass as right.
 NEAREST, FARTHEST = 0.02, 0.5
 # Past its onset a lockdown's gain grows only with the square of the distance, so the draws reach further.

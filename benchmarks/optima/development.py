@@ -74,6 +74,17 @@ def waves(draw: Draw) -> Scenario:
     return Scenario(document, (1, 60))
 
 
+def series(draw: Draw) -> Scenario:
+    """SIRS with brief immunity and dear peaks, in which all of two to five lockdowns are worth having."""
+    document = locked_sir(draw, (365, 540, 730))
+    add_waning(draw, document)
+    if draw.one_of(True, False):
+        add_imports(draw, document)
+    add_windows(document, harm(draw, document), draw.one_of(2, 3, 4, 5))
+    extend(document, parameters={"immunity": draw(80, 220), "strain": draw(20, 60), "R0": draw(2.4, 3.8)})
+    return Scenario(document, (2, 16))
+
+
 def distancing(draw: Draw) -> Scenario:
     """SIR or SEIR with distancing at a quadratic or a linear cost: suppress, or only mitigate."""
     document = sir(draw, "(1 - u)")
@@ -141,6 +152,6 @@ def dose(draw: Draw) -> Scenario:
 
 
 FAMILIES: tuple[Family, ...] = (
-    *(lockdown, brief, commitment, hospital, waves),
+    *(lockdown, brief, commitment, hospital, waves, series),
     *(distancing, seasons, dengue, vaccine, tracing, beds, dose),
 )
