@@ -8,7 +8,6 @@ Each scenario that has a tie gives two problems, one on each side of it. They ar
 from __future__ import annotations
 
 import argparse
-import itertools
 import math
 import time
 import zlib
@@ -27,6 +26,8 @@ from threadpoolctl import threadpool_limits
 
 # The numbers of each family's problems. Seeds count up from the first, so the parts share none.
 NUMBERS = {"development": range(12), "unseen": range(100, 114)}
+# Seeds tried in a family. Most scenarios have a tie, so a family that needs more than this has almost none.
+MOST_SEEDS = 40
 # The distance from the tie is log-uniform. Nearer than 2%, the wrong policy would often pass as right.
 NEAREST, FARTHEST = 0.02, 0.5
 # Past its onset a lockdown's gain grows only with the square of the distance, so the draws reach further.
@@ -59,7 +60,8 @@ def around_a_tie(family: str, seed: int) -> Iterator[tuple[float, float, float]]
 
 
 def entries(family: str, numbers: range) -> Iterator[Entry]:
-    drawn = ((seed, *row) for seed in itertools.count(numbers.start) for row in around_a_tie(family, seed))
+    seeds = range(numbers.start, numbers.start + MOST_SEEDS)
+    drawn = ((seed, *row) for seed in seeds for row in around_a_tie(family, seed))
     for number, (seed, tie, weight, cost) in zip(numbers, drawn, strict=False):
         assert math.isfinite(cost), f"{family}-{number} has no feasible policy"
         mark = catalogue.fingerprint(catalogue.document(family, seed, weight))
@@ -74,13 +76,15 @@ def main() -> None:
     known = list(catalogue.families(options.part))
     if unknown := set(options.families) - set(known):
         parser.error(f"no such family in {options.part}: {', '.join(sorted(unknown))}")
+    numbers = NUMBERS[options.part]
     for family in options.families or known:
         began = time.process_time()
         with threadpool_limits(1):
-            fresh = list(entries(family, NUMBERS[options.part]))
+            fresh = list(entries(family, numbers))
         kept = [entry for entry in catalogue.read(options.part) if entry.family in set(known) - {family}]
         catalogue.write(options.part, sorted(kept + fresh, key=lambda entry: known.index(entry.family)))
-        print(f"{family}: {len(fresh)} problems in {time.process_time() - began:.0f} s", flush=True)
+        seconds = time.process_time() - began
+        print(f"{family}: {len(fresh)} of {len(numbers)} problems in {seconds:.0f} s", flush=True)
 
 
 if __name__ == "__main__":
