@@ -30,7 +30,7 @@ def run_all(
     enter: int,
     initial: np.ndarray,
     parameters: np.ndarray,
-    shortest: np.ndarray,
+    latest: np.ndarray,
     end: float,
     durations: np.ndarray,
     step: float,
@@ -39,16 +39,13 @@ def run_all(
     count = len(parameters)
     results = np.zeros((len(durations), 2 + count))
     for row in range(len(durations)):
-        x, now, p = initial.copy(), 0.0, parameters[0]
+        x, now = initial.copy(), 0.0
         for k in range(count):
-            p, last = parameters[k], k == count - 1 or now + shortest[k] > end
-            stop = end if last else min(now + durations[row, k], end)
-            call(enter, now, k, 0, 0, x, p)
-            call(advance, now, stop - now, step, 0, x, p)
+            stop = end if k == count - 1 else min(now + durations[row, k], latest[k])
+            call(enter, now, k, 0, 0, x, parameters[k])
+            call(advance, now, stop - now, step, 0, x, parameters[k])
             results[row, 2 + k], now = x[PEAK], stop
-            if last:
-                break
-        call(enter, end, count, 0, 0, x, p)
+        call(enter, end, count, 0, 0, x, parameters[-1])
         results[row, 0], results[row, 1] = x[EFFORT], x[HARM]
     return results
 
@@ -59,12 +56,15 @@ class BruteForce:
         assert all(phase["until"] == "optimal" for phase in model.phases[:-1])
         limits = np.array([phase.get("duration", [0, "inf"]) for phase in model.phases[:-1]], float)
         self.shortest, self.longest = limits[:, 0].copy(), np.minimum(limits[:, 1], model.end + 1)
+        # A switch must leave room for the shortest durations that follow, so no phase is cut by the horizon.
+        self.latest = model.end - (self.shortest.sum() - self.shortest.cumsum())
+        assert self.shortest.sum() <= model.end
         self.active = model.parameters[:, list(model.values).index("active")]
         self.sample, self.used = self._draw(SAMPLES_A_SWITCH * len(limits), len(limits))
         self.sampled = self._run(self.sample, COARSE_STEP)
 
     def _draw(self, count: int, switches: int) -> tuple[np.ndarray, np.ndarray]:
-        """Durations, and how many switches each row uses. The others are left at the horizon."""
+        """Durations, and how many switches each row uses. The others come as late as they may."""
         random = self.generator
         shares = random.gamma(random.choice([0.5, 1, 4], (count, 1)), size=(count, switches + 1))
         shares[:, :-1] *= random.random((count, switches)) > 0.1
@@ -79,10 +79,10 @@ class BruteForce:
 
     def _run(self, durations: np.ndarray, step: float) -> np.ndarray:
         m = self.model
-        return run_all(m.advance, m.enter, m.initial, m.parameters, self.shortest, m.end, durations, step)
+        return run_all(m.advance, m.enter, m.initial, m.parameters, self.latest, m.end, durations, step)
 
     def _edges(self, durations: np.ndarray) -> np.ndarray:
-        times = np.minimum(np.cumsum(durations, -1), self.model.end)
+        times = np.minimum(np.cumsum(durations, -1), self.latest)
         return np.insert(times, [0, times.shape[-1]], [0, self.model.end], axis=-1)
 
     def _merit(self, results: np.ndarray, weight: float) -> np.ndarray:
@@ -145,7 +145,4 @@ class BruteForce:
         return Policy(durations, profile, effort, harm, max(peaks) <= cap * 1.001)
 
     def legs(self, values: np.ndarray) -> list[Leg]:
-        edges = self._edges(values)
-        too_late = np.flatnonzero(edges[:-2] + self.shortest > self.model.end)
-        last = too_late[0] if len(too_late) else len(values)
-        return [(k, edges[k + 1], 0.0) for k in range(last + 1)]
+        return [(k, stop, 0.0) for k, stop in enumerate(self._edges(values)[1:])]
