@@ -14,14 +14,18 @@ from optima.policy import Policy
 
 # Days. The coarse step ranks policies to about 1e-3, and the fine one to 1e-6.
 COARSE_STEP, FINE_STEP = 1.5, 0.25
-SAMPLES_A_SWITCH = 5000
-RELOCATIONS_A_PAIR = 200
+# SLSQP's tolerances on the cost: enough to rank policies, and enough for a reference.
+COARSE_TOLERANCE, FINE_TOLERANCE = 1e-5, 1e-9
+# Three times the samples and twice the relocations lower no reference by more than about 1e-4.
+SAMPLES_A_SWITCH, RELOCATIONS_A_PAIR = 5000, 200
 # Days of intervention. The best sample of each band and number of switches is polished, lest a broad basin hide others.
 BANDS = np.array([2, 5, 10, 20, 40, 70, 110, 160, 230, 320, 450, 600])
 # SLSQP begins with a unit Hessian, which is about right in these units.
 DAYS_A_UNIT, COST_IN_UNITS = 10.0, 10.0
 # A sample that exceeds the cap by 10% ranks as 30% dearer; polishing then makes it feasible.
 EXCESS_PRICE = 3.0
+# A policy this little over the cap stays in the running, since refining brings it under.
+TOLERATED_EXCESS = 1e-3
 
 
 @njit(cache=True)
@@ -107,10 +111,10 @@ class BruteForce:
         return moved
 
     def polish(self, values: np.ndarray, weight: float) -> Policy:
-        return self._descend(values, weight, self.model.cap, COARSE_STEP, 1e-5)
+        return self._descend(values, weight, self.model.cap, COARSE_STEP, COARSE_TOLERANCE)
 
     def refine(self, values: np.ndarray, weight: float, margin: float) -> Policy:
-        return self._descend(values, weight, self.model.cap * (1 - margin), FINE_STEP, 1e-9)
+        return self._descend(values, weight, self.model.cap * (1 - margin), FINE_STEP, FINE_TOLERANCE)
 
     def _descend(
         self, values: np.ndarray, weight: float, cap: float, step: float, tolerance: float
@@ -142,7 +146,7 @@ class BruteForce:
         edges = self._edges(durations)
         so_far = np.append(0, np.cumsum(np.diff(edges) * self.active))
         profile = np.diff(np.interp(np.arange(self.model.end + 1), edges, so_far))
-        return Policy(durations, profile, effort, harm, max(peaks) <= cap * 1.001)
+        return Policy(durations, profile, effort, harm, max(peaks) <= cap * (1 + TOLERATED_EXCESS))
 
     def legs(self, values: np.ndarray) -> list[Leg]:
         return [(k, stop, 0.0) for k, stop in enumerate(self._edges(values)[1:])]

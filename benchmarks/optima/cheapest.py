@@ -14,6 +14,11 @@ CONTENDERS, WORTH_MOVING, WORTH_REFINING = 3, 1.05, 1.01
 APART = 0.08
 # A relative gain below this is only a better polish of the same policy.
 PROGRESS = 1e-4
+# Shares of the cap. The optimiser sees it only at its steps, so the margin starts above 0 and grows with the excess.
+FIRST_MARGIN, LEAST_TIGHTENING = 2e-5, 1e-5
+# A larger excess is a failed polish, which a wide margin would turn into a feasible but dear policy.
+MOST_EXCESS = 1e-3
+# A policy that still exceeds the cap after these is dropped.
 TIGHTENINGS = 6
 
 
@@ -32,13 +37,13 @@ def rearranged(method: Method, policy: Policy, weight: float) -> list[Policy]:
 
 def feasible_cost(method: Method, policy: Policy, weight: float) -> float:
     """Lower the cap that the optimiser sees until the accurate run keeps to the true one."""
-    margin = 2e-5
+    margin = FIRST_MARGIN
     for _ in range(TIGHTENINGS):
         policy = method.refine(policy.values, weight, margin)
         cost, excess = method.model.accurately(method.legs(policy.values), weight)
         if excess <= 0:
             return cost
-        margin += 1.5 * min(excess, 1e-3) + 1e-5
+        margin += 1.5 * min(excess, MOST_EXCESS) + LEAST_TIGHTENING
     return np.inf
 
 

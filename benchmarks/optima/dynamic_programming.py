@@ -12,8 +12,8 @@ from optima.scenario import Axis
 
 # Days between decisions. Every horizon and set day is a multiple.
 STAGE = 5
-STEP = STAGE / 2
-LEVELS = 7
+# Runge-Kutta's step, and the levels of the control. Both may be coarse, since the policy is polished afterwards.
+STEP, LEVELS = STAGE / 2, 7
 # Points along S and I, by the number of further axes. The grid picks a basin; it does not give the cost.
 POINTS = {0: (64, 110), 1: (36, 64), 2: (20, 36)}
 # The share of people infectious. Suppression rarely goes lower, and no epidemic here goes higher.

@@ -20,6 +20,10 @@ from optima.scenario import Axis
 COARSE_PIECE, FINE_PIECE = STAGE / 2, 0.5
 # Days. The fine step is short for the sake of rates with a kink.
 COARSE_STEP, FINE_STEP = COARSE_PIECE / 2, FINE_PIECE / 4
+# The tolerance on the cost and the slack in the cap: enough to rank policies, and enough for a reference.
+COARSE_TOLERANCES, FINE_TOLERANCES = (1e-7, 3e-3), (1e-12, 1e-5)
+# A policy this little over the cap stays in the running, since refining brings it under.
+TOLERATED_EXCESS = 0.01
 # In coarse pieces: from a short push at the peak to most of a year.
 STRETCHES = (4, 8, 16, 32, 64, 128)
 # The grid's error can tip it into the wrong basin, so its policies for these multiples of the weight are tried too.
@@ -129,11 +133,11 @@ class PiecewiseControl:
         return partial(sweep, *run, self.floors, prices, m.capped, cap)
 
     def polish(self, values: np.ndarray, weight: float) -> Policy:
-        return self._descend(values, weight, self.model.cap, COARSE_STEP, 1e-7, 3e-3)
+        return self._descend(values, weight, self.model.cap, COARSE_STEP, *COARSE_TOLERANCES)
 
     def refine(self, values: np.ndarray, weight: float, margin: float) -> Policy:
         values = np.repeat(values, int(self.model.end / FINE_PIECE) // len(values))
-        return self._descend(values, weight, self.model.cap * (1 - margin), FINE_STEP, 1e-12, 1e-5)
+        return self._descend(values, weight, self.model.cap * (1 - margin), FINE_STEP, *FINE_TOLERANCES)
 
     def _descend(
         self, u: np.ndarray, weight: float, cap: float, step: float, tolerance: float, slack: float
@@ -158,7 +162,7 @@ class PiecewiseControl:
             if np.abs(change).max() < slack:
                 break
         profile = u[np.arange(int(m.end)) * len(u) // int(m.end)] / self.most
-        return Policy(u, profile, path[:, EFFORT].sum(), path[:, HARM].sum(), change.max() < 0.01)
+        return Policy(u, profile, path[:, EFFORT].sum(), path[:, HARM].sum(), change.max() < TOLERATED_EXCESS)
 
     def legs(self, values: np.ndarray) -> list[Leg]:
         phases, stops = self._phases(len(values)), np.linspace(0, self.model.end, len(values) + 1)[1:]

@@ -8,8 +8,9 @@ import numpy as np
 
 from optima.policy import UNLIKE, Method, Policy
 
-RUNGS = 8
-STARTS_A_RUNG = 5
+# The ladder only has to bracket a tie, so it is coarse, and its policies need not be the very best.
+RUNGS, STARTS_A_RUNG = 8, 5
+# Crossing two lines is Newton's method on the weight: a tie that is not found in this many steps is given up.
 ITERATIONS = 10
 # Relative, in cost: well inside the gap at the nearest weight that is drawn.
 EQUAL = 3e-4
