@@ -14,14 +14,18 @@ from optima.policy import Policy
 
 # Days. The coarse step ranks policies to about 1e-3, and the fine one to 1e-6.
 COARSE_STEP, FINE_STEP = 1.5, 0.25
-SAMPLES_A_SWITCH = 4000
-RELOCATIONS_A_PAIR = 200
-# The best sample in each band of total intervention is polished, so that a broad basin cannot hide a narrow one.
+# SLSQP's tolerances on the cost: enough to rank policies, and enough for a reference.
+COARSE_TOLERANCE, FINE_TOLERANCE = 1e-5, 1e-9
+# Three times the samples and twice the relocations lower no reference by more than about 1e-4.
+SAMPLES_A_SWITCH, RELOCATIONS_A_PAIR = 5000, 200
+# Days of intervention. The best sample of each band and number of switches is polished, lest a broad basin hide others.
 BANDS = np.array([2, 5, 10, 20, 40, 70, 110, 160, 230, 320, 450, 600])
 # SLSQP begins with a unit Hessian, which is about right in these units.
 DAYS_A_UNIT, COST_IN_UNITS = 10.0, 10.0
 # A sample that exceeds the cap by 10% ranks as 30% dearer; polishing then makes it feasible.
 EXCESS_PRICE = 3.0
+# A policy this little over the cap stays in the running, since refining brings it under.
+TOLERATED_EXCESS = 1e-3
 
 
 @njit(cache=True)
@@ -30,7 +34,7 @@ def run_all(
     enter: int,
     initial: np.ndarray,
     parameters: np.ndarray,
-    shortest: np.ndarray,
+    latest: np.ndarray,
     end: float,
     durations: np.ndarray,
     step: float,
@@ -39,16 +43,13 @@ def run_all(
     count = len(parameters)
     results = np.zeros((len(durations), 2 + count))
     for row in range(len(durations)):
-        x, now, p = initial.copy(), 0.0, parameters[0]
+        x, now = initial.copy(), 0.0
         for k in range(count):
-            p, last = parameters[k], k == count - 1 or now + shortest[k] > end
-            stop = end if last else min(now + durations[row, k], end)
-            call(enter, now, k, 0, 0, x, p)
-            call(advance, now, stop - now, step, 0, x, p)
+            stop = end if k == count - 1 else min(now + durations[row, k], latest[k])
+            call(enter, now, k, 0, 0, x, parameters[k])
+            call(advance, now, stop - now, step, 0, x, parameters[k])
             results[row, 2 + k], now = x[PEAK], stop
-            if last:
-                break
-        call(enter, end, count, 0, 0, x, p)
+        call(enter, end, count, 0, 0, x, parameters[-1])
         results[row, 0], results[row, 1] = x[EFFORT], x[HARM]
     return results
 
@@ -59,23 +60,33 @@ class BruteForce:
         assert all(phase["until"] == "optimal" for phase in model.phases[:-1])
         limits = np.array([phase.get("duration", [0, "inf"]) for phase in model.phases[:-1]], float)
         self.shortest, self.longest = limits[:, 0].copy(), np.minimum(limits[:, 1], model.end + 1)
+        # A switch must leave room for the shortest durations that follow, so no phase is cut by the horizon.
+        self.latest = model.end - (self.shortest.sum() - self.shortest.cumsum())
+        assert self.shortest.sum() <= model.end
         self.active = model.parameters[:, list(model.values).index("active")]
-        shape = SAMPLES_A_SWITCH * len(limits), len(limits)
-        shares = generator.gamma(generator.choice([0.5, 1, 4], (shape[0], 1)), size=(shape[0], shape[1] + 1))
-        shares[:, :-1] *= generator.random(shape) > 0.1
-        spans = model.end * generator.uniform(0.3, 1.25, (shape[0], 1)) ** 2
-        self.sample = self._allowed(spans * shares[:, :-1] / shares.sum(1, keepdims=True))
+        self.sample, self.used = self._draw(SAMPLES_A_SWITCH * len(limits), len(limits))
         self.sampled = self._run(self.sample, COARSE_STEP)
+
+    def _draw(self, count: int, switches: int) -> tuple[np.ndarray, np.ndarray]:
+        """Durations, and how many switches each row uses. The others come as late as they may."""
+        random = self.generator
+        shares = random.gamma(random.choice([0.5, 1, 4], (count, 1)), size=(count, switches + 1))
+        shares[:, :-1] *= random.random((count, switches)) > 0.1
+        used = np.minimum(2 * random.integers(1, switches // 2 + 2, count), switches)
+        shares[:, :-1][unused := np.arange(switches) >= used[:, None]] = 0
+        spans = self.model.end * random.uniform(0.3, 1.25, (count, 1)) ** 2
+        durations = np.where(unused, np.inf, spans * shares[:, :-1] / shares.sum(1, keepdims=True))
+        return self._allowed(durations), used
 
     def _allowed(self, durations: np.ndarray) -> np.ndarray:
         return np.clip(durations, self.shortest, self.longest)
 
     def _run(self, durations: np.ndarray, step: float) -> np.ndarray:
         m = self.model
-        return run_all(m.advance, m.enter, m.initial, m.parameters, self.shortest, m.end, durations, step)
+        return run_all(m.advance, m.enter, m.initial, m.parameters, self.latest, m.end, durations, step)
 
     def _edges(self, durations: np.ndarray) -> np.ndarray:
-        times = np.minimum(np.cumsum(durations, -1), self.model.end)
+        times = np.minimum(np.cumsum(durations, -1), self.latest)
         return np.insert(times, [0, times.shape[-1]], [0, self.model.end], axis=-1)
 
     def _merit(self, results: np.ndarray, weight: float) -> np.ndarray:
@@ -83,7 +94,7 @@ class BruteForce:
         return (results[:, 0] + weight * results[:, 1]) * (1 + EXCESS_PRICE * excess)
 
     def starts(self, weights: Sequence[float]) -> list[list[np.ndarray]]:
-        bands = np.digitize(np.diff(self._edges(self.sample)) @ self.active, BANDS)
+        bands = np.digitize(np.diff(self._edges(self.sample)) @ self.active, BANDS) + 1j * self.used
         orders = [np.argsort(self._merit(self.sampled, weight)) for weight in weights]
         return [list(self.sample[o[np.sort(np.unique(bands[o], return_index=True)[1])]]) for o in orders]
 
@@ -100,10 +111,10 @@ class BruteForce:
         return moved
 
     def polish(self, values: np.ndarray, weight: float) -> Policy:
-        return self._descend(values, weight, self.model.cap, COARSE_STEP, 1e-5)
+        return self._descend(values, weight, self.model.cap, COARSE_STEP, COARSE_TOLERANCE)
 
     def refine(self, values: np.ndarray, weight: float, margin: float) -> Policy:
-        return self._descend(values, weight, self.model.cap * (1 - margin), FINE_STEP, 1e-9)
+        return self._descend(values, weight, self.model.cap * (1 - margin), FINE_STEP, FINE_TOLERANCE)
 
     def _descend(
         self, values: np.ndarray, weight: float, cap: float, step: float, tolerance: float
@@ -135,10 +146,7 @@ class BruteForce:
         edges = self._edges(durations)
         so_far = np.append(0, np.cumsum(np.diff(edges) * self.active))
         profile = np.diff(np.interp(np.arange(self.model.end + 1), edges, so_far))
-        return Policy(durations, profile, effort, harm, max(peaks) <= cap * 1.001)
+        return Policy(durations, profile, effort, harm, max(peaks) <= cap * (1 + TOLERATED_EXCESS))
 
     def legs(self, values: np.ndarray) -> list[Leg]:
-        edges = self._edges(values)
-        too_late = np.flatnonzero(edges[:-2] + self.shortest > self.model.end)
-        last = too_late[0] if len(too_late) else len(values)
-        return [(k, edges[k + 1], 0.0) for k in range(last + 1)]
+        return [(k, stop, 0.0) for k, stop in enumerate(self._edges(values)[1:])]
