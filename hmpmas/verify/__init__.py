@@ -15,6 +15,7 @@ from hmpmas.direct.simulate import SimulationError
 from hmpmas.direct.sizes import measure
 from hmpmas.result.types import Result
 from hmpmas.verify import stored
+from hmpmas.verify.afar import from_afar
 from hmpmas.verify.bound import most_to_save
 from hmpmas.verify.improve import improvement
 from hmpmas.verify.principle import Principle
@@ -29,7 +30,7 @@ _MOST_POINTS_OF_A_FAILURE = 10_000
 
 
 def verify(result: Result, *, collocation: bool = True) -> Report:
-    """Every check of a result; without `collocation`, all but the search for a cheaper run nearby."""
+    """Every check of a result; without `collocation`, all but the two searches for a cheaper run."""
     with np.errstate(all="ignore"):
         return Report(tuple(_checks(result, collocation)))
 
@@ -76,7 +77,10 @@ def _checks(result: Result, collocation: bool) -> Iterator[Check]:
     rerun = [eased(check) for check in rerun_checks(result, again)]
     yield from rerun
     principle = Principle(model, result, tracks, sizes, most_to_save(result) / sizes.cost)
-    yield from map(eased, principle.checks())
+    conditions = [eased(check) for check in principle.checks()]
+    yield from conditions
     if collocation and result.converged and Report(tuple(rerun)).passed:
         grazes = any(map(principle.only_just_meets_guard, range(len(tracks))))
-        yield eased(improvement(result, again, grazes, principle.room))
+        yield (nearby := eased(improvement(result, again, grazes, principle.room)))
+        if Report((*conditions, nearby)).passed:
+            yield eased(from_afar(result, again, grazes, principle.room))

@@ -1,0 +1,125 @@
+"""Whether a search from starts that owe nothing to the result finds a cheaper run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from hmpmas.direct.ensemble import Ensemble
+from hmpmas.direct.model import Model, interpolate
+from hmpmas.direct.replay import Replay
+from hmpmas.direct.simulate import Run, Stretch
+from hmpmas.problem.definition import Controlled
+from hmpmas.result.types import Array, Result
+from hmpmas.verify.basins import basins, ridges
+from hmpmas.verify.descent import descend
+from hmpmas.verify.landscape import Landscape
+from hmpmas.verify.report import Check
+from hmpmas.verify.rival import Rival, polished, rival
+
+NAME = "from afar"
+# Where a guard is only just met, the price of a solver's margin goes as its square root.
+_LIMIT, _GRAZING_LIMIT = 1e-3, 5e-3
+# Arithmetic for finding basins, about two seconds' worth. Half as much again may go on the best of them.
+_WORK = 8e8
+# A gain that the ensemble's errors cannot explain, so that there is no need to look further.
+_CLEAR_GAIN = 0.01
+# With fewer runs than this, a pass would mean nothing.
+_FEWEST_RUNS = 100
+# Knots of each control for finding basins and for ranking them. There are fewer if the controls are many.
+_COARSE, _FINE, _MOST_LEVELS = 9, 33, 400
+# Basins that get the finer knots, the steps of descent on those, and basins that collocation may polish.
+_FINALISTS, _STEPS, _POLISHED = 3, 40, 2
+# What polish may gain on the finer knots, as a share of the cost. A control that rides a constraint needs more.
+_PROMISE, _CONSTRAINED_PROMISE = 0.01, 0.1
+# Collocation's time grows faster than a run's, and beyond this many operations in a step it takes minutes.
+_LARGEST_TO_POLISH = 5000
+# Controls that the detail names for one phase.
+_NAMED = 4
+
+
+def from_afar(result: Result, again: Replay, grazes: bool, room: float) -> Check:
+    """`room` is what any run could save at most, as a share of the cost's size."""
+    model, limit = again.model, _GRAZING_LIMIT if grazes else _LIMIT
+    if not _has_choices(model):
+        return Check(NAME, None, limit, "nothing to choose")
+    if room <= limit:
+        return Check(NAME, room, limit, "no run costs less than 0")
+    ensemble = Ensemble(model)
+    if ensemble.too_stiff or _FEWEST_RUNS * ensemble.operations > _WORK:
+        return Check(NAME, None, limit, "inconclusive: the model is too stiff or too large")
+    prices = {label: abs(constraint.shadow_price) for label, constraint in result.constraints.items()}
+    landscape = Landscape(ensemble, again, prices)
+    lows = basins(landscape, _knots(landscape, _COARSE), _WORK, -_CLEAR_GAIN)
+    if not len(lows):
+        return Check(NAME, None, limit, "inconclusive: no policy that it tried could be integrated")
+    to_beat = result.cost - limit * again.sizes.cost
+    for found in _rivals(landscape, lows, prices, limit, to_beat):
+        if found is not None and found.cost < to_beat:
+            detail = (
+                f"another policy costs {found.run.cost:.7g}, not {result.cost:.7g}: {_policy(model, found.run)}. "
+                "Solve again with the search on and a higher solver.effort"
+            )
+            return Check(NAME, (result.cost - found.cost) / again.sizes.cost, limit, detail)
+    return Check(NAME, 0.0, limit)
+
+
+def _has_choices(model: Model) -> bool:
+    untils = [phase.until for phase in model.problem.phases]
+    timed = any(isinstance(u, Controlled) and u.duration.lower < u.duration.upper for u in untils)
+    return timed or any((phase.lower < phase.upper).any() for phase in model.phases)
+
+
+def _knots(landscape: Landscape, wanted: int) -> int:
+    return min(wanted, _MOST_LEVELS // max(len(landscape.free), 1) or 1)
+
+
+def _rivals(
+    landscape: Landscape, lows: Array, prices: Mapping[str, float], limit: float, to_beat: float
+) -> Iterator[Rival | None]:
+    """The work for each is done only if those before it did not beat the result."""
+    ensemble, judged = landscape.ensemble, -limit / 2
+
+    def cheapest() -> Iterator[Rival | None]:
+        nonlocal judged
+        if landscape.cheapest is not None and landscape.least < judged:
+            judged = landscape.least
+            yield rival(ensemble.model, landscape.cheapest, prices)
+
+    yield from cheapest()
+    fine = _knots(landscape, _FINE)
+    starts = np.vstack([landscape.home(fine), landscape.on(fine, lows[:_FINALISTS])])
+    points = descend(landscape, starts, _STEPS, landscape.work + _WORK / 2)
+    yield from cheapest()
+    if ensemble.operations / ensemble.steps <= _LARGEST_TO_POLISH:
+        for point in _worth_polishing(landscape, points, limit)[:_POLISHED]:
+            yield polished(ensemble.model, landscape.plans(point), prices, to_beat)
+
+
+def _worth_polishing(landscape: Landscape, points: Array, limit: float) -> Array:
+    """The first point is the result's own basin, which shows how much these knots cost and needs no polish."""
+    heights, penalties, _ = landscape.survey(points)
+    # To first order, mending a breach costs twice its penalty.
+    outlooks = heights + penalties
+    home = max(np.nan_to_num(outlooks[0], posinf=0), 0)
+    promise = _CONSTRAINED_PROMISE if landscape.constrained else _PROMISE if len(landscape.free) else 0
+    elsewhere = ridges(landscape, points[0], points)
+    worth = np.where(elsewhere, outlooks < home + promise, outlooks < -limit)
+    order = np.argsort(outlooks, kind="stable")
+    return points[order[worth[order]]]
+
+
+def _policy(model: Model, run: Run) -> str:
+    return "; ".join(_phase(model, stretch) for stretch in run.stretches)
+
+
+def _phase(model: Model, stretch: Stretch) -> str:
+    definition, plan = stretch.phase.definition, stretch.plan
+    text = f"{definition.name} until {model.origin + stretch.end:.{15 if model.origin else 6}g}"
+    if stretch.end == stretch.start:
+        return text
+    t = stretch.samples()
+    means = np.trapezoid(interpolate(t, plan.t, plan.u), t, axis=0) / (t[-1] - t[0])
+    named = [f", mean {name} {mean:.3g}" for name, mean in zip(definition.controls, means, strict=True)]
+    return text + "".join(named[:_NAMED])

@@ -1,0 +1,78 @@
+"""The basins of a landscape, found by rounds of random starts and descents."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
+
+from hmpmas.result.types import Array
+from hmpmas.verify.descent import descend
+from hmpmas.verify.landscape import Landscape
+from hmpmas.verify.starts import scattered, varied
+
+# One round, if the work allows: policies drawn, descents from them, and steps in each.
+_DRAWN, _DESCENTS, _STEPS = 800, 10, 25
+# Another round is unlikely to find more once there have been this many descents for each basin.
+_DESCENTS_PER_BASIN = 6
+_MOST_ROUNDS = 12
+# Basins that are kept, to be varied and to tell new ones by.
+_KEPT = 8
+# Where a ridge is looked for between two points, and the least height that counts as one.
+_BETWEEN, _RIDGE = np.array([0.1, 0.3, 0.5, 0.7, 0.9]), 1e-3
+
+
+def basins(landscape: Landscape, knots: int, most_work: float, low_enough: float) -> Array:
+    """The lowest point of each, lowest first. The search ends early at a feasible point below `low_enough`."""
+    random = np.random.default_rng(0)
+    size = len(landscape.timed) + knots * len(landscape.free)
+    whole = (2 * _DRAWN + _DESCENTS * _STEPS * size) * landscape.ensemble.operations
+    drawn, descents = (max(int(full * min(most_work / whole, 1)), 2) for full in (_DRAWN, _DESCENTS))
+    found = np.zeros((0, size))
+    for done in range(1, _MOST_ROUNDS + 1):
+        if done % 2 or not len(found):
+            points = scattered(landscape, random, drawn, knots)
+        else:
+            points = varied(landscape, random, found[(len(found) * random.random(drawn) ** 2).astype(int)])
+        starts = _unlike(landscape, found, points, descents)
+        if not len(starts):
+            break
+        found = parted(landscape, np.vstack([found, descend(landscape, starts, _STEPS, most_work)]))[:_KEPT]
+        explored = len(found) < _KEPT and done * descents >= _DESCENTS_PER_BASIN * len(found)
+        if explored or landscape.work > most_work or landscape.least < low_enough:
+            break
+    return found
+
+
+def parted(landscape: Landscape, points: Array) -> Array:
+    """Lowest first, without those that no ridge parts from a lower one."""
+    points, kept = points[np.argsort(landscape.survey(points)[0], kind="stable")], []
+    while len(points):
+        kept.append(points[0])
+        points = points[1:][ridges(landscape, points[0], points[1:])] if len(points) > 1 else points[1:]
+    return np.array(kept)
+
+
+def ridges(landscape: Landscape, origin: Array, points: Array) -> NDArray[np.bool_]:
+    """Whether the straight way to each point rises above both its ends."""
+    ways = origin + np.r_[0, 1, _BETWEEN][:, None, None] * (points - origin)
+    heights = landscape.survey(ways.reshape(-1, len(origin)))[0].reshape(len(ways), -1)
+    return heights[2:].max(axis=0) > heights[:2].max(axis=0) + _RIDGE
+
+
+def _unlike(landscape: Landscape, known: Array, points: Array, count: int) -> Array:
+    """Those that are low, and far from any lower point or known basin, as the lowest of a new basin would be."""
+    points = np.vstack([known, points])
+    heights, _, ends = landscape.survey(points)
+    # Policies of just the same cost differ only in what has no say.
+    order = np.unique(heights.round(9), return_index=True)[1]
+    order = order[np.isfinite(heights[order])][: max(len(points) // 2, count)]
+    times = len(landscape.timed)
+    controls = np.where(landscape.live(points, ends), points, 0)[order, times:]
+    ends = np.nan_to_num(ends[order], nan=1)
+    # Roots, since a brief phase is as unlike a missing one as it is unlike a long one.
+    places = np.c_[np.sqrt(np.diff(ends, prepend=0).clip(0)), controls / np.sqrt(max(controls.shape[1], 1))]
+    apart = np.where(np.tri(len(order), k=-1, dtype=bool), cdist(places, places), np.inf)
+    scores = apart.min(axis=1, initial=np.inf) / np.arange(1, len(order) + 1) ** 0.3
+    chosen = order[np.argsort(-scores, kind="stable")]
+    return points[chosen[chosen >= len(known)][:count]]
