@@ -121,20 +121,21 @@ class Cells:
         h, first, last = (end - t) / steps, self._controls(t), self._controls(end)
         u, excesses, bracket = first, self._row[self.excesses, 0], ca.SX([np.inf, np.inf])
         rates, limits = (self._at(function, t, y, u) for function in (self._motion, self._limits))
+        defects = ca.SX.zeros(count)
         for done in range(1, steps + 1):
             next_u = last if done == steps else first + done / steps * (last - first)
             reached, next_rates, defect = self._step(t, y, h, u, next_u, rates)
             middle = (y + reached) / 2 + h / 8 * (rates - next_rates)
             next_limits = self._at(self._limits, t + h, reached, next_u)
             halfway = self._at(self._limits, t + h / 2, middle, (u + next_u) / 2)
+            defects = ca.fmax(defects, ca.fabs(defect[:count]))
             place, top = _summit(limits, halfway, next_limits)
             excesses = ca.fmax(excesses, top[: excesses.numel(), 0])
             if self._phase.has_guard:
                 crosses = ca.logic_and(top[-1] >= 0, bracket[0] == np.inf)
                 bracket = ca.if_else(crosses, ca.vertcat(t, t + place[-1] * h), bracket)
             t, y, u, rates, limits = t + h, reached, next_u, next_rates, next_limits
-        # An instability lasts, so the last step shows it.
-        errors = ca.fmax(self._row[self.errors], ca.fabs(h / 6 * defect[:count]))
+        errors = ca.fmax(self._row[self.errors], h / 6 * defects)
         return ca.vertcat(end, y, excesses, errors, self._peaks(y), bracket)
 
     def _peaks(self, y: ca.SX) -> ca.SX:

@@ -15,7 +15,7 @@ from hmpmas.direct.model import Model
 from hmpmas.direct.simulate import Plan
 from hmpmas.problem.definition import Condition, Controlled, Fixed, state_names
 from hmpmas.problem.evaluate import evaluate
-from hmpmas.problem.expression import Control, State, Time, walk
+from hmpmas.problem.expression import Control, State, walk
 from hmpmas.result.types import Array, Ending
 
 Indices = NDArray[np.intp]
@@ -30,7 +30,7 @@ _MOST_STEPS, _MOST_OPERATIONS = 4096, 2e7
 # The grid is fine enough once halving its steps moves this share of the trial runs by less than the accuracy.
 _TRIALS, _MOST_TRIALS, _ACCURACY = 32, 0.8, 5e-4
 # A step whose error is this share of a state's largest value is unstable, or nearly so.
-_WILD = 0.02
+_WILD = 0.2
 # A state this far below the largest may hold only rounding errors, and so may a breach this small.
 _NOISE = 1e-9
 
@@ -71,8 +71,11 @@ class Ensemble:
         names = {name: index for index, name in enumerate(state_names(model.problem))}
         self._states = [np.array([names[name] for name in phase.states]) for phase in model.problem.phases]
         self._state_count = len(names)
-        bounds = [_bound(each) for phase in model.problem.phases for each in phase.path_constraints.values()]
-        self._bounds = np.abs([*bounds, *(limit.bound for limit in model.run_constraints.values())])
+        paths = [pair for phase in model.problem.phases for pair in phase.path_constraints.items()]
+        # For each column of `Runs.breaches`: its constraint, and the size by which it is divided.
+        self.labels = [*(label for label, _ in paths), *model.run_constraints]
+        totals = [limit.bound for limit in model.run_constraints.values()]
+        self.bounds = np.abs([*(_bound(model, condition) for _, condition in paths), *totals])
         # Four stages, and about as much again for each state to combine them.
         self._step_operations = max(4 * cells.operations + 4 * cells.width for cells in self._cells)
         self.steps, self.too_stiff = _FEWEST_STEPS, True
@@ -90,7 +93,7 @@ class Ensemble:
         """
         with np.errstate(all="ignore"):
             runs = self._run(choices, levels, self.steps)
-            breaches = runs.breaches / self._bounds
+            breaches = runs.breaches / self.bounds
             return replace(runs, breaches=np.where(breaches <= _NOISE, 0, breaches))
 
     def plans(self, choices: Array, levels: Array) -> list[Plan]:
@@ -119,8 +122,8 @@ class Ensemble:
             self.too_stiff = False
             # A bound of zero is no measure, so what is usual for the constraint stands in.
             usual = [_typical(column[np.isfinite(fine.costs)]) for column in fine.breaches.T]
-            self._bounds = np.where(self._bounds > 0, self._bounds, usual)
-        self._bounds[self._bounds == 0] = 1
+            self.bounds = np.where(self.bounds > 0, self.bounds, usual)
+        self.bounds[self.bounds == 0] = 1
 
     def _trials(self) -> tuple[Array, Array]:
         random, phases = np.random.default_rng(0), len(self._cells)
@@ -140,7 +143,7 @@ class Ensemble:
         close = np.abs(coarse.costs - fine.costs) <= _ACCURACY * size
         close &= ~(np.abs(coarse.ends - fine.ends) > _ACCURACY * self.model.horizon).any(axis=1)
         # A peak between steps is known less well than an integral.
-        size = np.maximum(np.abs(fine.breaches), self._bounds)
+        size = np.maximum(np.abs(fine.breaches), self.bounds)
         close &= ~(np.abs(coarse.breaches - fine.breaches) > 4 * _ACCURACY * size).any(axis=1)
         return float(close.mean())
 
@@ -256,11 +259,13 @@ class _Grid:
             codes[hit] = _CODES[Ending.GUARD]
 
 
-def _bound(condition: Condition) -> float:
-    """Its constant side, or 0 if it has none."""
-    if any(isinstance(node, Time | State | Control) for node in walk([condition.right])):
+def _bound(model: Model, condition: Condition) -> float:
+    """The largest size of its right side, or 0 if that depends on the run."""
+    if any(isinstance(node, State | Control) for node in walk([condition.right])):
         return 0.0
-    return float(evaluate([condition.right])[0])
+    times = model.origin + np.linspace(model.start, model.end, _FEWEST_STEPS)
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(np.abs(evaluate([condition.right], times)[0]), posinf=0).max())
 
 
 def _typical(values: Array) -> float:

@@ -31,8 +31,10 @@ _FEWEST_RUNS = 100
 _COARSE, _FINE, _MOST_LEVELS = 9, 33, 400
 # Basins that get the finer knots, the steps of descent on those, and basins that collocation may polish.
 _FINALISTS, _STEPS, _POLISHED = 3, 40, 2
-# What polish may gain on the finer knots, as a share of the cost. A control that rides a constraint needs more.
-_PROMISE, _CONSTRAINED_PROMISE = 0.01, 0.1
+# What polish may gain where descents stall, along a constraint or a corner: about half the cost.
+_ROUGH_PROMISE = 1.0
+# Descents that end further apart than this in cost may be in two basins, even if no ridge shows between them.
+_SAME = 0.01
 # Collocation's time grows faster than a run's, and beyond this many operations in a step it takes minutes.
 _LARGEST_TO_POLISH = 5000
 # Controls that the detail names for one phase.
@@ -93,19 +95,21 @@ def _rivals(
     points = descend(landscape, starts, _STEPS, landscape.work + _WORK / 2)
     yield from cheapest()
     if ensemble.operations / ensemble.steps <= _LARGEST_TO_POLISH:
-        for point in _worth_polishing(landscape, points, limit)[:_POLISHED]:
+        for point in _worth_polishing(landscape, starts, points, limit)[:_POLISHED]:
             yield polished(ensemble.model, landscape.plans(point), prices, to_beat)
 
 
-def _worth_polishing(landscape: Landscape, points: Array, limit: float) -> Array:
+def _worth_polishing(landscape: Landscape, starts: Array, points: Array, limit: float) -> Array:
     """The first point is the result's own basin, which shows how much these knots cost and needs no polish."""
     heights, penalties, _ = landscape.survey(points)
     # To first order, mending a breach costs twice its penalty.
     outlooks = heights + penalties
-    home = max(np.nan_to_num(outlooks[0], posinf=0), 0)
-    promise = _CONSTRAINED_PROMISE if landscape.constrained else _PROMISE if len(landscape.free) else 0
-    elsewhere = ridges(landscape, points[0], points)
+    home = np.clip(outlooks[0], 0, _ROUGH_PROMISE)
+    # Elsewhere, still finer knots gain less than these did.
+    promise = (landscape.survey(starts)[0] - heights) / 2 if landscape.smooth else _ROUGH_PROMISE
+    elsewhere = ridges(landscape, points[0], points) | (np.abs(outlooks - home) > _SAME)
     worth = np.where(elsewhere, outlooks < home + promise, outlooks < -limit)
+    worth[0] &= outlooks[0] < -limit
     order = np.argsort(outlooks, kind="stable")
     return points[order[worth[order]]]
 

@@ -16,6 +16,7 @@ _DRAWN, _DESCENTS, _STEPS = 800, 10, 25
 # Another round is unlikely to find more once there have been this many descents for each basin.
 _DESCENTS_PER_BASIN = 6
 _MOST_ROUNDS = 12
+_SEED = 0
 # Basins that are kept, to be varied and to tell new ones by.
 _KEPT = 8
 # Where a ridge is looked for between two points, and the least height that counts as one.
@@ -24,7 +25,7 @@ _BETWEEN, _RIDGE = np.array([0.1, 0.3, 0.5, 0.7, 0.9]), 1e-3
 
 def basins(landscape: Landscape, knots: int, most_work: float, low_enough: float) -> Array:
     """The lowest point of each, lowest first. The search ends early at a feasible point below `low_enough`."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(_SEED)
     size = len(landscape.timed) + knots * len(landscape.free)
     whole = (2 * _DRAWN + _DESCENTS * _STEPS * size) * landscape.ensemble.operations
     drawn, descents = (max(int(full * min(most_work / whole, 1)), 2) for full in (_DRAWN, _DESCENTS))
@@ -33,7 +34,7 @@ def basins(landscape: Landscape, knots: int, most_work: float, low_enough: float
         if done % 2 or not len(found):
             points = scattered(landscape, random, drawn, knots)
         else:
-            points = varied(landscape, random, found[(len(found) * random.random(drawn) ** 2).astype(int)])
+            points = varied(landscape, random, found, drawn)
         starts = _unlike(landscape, found, points, descents)
         if not len(starts):
             break

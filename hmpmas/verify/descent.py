@@ -14,7 +14,9 @@ _FIRST_STEP = 0.02
 # Multiples of the step, tried together, since a call costs as much as many runs.
 _LENGTHS = np.array([4, 1, 0.3, 0.05])
 # A descent is over when this many steps in a row have each gained less than a small part of the check's limit.
-_IDLE_STEPS, _SMALL_GAIN = 3, 2e-5
+_IDLE_STEPS, _SMALL_GAIN = 3, 1e-4
+# Or less than this share of its height above both the result and the lowest descent.
+_HOPELESS = 0.01
 
 
 def descend(landscape: Landscape, starts: Array, steps: int, most_work: float) -> Array:
@@ -40,7 +42,8 @@ def descend(landscape: Landscape, starts: Array, steps: int, most_work: float) -
         tried, _, tried_ends = landscape.survey(trials)
         best = tried.reshape(len(going), -1).argmin(axis=1) + len(_LENGTHS) * np.arange(len(going))
         gains = heights[going] - tried[best]
-        idle[going] = np.where(gains > _SMALL_GAIN, 0, idle[going] + 1)
+        small = np.maximum(_SMALL_GAIN, _HOPELESS * (heights[going] - max(heights.min(), 0)))
+        idle[going] = np.where(gains > small, 0, idle[going] + 1)
         moved, best, stuck = going[gains > 0], best[gains > 0], going[gains <= 0]
         moves[moved] = trials[best] - points[moved]
         points[moved], heights[moved], ends[moved] = trials[best], tried[best], tried_ends[best]

@@ -35,10 +35,12 @@ class Landscape:
         self.timed = np.flatnonzero([isinstance(phase.until, Controlled) for phase in phases])
         self.free = np.flatnonzero(ensemble.lower < ensemble.upper)
         self._owners = np.repeat(np.arange(len(phases)), [len(phase.controls) for phase in phases])[self.free]
-        self.constrained = bool(ensemble.model.run_constraints) or any(p.path_constraints for p in phases)
+        self.smooth = not ensemble.labels and not any(track.corners for track in again.tracks)
         # A breach then gains about as little where the cost is very sensitive to a bound as where it is not.
-        worths = [prices.get(label, 0) * size / again.sizes.cost for label, (_, size) in again.slacks.items()]
-        self._penalty = _PENALTY * max([1, *worths]) ** 2
+        worths = (
+            np.array([prices.get(label, 0) for label in ensemble.labels]) * ensemble.bounds / again.sizes.cost
+        )
+        self._penalties = _PENALTY * np.maximum(worths, 1) ** 2
         rest = np.clip(0, ensemble.lower, ensemble.upper)
         reach = np.ones(len(rest))
         for track, columns in zip(again.tracks, ensemble.columns, strict=False):
@@ -89,7 +91,7 @@ class Landscape:
         """Each point's height, the penalty in that, and its phases' ends as shares of the horizon."""
         runs = self._runs(points)
         above = np.arcsinh((runs.costs - self._again.run.cost) / self._again.sizes.cost)
-        penalties = self._penalty * (np.log1p(runs.breaches) ** 2).sum(axis=1)
+        penalties = np.log1p(runs.breaches) ** 2 @ self._penalties
         heights = np.where(np.isfinite(above + penalties), above + penalties, np.inf)
         feasible = np.where(penalties == 0, heights, np.inf)
         if feasible.min() < self.least:

@@ -50,7 +50,9 @@ def rival(model: Model, plans: Sequence[Plan], prices: Mapping[str, float]) -> R
         return None
 
 
-def polished(model: Model, plans: Sequence[Plan], prices: Mapping[str, float], to_beat: float) -> Rival | None:
+def polished(
+    model: Model, plans: Sequence[Plan], prices: Mapping[str, float], to_beat: float
+) -> Rival | None:
     """The optimum that collocation reaches from this policy, if that is a run which may cost less than `to_beat`."""
     try:
         legs = legs_of(Simulator(model).run(plans), _INTERVALS)
@@ -61,7 +63,8 @@ def polished(model: Model, plans: Sequence[Plan], prices: Mapping[str, float], t
     collocation = Collocation(rounded(model, corners, _ROUNDING) if any(corners) else model, _POLISH)
 
     def judged(optimum: Optimum) -> Rival | None:
-        tracks = [Track(phase, leg.nodes()) for phase, leg in zip(model.phases, optimum.legs, strict=False)]
+        nodes = (leg.nodes()[[0, 0]] if leg.is_instant else leg.nodes() for leg in optimum.legs)
+        tracks = [Track(*pair) for pair in zip(model.phases, nodes, strict=False)]
         return _confirmed(model, tracks, prices) if optimum.cost < to_beat else None
 
     optimum = collocation.solve(legs)

@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 from numpy.random import Generator
 
+from hmpmas.direct.simulate import SimulationError, Simulator
+from hmpmas.direct.sizes import measure
 from hmpmas.result.types import Array
 from hmpmas.verify.landscape import Landscape
 
 # The briefest phase and the weakest control that are drawn, as shares of the horizon and of the range.
 _BRIEFEST, _WEAKEST = 3e-3, 1e-3
+# How often a moved time takes the next along, as the two ends of a lockdown, and how far apart they land at most.
+_PAIRED, _LONGEST = 0.8, 0.5
+# The share of a clock that runs evenly, so that quiet times are tried too.
+_EVEN = 0.4
 
 
 def scattered(landscape: Landscape, random: Generator, count: int, knots: int) -> Array:
@@ -21,26 +30,47 @@ def scattered(landscape: Landscape, random: Generator, count: int, knots: int) -
         _BRIEFEST ** random.random((count, shape[1] + 1)),
     )
     wishes = (lengths.cumsum(axis=1) / lengths.sum(axis=1, keepdims=True))[:, :-1]
+    # All the switches may belong to one wave, most likely the first.
+    spans = np.minimum(random.uniform(0.05, 2, (count, 1)) ** 2, 1)
+    wishes = spans * wishes + (1 - spans) * random.uniform(-1, 1, (count, 1)).clip(0)
     wishes[random.random(shape) < random.choice([0, 0, 0.5, 1], (count, 1))] = np.nan
     # Clipping puts some on the bounds, where a phase is left out or takes all that it can.
     shares = random.uniform(-0.2, 1.2, shape)
     return landscape.points(shares, _profiles(landscape, random, count, knots), wishes)
 
 
-def varied(landscape: Landscape, random: Generator, parents: Array) -> Array:
-    """Each with one or two neighbouring times moved anywhere, or with other controls over a window, or both."""
-    count, times = len(parents), len(landscape.timed)
+def varied(landscape: Landscape, random: Generator, lows: Array, count: int) -> Array:
+    """Mostly from the first of `lows`: with one or two times moved anywhere, or other controls over a window."""
+    parents, times = lows[(len(lows) * random.random(count) ** 2).astype(int)], len(landscape.timed)
     profiles, wishes = landscape.profiles(parents), landscape.survey(parents)[2][:, landscape.timed]
     fresh, kind = _profiles(landscape, random, count, profiles.shape[1]), random.integers(3, size=count)
     replaced = _windows(random, *profiles.shape) & ((kind > 0) | (times == 0))[:, None, None]
     if times:
         rows = np.flatnonzero((kind < 2) | (len(landscape.free) == 0))
         first = random.integers(times, size=len(rows))
-        wishes[rows, first] = random.random(len(rows))
-        second = np.minimum(first + (random.random(len(rows)) < 0.8), times - 1)
-        wishes[rows, second] = wishes[rows, first] + 0.3 * (_BRIEFEST / 0.3) ** random.random(len(rows))
+        second = np.minimum(first + (random.random(len(rows)) < _PAIRED), times - 1)
+        opens, lengths = random.random((2, len(rows)))
+        window = np.interp(
+            [opens, opens + _LONGEST * (_BRIEFEST / _LONGEST) ** lengths], *_clock(landscape, lows[0])
+        )
+        wishes[rows, second], wishes[rows, first] = window[::-1]
         wishes.sort(axis=1)
     return landscape.points(parents[:, :times], np.where(replaced, fresh, profiles), wishes)
+
+
+def _clock(landscape: Landscape, point: Array) -> tuple[Array, Array]:
+    """Readings from 0 to 1, and their times as shares of the horizon. It runs fast while this policy's states move."""
+    model = landscape.ensemble.model
+    times = np.linspace(0, 1, landscape.ensemble.steps + 1)
+    t, speeds = model.start + times * model.horizon, np.zeros(len(times))
+    with suppress(SimulationError):
+        plans = [replace(plan, stops=t[:0]) for plan in landscape.plans(point)]
+        stretches = Simulator(model).run(plans).stretches
+        run = [stretch.points(t.clip(stretch.start, stretch.end)) for stretch in stretches]
+        for points, sizes in zip(run, measure(model, run).states, strict=True):
+            speeds[1:] += np.abs(np.diff(points.x / sizes, axis=0)).sum(axis=1)
+    readings = _EVEN * times + (1 - _EVEN) * np.nan_to_num(speeds.cumsum() / speeds.sum())
+    return readings / readings[-1], times
 
 
 def _profiles(landscape: Landscape, random: Generator, count: int, knots: int) -> Array:
