@@ -12,7 +12,7 @@ from hmpmas.direct.replay import Replay
 from hmpmas.direct.simulate import Run, Stretch
 from hmpmas.problem.definition import Controlled
 from hmpmas.result.types import Array, Result
-from hmpmas.verify.basins import basins, ridges
+from hmpmas.verify.basins import basins, ridges, round_work
 from hmpmas.verify.descent import descend
 from hmpmas.verify.landscape import Landscape
 from hmpmas.verify.report import Check
@@ -27,8 +27,10 @@ _WORK = 8e8
 _CLEAR_GAIN = 0.01
 # With fewer runs than this, a pass would mean nothing.
 _FEWEST_RUNS = 100
-# Knots of each control for finding basins and for ranking them. There are fewer if the controls are many.
-_COARSE, _FINE, _MOST_LEVELS = 9, 33, 400
+# Knots of each control. A brief burst needs many, so basins are sought with the most that allow this many rounds.
+_KNOTS, _ROUNDS = (9, 17, 33), 3
+# Knots of all controls together, since a descent keeps the square of this number.
+_MOST_LEVELS = 400
 # Basins that get the finer knots, the steps of descent on those, and basins that collocation may polish.
 _FINALISTS, _STEPS, _POLISHED = 3, 40, 2
 # What polish may gain where descents stall, along a constraint or a corner: about half the cost.
@@ -53,7 +55,9 @@ def from_afar(result: Result, again: Replay, grazes: bool, room: float) -> Check
         return Check(NAME, None, limit, "inconclusive: the model is too stiff or too large")
     prices = {label: abs(constraint.shadow_price) for label, constraint in result.constraints.items()}
     landscape = Landscape(ensemble, again, prices)
-    lows = basins(landscape, _knots(landscape, _COARSE), _WORK, -_CLEAR_GAIN)
+    choices = [_knots(landscape, wanted) for wanted in _KNOTS]
+    affordable = (knots for knots in choices if _ROUNDS * round_work(landscape, knots) <= _WORK)
+    lows = basins(landscape, max(affordable, default=choices[0]), _WORK, -_CLEAR_GAIN)
     if not len(lows):
         return Check(NAME, None, limit, "inconclusive: no policy that it tried could be integrated")
     to_beat = result.cost - limit * again.sizes.cost
@@ -90,7 +94,7 @@ def _rivals(
             yield rival(ensemble.model, landscape.cheapest, prices)
 
     yield from cheapest()
-    fine = _knots(landscape, _FINE)
+    fine = _knots(landscape, _KNOTS[-1])
     starts = np.vstack([landscape.home(fine), landscape.on(fine, lows[:_FINALISTS])])
     points = descend(landscape, starts, _STEPS, landscape.work + _WORK / 2)
     yield from cheapest()
@@ -106,7 +110,7 @@ def _worth_polishing(landscape: Landscape, starts: Array, points: Array, limit: 
     outlooks = heights + penalties
     home = np.clip(outlooks[0], 0, _ROUGH_PROMISE)
     # Elsewhere, still finer knots gain less than these did.
-    promise = (landscape.survey(starts)[0] - heights) / 2 if landscape.smooth else _ROUGH_PROMISE
+    promise = (landscape.survey(starts).heights - heights) / 2 if landscape.smooth else _ROUGH_PROMISE
     elsewhere = ridges(landscape, points[0], points) | (np.abs(outlooks - home) > _SAME)
     worth = np.where(elsewhere, outlooks < home + promise, outlooks < -limit)
     worth[0] &= outlooks[0] < -limit

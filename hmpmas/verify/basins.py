@@ -15,21 +15,31 @@ from hmpmas.verify.starts import scattered, varied
 _DRAWN, _DESCENTS, _STEPS = 800, 10, 25
 # Another round is unlikely to find more once there have been this many descents for each basin.
 _DESCENTS_PER_BASIN = 6
-_MOST_ROUNDS = 12
+# The fewest make one of each kind. The most are for small models, on which the work is never used up.
+_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 12
 _SEED = 0
 # Basins that are kept, to be varied and to tell new ones by.
 _KEPT = 8
 # Where a ridge is looked for between two points, and the least height that counts as one.
 _BETWEEN, _RIDGE = np.array([0.1, 0.3, 0.5, 0.7, 0.9]), 1e-3
+# The power of its rank by which a start's distance from lower ones is divided. At zero, only distance would count.
+_GREED = 0.3
+# Heights that agree to this many decimals differ only by rounding.
+_DECIMALS = 9
+
+
+def round_work(landscape: Landscape, knots: int) -> float:
+    """The most that a full round takes."""
+    size = len(landscape.timed) + knots * len(landscape.free)
+    return (2 * _DRAWN + _DESCENTS * _STEPS * size) * landscape.ensemble.operations
 
 
 def basins(landscape: Landscape, knots: int, most_work: float, low_enough: float) -> Array:
     """The lowest point of each, lowest first. The search ends early at a feasible point below `low_enough`."""
     random = np.random.default_rng(_SEED)
-    size = len(landscape.timed) + knots * len(landscape.free)
-    whole = (2 * _DRAWN + _DESCENTS * _STEPS * size) * landscape.ensemble.operations
+    whole = round_work(landscape, knots)
     drawn, descents = (max(int(full * min(most_work / whole, 1)), 2) for full in (_DRAWN, _DESCENTS))
-    found = np.zeros((0, size))
+    found = landscape.home(knots)[:0]
     for done in range(1, _MOST_ROUNDS + 1):
         if done % 2 or not len(found):
             points = scattered(landscape, random, drawn, knots)
@@ -39,7 +49,8 @@ def basins(landscape: Landscape, knots: int, most_work: float, low_enough: float
         if not len(starts):
             break
         found = parted(landscape, np.vstack([found, descend(landscape, starts, _STEPS, most_work)]))[:_KEPT]
-        explored = len(found) < _KEPT and done * descents >= _DESCENTS_PER_BASIN * len(found)
+        repeated = len(found) < _KEPT and done * descents >= _DESCENTS_PER_BASIN * len(found)
+        explored = repeated and done >= _FEWEST_ROUNDS
         if explored or landscape.work > most_work or landscape.least < low_enough:
             break
     return found
@@ -47,7 +58,7 @@ def basins(landscape: Landscape, knots: int, most_work: float, low_enough: float
 
 def parted(landscape: Landscape, points: Array) -> Array:
     """Lowest first, without those that no ridge parts from a lower one."""
-    points, kept = points[np.argsort(landscape.survey(points)[0], kind="stable")], []
+    points, kept = points[np.argsort(landscape.survey(points).heights, kind="stable")], []
     while len(points):
         kept.append(points[0])
         points = points[1:][ridges(landscape, points[0], points[1:])] if len(points) > 1 else points[1:]
@@ -66,7 +77,7 @@ def _unlike(landscape: Landscape, known: Array, points: Array, count: int) -> Ar
     points = np.vstack([known, points])
     heights, _, ends = landscape.survey(points)
     # Policies of just the same cost differ only in what has no say.
-    order = np.unique(heights.round(9), return_index=True)[1]
+    order = np.unique(heights.round(_DECIMALS), return_index=True)[1]
     order = order[np.isfinite(heights[order])][: max(len(points) // 2, count)]
     times = len(landscape.timed)
     controls = np.where(landscape.live(points, ends), points, 0)[order, times:]
@@ -74,6 +85,6 @@ def _unlike(landscape: Landscape, known: Array, points: Array, count: int) -> Ar
     # Roots, since a brief phase is as unlike a missing one as it is unlike a long one.
     places = np.c_[np.sqrt(np.diff(ends, prepend=0).clip(0)), controls / np.sqrt(max(controls.shape[1], 1))]
     apart = np.where(np.tri(len(order), k=-1, dtype=bool), cdist(places, places), np.inf)
-    scores = apart.min(axis=1, initial=np.inf) / np.arange(1, len(order) + 1) ** 0.3
+    scores = apart.min(axis=1, initial=np.inf) / np.arange(1, len(order) + 1) ** _GREED
     chosen = order[np.argsort(-scores, kind="stable")]
     return points[chosen[chosen >= len(known)][:count]]

@@ -59,7 +59,7 @@ def _slopes(landscape: Landscape, points: Array, heights: Array, ends: Array) ->
     if len(rows):
         nudged, nudges = points[rows], np.where(points[rows, columns] < 0.5, _DIFFERENCE, -_DIFFERENCE)
         nudged[np.arange(len(rows)), columns] += nudges
-        slopes[rows, columns] = (landscape.survey(nudged)[0] - heights[rows]) / nudges
+        slopes[rows, columns] = (landscape.survey(nudged).heights - heights[rows]) / nudges
     return np.nan_to_num(slopes, posinf=0, neginf=0)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,14 @@ _REACH = 4
 _PENALTY = 30
 # A call of the ensemble costs about as much as this many runs, however few it makes.
 _OVERHEAD = 40
+
+
+class Survey(NamedTuple):
+    """For each point: its height, the penalty in that, and its phases' ends as shares of the horizon."""
+
+    heights: Array
+    penalties: Array
+    ends: Array
 
 
 class Landscape:
@@ -87,8 +96,7 @@ class Landscape:
         choices, levels = self._policies(point[None])
         return self.ensemble.plans(choices[0], levels[0])
 
-    def survey(self, points: Array) -> tuple[Array, Array, Array]:
-        """Each point's height, the penalty in that, and its phases' ends as shares of the horizon."""
+    def survey(self, points: Array) -> Survey:
         runs = self._runs(points)
         above = np.arcsinh((runs.costs - self._again.run.cost) / self._again.sizes.cost)
         penalties = np.log1p(runs.breaches) ** 2 @ self._penalties
@@ -96,7 +104,7 @@ class Landscape:
         feasible = np.where(penalties == 0, heights, np.inf)
         if feasible.min() < self.least:
             self.least, self.cheapest = feasible.min(), self.plans(points[feasible.argmin()])
-        return heights, penalties, runs.ends / self.ensemble.model.horizon
+        return Survey(heights, penalties, runs.ends / self.ensemble.model.horizon)
 
     def live(self, points: Array, ends: Array) -> NDArray[np.bool_]:
         """Which coordinates have a say: a control has none at a knot away from its phase."""

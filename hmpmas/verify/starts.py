@@ -19,30 +19,40 @@ _BRIEFEST, _WEAKEST = 3e-3, 1e-3
 _PAIRED, _LONGEST = 0.8, 0.5
 # The share of a clock that runs evenly, so that quiet times are tried too.
 _EVEN = 0.4
+# Draws reach this far beyond the box, so that some land on a bound: a phase left out, or a control at its limit.
+_BEYOND = 0.2
+# The share of policies with weakened controls, since bounds may be far wider than any useful level.
+_WEAK = 0.25
+# The share of policies whose phases have like lengths. Lockdowns are mostly much briefer than the time between.
+_ALIKE = 0.3
+# The root of the least and the most that the switches span, in horizons. All may belong to one wave.
+_SPANS = 0.05, 2
+# The chances, one for each policy, that a time is drawn as a share of its room, which suits a guard before it.
+_BY_SHARE = 0, 0, 0.5, 1
 
 
 def scattered(landscape: Landscape, random: Generator, count: int, knots: int) -> Array:
     """Times are even over the horizon, or leave phases of very unlike lengths, or are shares of the room."""
     shape = count, len(landscape.timed)
     lengths = np.where(
-        random.random((count, 1)) < 0.3,
+        random.random((count, 1)) < _ALIKE,
         random.exponential(size=(count, shape[1] + 1)),
         _BRIEFEST ** random.random((count, shape[1] + 1)),
     )
     wishes = (lengths.cumsum(axis=1) / lengths.sum(axis=1, keepdims=True))[:, :-1]
-    # All the switches may belong to one wave, most likely the first.
-    spans = np.minimum(random.uniform(0.05, 2, (count, 1)) ** 2, 1)
+    spans = np.minimum(random.uniform(*_SPANS, (count, 1)) ** 2, 1)
+    # Half of the narrow spans open at the start, where the first wave is.
     wishes = spans * wishes + (1 - spans) * random.uniform(-1, 1, (count, 1)).clip(0)
-    wishes[random.random(shape) < random.choice([0, 0, 0.5, 1], (count, 1))] = np.nan
-    # Clipping puts some on the bounds, where a phase is left out or takes all that it can.
-    shares = random.uniform(-0.2, 1.2, shape)
+    wishes[random.random(shape) < random.choice(_BY_SHARE, (count, 1))] = np.nan
+    shares = random.uniform(-_BEYOND, 1 + _BEYOND, shape)
     return landscape.points(shares, _profiles(landscape, random, count, knots), wishes)
 
 
 def varied(landscape: Landscape, random: Generator, lows: Array, count: int) -> Array:
     """Mostly from the first of `lows`: with one or two times moved anywhere, or other controls over a window."""
-    parents, times = lows[(len(lows) * random.random(count) ** 2).astype(int)], len(landscape.timed)
-    profiles, wishes = landscape.profiles(parents), landscape.survey(parents)[2][:, landscape.timed]
+    chosen, times = (len(lows) * random.random(count) ** 2).astype(int), len(landscape.timed)
+    parents = lows[chosen]
+    profiles, wishes = landscape.profiles(parents), landscape.survey(lows).ends[chosen][:, landscape.timed]
     fresh, kind = _profiles(landscape, random, count, profiles.shape[1]), random.integers(3, size=count)
     replaced = _windows(random, *profiles.shape) & ((kind > 0) | (times == 0))[:, None, None]
     if times:
@@ -74,14 +84,23 @@ def _clock(landscape: Landscape, point: Array) -> tuple[Array, Array]:
 
 
 def _profiles(landscape: Landscape, random: Generator, count: int, knots: int) -> Array:
-    """Each control is constant, a ramp, or on for a window. In half the policies all have the same shape."""
+    """Each control is constant, a ramp, on for a window, or a burst that fades to a weaker level.
+
+    In half the policies all controls have the same shape.
+    """
     shape, rest = (count, 1, len(landscape.free)), landscape.rest
-    first, last = random.uniform(-0.1, 1.1, (2, *shape)).clip(0, 1)
-    kind = random.integers(3, size=shape)
-    profiles = first + (kind == 1) * (last - first) * np.linspace(0, 1, knots)[:, None]
-    profiles = np.where((kind < 2) | _windows(random, count, knots, len(rest)), profiles, rest)
+    first, last = random.uniform(-_BEYOND, 1 + _BEYOND, (2, *shape)).clip(0, 1)
+    t, tail = np.linspace(0, 1, knots)[:, None], random.random(shape) ** 2
+    fading = tail + (1 - tail) * np.exp(-t * knots ** random.random(shape))
+    shapes = [
+        first,
+        first + (last - first) * t,
+        np.where(_windows(random, count, knots, len(rest)), first, rest),
+        rest + (first - rest) * fading,
+    ]
+    profiles = np.choose(random.integers(len(shapes), size=shape), shapes)
     profiles[::2] = profiles[::2, :, :1]
-    strength = np.where(random.random((count, 1, 1)) < 0.25, _WEAKEST ** random.random((count, 1, 1)), 1)
+    strength = np.where(random.random((count, 1, 1)) < _WEAK, _WEAKEST ** random.random((count, 1, 1)), 1)
     return rest + strength * (profiles - rest)
 
 
