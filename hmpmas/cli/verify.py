@@ -22,7 +22,8 @@ def command(ctx: click.Context, result: Path, as_json: bool) -> None:
     """Check a result by independent methods.
 
     Integrates the stored controls again with SciPy, checks the switches, bounds, constraints and the conditions
-    of the minimum principle, and lets collocation try to improve on the cost. Exits with 3 if a check fails.
+    of the minimum principle, and looks for a cheaper run, both near the result and far from it. Exits with 3 if
+    a check fails. Passing is no proof that no cheaper policy exists.
 
     \b
     Example:
@@ -57,6 +58,7 @@ def _print_table(report: Report) -> None:
     console.print(table)
     if report.passed:
         console.print("\nVerified.", style="bold green")
+        console.print("Passing is no proof that no cheaper policy exists.")
     else:
         console.print(
             f"\nNot verified: {', '.join(check.name for check in report.failures)}.", style="bold red"

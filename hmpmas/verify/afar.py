@@ -68,7 +68,7 @@ def from_afar(result: Result, again: Replay, grazes: bool, room: float) -> Check
                 "Solve again with the search on and a higher solver.effort"
             )
             return Check(NAME, (result.cost - found.cost) / again.sizes.cost, limit, detail)
-    return Check(NAME, 0.0, limit)
+    return Check(NAME, 0.0, limit, "it found no cheaper run, which is no proof that there is none")
 
 
 def _has_choices(model: Model) -> bool:
@@ -112,7 +112,7 @@ def _worth_polishing(landscape: Landscape, starts: Array, points: Array, limit: 
     # Elsewhere, still finer knots gain less than these did.
     promise = (landscape.survey(starts).heights - heights) / 2 if landscape.smooth else _ROUGH_PROMISE
     elsewhere = ridges(landscape, points[0], points) | (np.abs(outlooks - home) > _SAME)
-    worth = np.where(elsewhere, outlooks < home + promise, outlooks < -limit)
+    worth = np.where(elsewhere, outlooks < home + promise - limit / 2, outlooks < -limit)
     worth[0] &= outlooks[0] < -limit
     order = np.argsort(outlooks, kind="stable")
     return points[order[worth[order]]]

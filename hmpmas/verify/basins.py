@@ -9,14 +9,14 @@ from scipy.spatial.distance import cdist
 from hmpmas.result.types import Array
 from hmpmas.verify.descent import descend
 from hmpmas.verify.landscape import Landscape
-from hmpmas.verify.starts import scattered, varied
+from hmpmas.verify.starts import scattered, strongest, varied
 
 # One round, if the work allows: policies drawn, descents from them, and steps in each.
 _DRAWN, _DESCENTS, _STEPS = 800, 10, 25
 # Another round is unlikely to find more once there have been this many descents for each basin.
 _DESCENTS_PER_BASIN = 6
-# The fewest make one of each kind. The most are for small models, on which the work is never used up.
-_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 12
+# One round can miss a narrow basin. The most are for small models, which would take long to use up the work.
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 12
 _SEED = 0
 # Basins that are kept, to be varied and to tell new ones by.
 _KEPT = 8
@@ -48,6 +48,8 @@ def basins(landscape: Landscape, knots: int, most_work: float, low_enough: float
         starts = _unlike(landscape, found, points, descents)
         if not len(starts):
             break
+        if done == 1 and len(landscape.free):
+            starts = np.vstack([starts, strongest(landscape, starts[:1])])
         found = parted(landscape, np.vstack([found, descend(landscape, starts, _STEPS, most_work)]))[:_KEPT]
         repeated = len(found) < _KEPT and done * descents >= _DESCENTS_PER_BASIN * len(found)
         explored = repeated and done >= _FEWEST_ROUNDS
@@ -68,7 +70,7 @@ def parted(landscape: Landscape, points: Array) -> Array:
 def ridges(landscape: Landscape, origin: Array, points: Array) -> NDArray[np.bool_]:
     """Whether the straight way to each point rises above both its ends."""
     ways = origin + np.r_[0, 1, _BETWEEN][:, None, None] * (points - origin)
-    heights = landscape.survey(ways.reshape(-1, len(origin)))[0].reshape(len(ways), -1)
+    heights = landscape.survey(ways.reshape(-1, len(origin))).heights.reshape(len(ways), -1)
     return heights[2:].max(axis=0) > heights[:2].max(axis=0) + _RIDGE
 
 
@@ -79,10 +81,11 @@ def _unlike(landscape: Landscape, known: Array, points: Array, count: int) -> Ar
     # Policies of just the same cost differ only in what has no say.
     order = np.unique(heights.round(_DECIMALS), return_index=True)[1]
     order = order[np.isfinite(heights[order])][: max(len(points) // 2, count)]
-    times = len(landscape.timed)
-    controls = np.where(landscape.live(points, ends), points, 0)[order, times:]
+    levels = (landscape.profiles(points) - landscape.rest).reshape(len(points), -1)
+    levels = np.where(landscape.live(points, ends)[:, len(landscape.timed) :], levels, 0)[order]
+    controls = np.sign(levels) * np.sqrt(np.abs(levels))
     ends = np.nan_to_num(ends[order], nan=1)
-    # Roots, since a brief phase is as unlike a missing one as it is unlike a long one.
+    # Roots, since a brief phase is as unlike a missing one as it is unlike a long one. So is a weak control.
     places = np.c_[np.sqrt(np.diff(ends, prepend=0).clip(0)), controls / np.sqrt(max(controls.shape[1], 1))]
     apart = np.where(np.tri(len(order), k=-1, dtype=bool), cdist(places, places), np.inf)
     scores = apart.min(axis=1, initial=np.inf) / np.arange(1, len(order) + 1) ** _GREED

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hmpmas.result.types import Array
 from hmpmas.verify.landscape import Landscape
@@ -11,8 +12,10 @@ from hmpmas.verify.landscape import Landscape
 _DIFFERENCE = 1e-7
 # The first step's length in the box, short enough to stay in a narrow basin.
 _FIRST_STEP = 0.02
+# A later one may be no longer than this, or it could leap a ridge unseen.
+_LONGEST_STEP = 0.05
 # Multiples of the step, tried together, since a call costs as much as many runs.
-_LENGTHS = np.array([4, 1, 0.3, 0.05])
+_LENGTHS = np.array([0.05, 0.3, 1, 2, 4])
 # A descent is over when this many steps in a row have each gained less than a small part of the check's limit.
 _IDLE_STEPS, _SMALL_GAIN = 3, 1e-4
 # Or less than this share of its height above both the result and the lowest descent.
@@ -38,9 +41,10 @@ def descend(landscape: Landscape, starts: Array, steps: int, most_work: float) -
         steepest = downhill * (reach[going] / np.abs(downhill).max(axis=1).clip(1e-300))[:, None]
         newton = np.einsum("pij,pj->pi", inverses[going], downhill) * (downhill != 0)
         step = np.where(learnt[going, None], newton, steepest)
+        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
         trials = (here[:, None] + _LENGTHS[:, None] * step[:, None]).clip(0, 1).reshape(-1, size)
         tried, _, tried_ends = landscape.survey(trials)
-        best = tried.reshape(len(going), -1).argmin(axis=1) + len(_LENGTHS) * np.arange(len(going))
+        best = _first_dips(tried.reshape(len(going), -1)) + len(_LENGTHS) * np.arange(len(going))
         gains = heights[going] - tried[best]
         small = np.maximum(_SMALL_GAIN, _HOPELESS * (heights[going] - max(heights.min(), 0)))
         idle[going] = np.where(gains > small, 0, idle[going] + 1)
@@ -49,8 +53,13 @@ def descend(landscape: Landscape, starts: Array, steps: int, most_work: float) -
         points[moved], heights[moved], ends[moved] = trials[best], tried[best], tried_ends[best]
         reach[moved] = np.abs(moves[moved]).max(axis=1)
         moves[stuck], learnt[stuck] = 0, False
-        reach[stuck] *= _LENGTHS[-1]
+        reach[stuck] *= _LENGTHS[0]
     return points
+
+
+def _first_dips(heights: Array) -> NDArray[np.intp]:
+    """In each row. Lower ground beyond a rise belongs to another basin."""
+    return np.c_[heights[:, 1:] > heights[:, :-1], np.ones(len(heights), dtype=bool)].argmax(axis=1)
 
 
 def _slopes(landscape: Landscape, points: Array, heights: Array, ends: Array) -> Array:

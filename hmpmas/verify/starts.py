@@ -68,6 +68,12 @@ def varied(landscape: Landscape, random: Generator, lows: Array, count: int) -> 
     return landscape.points(parents[:, :times], np.where(replaced, fresh, profiles), wishes)
 
 
+def strongest(landscape: Landscape, points: Array) -> Array:
+    """With every control as far from rest as it can be. That is dear, but often above a narrow basin."""
+    profiles = np.broadcast_to(np.where(landscape.rest <= 0.5, 1.0, 0.0), landscape.profiles(points).shape)
+    return landscape.points(points[:, : len(landscape.timed)], profiles)
+
+
 def _clock(landscape: Landscape, point: Array) -> tuple[Array, Array]:
     """Readings from 0 to 1, and their times as shares of the horizon. It runs fast while this policy's states move."""
     model = landscape.ensemble.model
