@@ -61,9 +61,12 @@ def _checks(result: Result, collocation: bool) -> Iterator[Check]:
         replace(track, corners=corners)
         for track, corners in zip(tracks, corners_of(model, run, sizes), strict=True)
     ]
-    yield stored.bookkeeping(model, result, tracks, sizes)
-    yield stored.control_bounds(tracks, sizes)
-    yield stored.durations(model, result)
+    recorded = [
+        stored.bookkeeping(model, result, tracks, sizes),
+        stored.control_bounds(tracks, sizes),
+        stored.durations(model, result),
+    ]
+    yield from recorded
 
     def eased(check: Check) -> Check:
         """A solve to a loose tolerance promises less."""
@@ -82,5 +85,5 @@ def _checks(result: Result, collocation: bool) -> Iterator[Check]:
     if collocation and result.converged and Report(tuple(rerun)).passed:
         grazes = any(map(principle.only_just_meets_guard, range(len(tracks))))
         yield (nearby := eased(improvement(result, again, grazes, principle.room)))
-        if Report((*conditions, nearby)).passed:
+        if Report((*recorded, *conditions, nearby)).passed:
             yield eased(from_afar(result, again, grazes, principle.room))

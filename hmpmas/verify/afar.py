@@ -27,6 +27,8 @@ _WORK = 8e8
 _CLEAR_GAIN = 0.01
 # With fewer runs than this, a pass would mean nothing.
 _FEWEST_RUNS = 100
+# Nor would it if all were this high, ten times the cost above the result, as when an unstable mode needs feedback.
+_OUT_OF_REACH = 3.0
 # Knots of each control. A brief burst needs many, so basins are sought with the most that allow this many rounds.
 _KNOTS, _ROUNDS = (9, 17, 33), 3
 # Knots of all controls together, since a descent keeps the square of this number.
@@ -68,6 +70,9 @@ def from_afar(result: Result, again: Replay, grazes: bool, room: float) -> Check
                 "Solve again with the search on and a higher solver.effort"
             )
             return Check(NAME, (result.cost - found.cost) / again.sizes.cost, limit, detail)
+    heights, penalties, _ = landscape.survey(lows)
+    if not (heights - penalties < _OUT_OF_REACH).any():
+        return Check(NAME, None, limit, "inconclusive: no policy that it tried came near the result's cost")
     return Check(NAME, 0.0, limit, "it found no cheaper run, which is no proof that there is none")
 
 

@@ -15,6 +15,8 @@ from hmpmas.verify.starts import scattered, strongest, varied
 _DRAWN, _DESCENTS, _STEPS = 800, 10, 25
 # Another round is unlikely to find more once there have been this many descents for each basin.
 _DESCENTS_PER_BASIN = 6
+# Or once this share of them has ended as low as any did. Slow descents can pass for many basins.
+_MOSTLY = 1 / 3
 # One round can miss a narrow basin. The most are for small models, which would take long to use up the work.
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 12
 _SEED = 0
@@ -39,7 +41,7 @@ def basins(landscape: Landscape, knots: int, most_work: float, low_enough: float
     random = np.random.default_rng(_SEED)
     whole = round_work(landscape, knots)
     drawn, descents = (max(int(full * min(most_work / whole, 1)), 2) for full in (_DRAWN, _DESCENTS))
-    found = landscape.home(knots)[:0]
+    found, reached = landscape.home(knots)[:0], np.zeros(0)
     for done in range(1, _MOST_ROUNDS + 1):
         if done % 2 or not len(found):
             points = scattered(landscape, random, drawn, knots)
@@ -50,15 +52,22 @@ def basins(landscape: Landscape, knots: int, most_work: float, low_enough: float
             break
         if done == 1 and len(landscape.free):
             starts = np.vstack([starts, strongest(landscape, starts[:1])])
-        found = parted(landscape, np.vstack([found, descend(landscape, starts, _STEPS, most_work)]))[:_KEPT]
-        repeated = len(found) < _KEPT and done * descents >= _DESCENTS_PER_BASIN * len(found)
-        explored = repeated and done >= _FEWEST_ROUNDS
+        lows = descend(landscape, starts, _STEPS, most_work)
+        reached = np.append(reached, landscape.survey(lows).heights)
+        found = _parted(landscape, np.vstack([found, lows]))[:_KEPT]
+        explored = done >= _FEWEST_ROUNDS and _repetitive(reached, len(found))
         if explored or landscape.work > most_work or landscape.least < low_enough:
             break
     return found
 
 
-def parted(landscape: Landscape, points: Array) -> Array:
+def _repetitive(reached: Array, distinct: int) -> bool:
+    """Whether descents, which ended at these heights, keep finding the same few basins or the lowest of many."""
+    few = distinct < _KEPT and len(reached) >= _DESCENTS_PER_BASIN * distinct
+    return few or bool((reached <= reached.min() + _RIDGE).mean() >= _MOSTLY)
+
+
+def _parted(landscape: Landscape, points: Array) -> Array:
     """Lowest first, without those that no ridge parts from a lower one."""
     points, kept = points[np.argsort(landscape.survey(points).heights, kind="stable")], []
     while len(points):
