@@ -7,6 +7,8 @@ from written_results import failed, leg, load, trapezoid_weights, written
 from hmpmas.result.types import Ending
 from hmpmas.verify import verify
 
+pytestmark = pytest.mark.usefixtures("only_nearby")
+
 STEER = "initial: {x: 0}, controls: {u: [-5, 5]}, dynamics: {x: u}"
 
 
@@ -181,4 +183,4 @@ def test_collocation_still_decides_where_a_corner_is_idle():
     t = np.linspace(0, 2, 21)
     problem = load(f"time: {{end: 2}}, {STEER}, cost: 'u^2/2 + max(x - 7, 0)', terminal_cost: -x")
     report = verify(written(problem, leg(t, {"x": t}, {"x": -1}, t / 2, {"u": 1})))
-    assert report.passed and report.checks[-1].error is not None
+    assert report.passed and report.checks[-2].error is not None

@@ -15,6 +15,8 @@ from hmpmas.result.types import Ending
 from hmpmas.verify import verify
 from hmpmas.verify.stored import tracks_of
 
+pytestmark = pytest.mark.usefixtures("only_nearby")
+
 
 def decaying(level, guard, end):
     problem = load(

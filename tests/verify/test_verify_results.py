@@ -16,6 +16,8 @@ from hmpmas.cli import main
 from hmpmas.result.types import Ending
 from hmpmas.verify import verify, verify_file
 
+pytestmark = pytest.mark.usefixtures("only_nearby")
+
 CONFIGS = Path(__file__).parents[2] / "configs"
 
 
@@ -50,7 +52,7 @@ def workplace_file(tmp_path_factory):
 def test_correct_results_pass(name, overrides):
     report = verify(solve(name, overrides))
     assert report.failures == []
-    assert report.checks[-1].name == "collocation" and report.checks[-1].error is not None
+    assert report.checks[-2].name == "collocation" and report.checks[-2].error is not None
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,8 @@ from written_results import failed, load
 import hmpmas
 from hmpmas.verify import verify
 
+pytestmark = pytest.mark.usefixtures("only_nearby")
+
 HARD = Path(__file__).parents[1] / "cases" / "hard"
 
 
@@ -17,12 +19,13 @@ def collocation(result):
     return check
 
 
-def test_collocation_alone_can_be_left_out():
+def test_the_searches_for_a_cheaper_run_can_be_left_out():
     result = hmpmas.solve(
         load("time: {end: 1}, initial: {x: 1}, controls: {u: [-1, 1]}, dynamics: {x: u}, cost: x^2 + u^2")
     )
-    *others, last = verify(result).checks
-    assert (last.name, list(verify(result, collocation=False).checks)) == ("collocation", others)
+    *others, nearby, distant = verify(result).checks
+    assert (nearby.name, distant.name) == ("collocation", "from afar")
+    assert list(verify(result, collocation=False).checks) == others
 
 
 def test_a_control_that_drops_to_the_edge_of_its_domain():
