@@ -85,7 +85,7 @@ class Outcome(ABC):
     course: Course
     ends: list[float]
     cost: float
-    # What costs are relative to, and how much lower this one may turn out on a fine grid.
+    # What costs are relative to, and how far this one may move on a fine grid.
     scale: float
     uncertainty: float
     violation: float

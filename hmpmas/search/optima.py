@@ -117,6 +117,13 @@ class Optima(Generic[Solved]):
     def proven_cost(self) -> float:
         return min((each.cost for each in self._proven()), default=math.inf)
 
+    def contenders(self) -> list[Solved]:
+        """The cheapest optimum, and those that may be as cheap."""
+        solved = [each for each in self.standing() if each.converged]
+        return [
+            each for each in solved if each.cost - each.uncertainty < solved[0].cost + solved[0].uncertainty
+        ]
+
     def near_ties(self) -> list[Solved]:
         """The rough ones in the best run's course, which may only have stopped short on its slope."""
         if (best := self.best()) is None or not best.converged:

@@ -33,6 +33,8 @@ _MOST_SIMULATIONS, _MOST_NUMBERS = 1500, 4_000_000
 # Narrow basins take this many times the simulations.
 _IF_RUGGED = 3
 _MOST_REFINED = 30
+# So many runs that rough costs cannot rank are sharpened, before one is chosen for the dearest solve.
+_SHORTLIST = 4
 # In a level valley any number of runs could be the cheapest. So many refinements in a row may gain nothing, or fewer
 # if they only check a near tie. One that goes all the way to the tolerance counts as the third number.
 _FRUITLESS, _FRUITLESS_FOR_TIES, _OF_A_FINAL = 10, 3, 3
@@ -142,9 +144,24 @@ class Search(Generic[Solved]):
                 if self.optima.cheapest() not in (best, None):
                     break
 
+    def _sharpen_shortlist(self) -> list[Solved]:
+        optima, sharpened = self.optima, list[Solved]()
+        while len(sharpened) < _SHORTLIST and len(rivals := optima.contenders()) > 1:
+            rough = next((each for each in rivals if each not in sharpened and not each.final), None)
+            if rough is None or self.budget.out_of_time():
+                break
+            sharper = self._solver.refine(rough, rivals[0].cost + rivals[0].uncertainty)
+            if sharper is None or not sharper.converged:
+                break
+            optima.replace(rough, sharper)
+            sharpened.append(sharper)
+            if not sharper.final or not sharper.may_press:
+                self._courses.expanded.add(sharper)
+        return sharpened
+
     def _refine(self) -> None:
         """Solve precisely each optimum that could still be the cheapest, and then look again at the near ties."""
-        optima, sharpened, fruitless = self.optima, list[Solved](), 0
+        optima, sharpened, fruitless = self.optima, self._sharpen_shortlist(), 0
         for _ in range(_MOST_REFINED):
             self._courses.expand(self.budget, widely=True)
             best, proven, rough = optima.best(), optima.proven_cost(), optima.promising()

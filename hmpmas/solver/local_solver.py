@@ -17,11 +17,14 @@ from hmpmas.solver.local.interior import FIRST_BARRIER
 from hmpmas.solver.outcome import Outcome
 from hmpmas.solver.plan import Plan
 from hmpmas.solver.screening import Batch
+from hmpmas.solver.status import Status
 
 # A solve that only ranks its optimum: its residuals, its most sweeps, and the first iterations, which are cautious.
 _ROUGH, _ROUGH_SWEEPS, _CAUTIOUS = 1e-3, 600, 8
 # A rival of the best run is solved to this first. Most are then seen to be that run, or dearer.
 _SHARPER = 3e-5
+# A refinement that ends so is begun afresh. If that ends dearer by this many times the doubt, it has gone astray.
+_WORTH_ANOTHER_TRY, _ASTRAY = (Status.STALLED, Status.NOT_FINITE, Status.INFEASIBLE, Status.GRID_LIMIT), 3.0
 # A feasible start's barrier is this share of how much dearer it is than the cheapest run, and at least the second.
 _OF_EXCESS, _LOW_BARRIER = 0.03, 1e-4
 # The operations that count as one unit of work.
@@ -115,7 +118,19 @@ class Sweeps:
         aim, barrier = settings.tolerance, _LOW_BARRIER if outcome.converged else FIRST_BARRIER
         if to_beat < math.inf and outcome.converged and outcome.aim > _SHARPER:
             aim = max(aim, _SHARPER)
-        return self._solve(plan, aim, settings.max_sweeps, to_beat, barrier)
+        found = self._solve(plan, aim, settings.max_sweeps, to_beat, barrier)
+        if outcome.converged and (found is None or found.code in _WORTH_ANOTHER_TRY):
+            # The rough run's grid and multipliers may be to blame.
+            start = self.start(
+                space_of(self.problem).policy_of(outcome),
+                list(zip(outcome.course, outcome.ends, strict=True)),
+            )
+            again = start and self._solve(
+                start.run, settings.tolerance, settings.max_sweeps, math.inf, _ROUGH
+            )
+            if again and again.converged and again.cost <= outcome.cost + _ASTRAY * outcome.uncertainty:
+                return again
+        return found
 
     def _solve(
         self, plan: Plan, aim: float, max_sweeps: int, to_beat: float, barrier: float

@@ -13,11 +13,12 @@ from hmpmas.solver.engine import Engine
 from hmpmas.solver.integration.fitting import PERIODS
 from hmpmas.solver.local.run import Row
 from hmpmas.solver.local.schedule import MARGIN
+from hmpmas.solver.mesh.audit import Residual
 from hmpmas.solver.screening import Rival
 from hmpmas.solver.solution import Solution
 from hmpmas.solver.status import Status
 
-# A run that has not converged still counts as a run if it breaks nothing by more than this.
+# A run that has not converged still counts as a run if it breaks nothing, its dynamics included, by more than this.
 _NEARLY_FEASIBLE = 0.02
 # How much lower its cost may turn out.
 _DOUBT_IF_UNSOLVED = 0.05
@@ -40,8 +41,10 @@ class Outcome(interface.Outcome):
         self.cost = audit.cost if self.converged else audit.fine.run.cost
         self.violation, self.scale = audit.violation, solution.work.scale
         self.uncertainty = solution.uncertainty if self.converged else _DOUBT_IF_UNSOLVED * self.scale
+        error = 0.0 if self.code is Status.UNBOUNDED else self.residuals[Residual.INTEGRATION]
         self.feasible = (
-            self.code not in (Status.INFEASIBLE, Status.NOT_FINITE) and self.violation <= _NEARLY_FEASIBLE
+            self.code not in (Status.INFEASIBLE, Status.NOT_FINITE)
+            and max(self.violation, error) <= _NEARLY_FEASIBLE
         )
         self.may_press, self.cost_of_margins = solution.may_press, solution.cost_of_margins
 

@@ -75,6 +75,8 @@ class Audit(Struct):
     constraints: Constraints
     # What the policy would cost with its constraints met exactly.
     cost: float
+    # What it might add to meet them between the nodes too.
+    unpaid: float
     residuals: Vector
     # For each `Fault` and interval, in the units of the residuals.
     faults: Matrix
@@ -155,6 +157,8 @@ def _check_constraints(arena: Arena, work: Workspace, audit: Audit, aim: float) 
                 )
                 if broken > 0:
                     _blame_interval(audit, leg, node, place, broken)
+        for place in range(count):
+            audit.unpaid += _price_of_peaks(audit, track, place)
         for row in range(track.first_exit, track.stop_value):
             _record(audit, row, of_guard=row < track.first_exit + Row.FINALS)
     if audit.violation > aim and audit.constraints.kinds[audit.culprit] == Kind.CHECKED:
@@ -164,6 +168,17 @@ def _check_constraints(arena: Arena, work: Workspace, audit: Audit, aim: float) 
     residuals[Residual.CONSTRAINTS] = max(
         residuals[Residual.CONSTRAINTS], abs(audit.cost - run.cost) / work.scale
     )
+
+
+@compiled
+def _price_of_peaks(audit: Audit, track: Track, place: int) -> float:
+    price, excess = 0.0, 0.0
+    for node in range(len(track.nodes)):
+        row = track.first_value + node * track.model.watch.outputs + place
+        price += abs(audit.fine.run.prices[row])
+        if audit.constraints.kinds[row] != Kind.ABSENT:
+            excess = max(excess, audit.peaks[row] + audit.constraints.offsets[row])
+    return price * excess if price > 0 else 0.0
 
 
 @compiled
