@@ -106,6 +106,21 @@ def local(options: argparse.Namespace) -> None:
     compare_smooth(hmpmas.load(WORKPLACE), options)
 
 
+def search(options: argparse.Namespace) -> None:
+    """The workplace problem with search and no guess, in a warm process, against one solve of its best course"""
+    contest = smooth_contest(problem := hmpmas.load(WORKPLACE))
+    result, entry = hmpmas.solve(problem), Tuner(contest, casadi_peer).best(options.degrees, options.seconds)
+    assert entry is not None and result.search is not None
+    seconds = median_seconds(lambda: timed(lambda: hmpmas.solve(problem))[1], options.seconds)
+    report(
+        "hmpmas",
+        milliseconds(seconds),
+        f"error {contest.error(result.cost):.0e}, {result.search.starts} starts",
+    )
+    report("CasADi + IPOPT", milliseconds(entry.seconds), f"error {entry.error:.0e}, {entry.settings}")
+    report_ratio("the search, in IPOPT solves", seconds / entry.seconds)
+
+
 def ages(options: argparse.Namespace) -> None:
     """Age groups, with four states each: one local solve in a warm process"""
     report("states", str(4 * options.groups))
@@ -249,7 +264,7 @@ def memory(options: argparse.Namespace) -> None:
     report_ratio("larger over smaller", large.megabytes / small.megabytes)
 
 
-ROWS = {row.__name__: row for row in (local, ages, constrained, cap, scaling, process, sweep, memory)}
+ROWS = {row.__name__: row for row in (local, search, ages, constrained, cap, scaling, process, sweep, memory)}
 
 
 def hardware() -> str:

@@ -29,7 +29,7 @@ DEEP, _, SHALLOW = well.deriv().roots()
 def ending_at(x, text, **values):
     """The local optimum in the well at `x`. The wall does not bind."""
     t, problem = np.linspace(0, 1, 21), load(text, **values)
-    masses = {label: 0 * t for label in problem.phases[0].path_constraints}
+    masses = dict.fromkeys(problem.phases[0].path_constraints, 0 * t)
     return written(problem, leg(t, {"x": x * t}, {"x": -2 * x}, x**2 * t, {"u": x}, masses=masses))
 
 
