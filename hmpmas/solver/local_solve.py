@@ -209,7 +209,7 @@ def _judge(progress: Progress, status: int) -> int:
         # The jump of H on a finer grid magnifies the integration error, which alone bounds what the times could gain.
         audit.residuals[Residual.HAMILTONIAN_CONTINUITY] = 0.0
     solution, error = progress.solution, largest(audit.residuals)
-    solution.uncertainty = (_RESIDUALS_OF_DOUBT * error + _LEAST_DOUBT) * solution.work.scale + audit.unpaid
+    solution.uncertainty = (_RESIDUALS_OF_DOUBT * error + _LEAST_DOUBT) * solution.work.scale
     passes = solved and progress.aim <= aim and error <= aim
     if (
         solved

@@ -58,6 +58,8 @@ _STUCK, _STIFFENING = 0.7, 30.0
 # A violation that stays so for three rounds at this price, both on their own scales, cannot be removed from here.
 _ABSURD_PRICE, _MOST_STUCK_ROUNDS = 1e6, 3
 _MOST_ROUNDS = 200
+# A run has escaped its penalty if a round multiplies its violation by this, and takes it beyond a leash.
+_ESCAPE, _WARM_LEASH, _COLD_LEASH = 3.0, 0.02, 1e30
 # A Riccati pass is cubic in its variables, which are the states and twice the controls. Its matrices may take 1 GB.
 _WIDEST_RICCATI, _MOST_RICCATI_ENTRIES = 256, 125_000_000
 
@@ -86,7 +88,7 @@ def _suits_riccati(work: Workspace) -> bool:
 @compiled
 def solve_interior(work: Workspace, descent: Descent, share: float, aim: float, last: bool) -> int:
     """From a barrier of `share` of the cost. On the `last` grid, what is near its bound is put there."""
-    status = _begin(work, descent, share)
+    status, warm = _begin(work, descent, share), has_prices(work.run.tracks[0].leg)
     rounds = new(work.arena, Rounds)
     rounds.aim, rounds.violation, rounds.stiffening = aim, math.inf, 1.0
     rounds.share, rounds.sharpening = share, 1.0
@@ -96,6 +98,8 @@ def solve_interior(work: Workspace, descent: Descent, share: float, aim: float, 
             return status
         # Each round takes at least one step if there is anything to gain, so that the multipliers follow.
         work.tension = 0.0
+        violation, _ = worst_violation(work.constraints, work.run)
+        descent.most_violation = max(_ESCAPE * violation, _WARM_LEASH if warm else _COLD_LEASH)
         status = outer_loop(work, descent, _CENTRED * work.barrier)
         if status == Status.CONVERGED:
             work.scale, work.effort_scale = cost_scales(work.arena, work.run)
@@ -205,7 +209,9 @@ def _next_round(work: Workspace, descent: Descent, rounds: Rounds, last: bool) -
     feasible = violation <= allowed and owed <= allowed * work.scale
     sharp = _cost_of_rounding(work) <= _SHARP * rounds.aim * work.scale
     barrier = min(work.barrier, FIRST_BARRIER * (work.scale + owed))
-    if descent.rescales:
+    if violation > descent.most_violation:
+        rounds.stiffening *= _STIFFENING
+    elif descent.rescales:
         barrier = max(barrier, lowest, min(rounds.share, FIRST_BARRIER) * work.scale)
     elif feasible and sharp and work.barrier <= 2 * lowest:
         return finish(work, descent, rounds.aim, last)

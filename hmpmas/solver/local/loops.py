@@ -8,7 +8,7 @@ from hmpmas.jit.language import Struct, compiled, struct
 from hmpmas.solver.context import Direction, Loop
 from hmpmas.solver.linear_algebra import largest
 from hmpmas.solver.local.barrier import expand_merit, move_multipliers
-from hmpmas.solver.local.constraints import priced_excess
+from hmpmas.solver.local.constraints import priced_excess, worst_violation
 from hmpmas.solver.local.directions.matrix_free import MatrixFree, adjust_radius, matrix_free_step
 from hmpmas.solver.local.directions.preconditioner import Preconditioner
 from hmpmas.solver.local.directions.quasi_newton import QuasiNewton, learn, quasi_newton_step, take_curvatures
@@ -65,6 +65,8 @@ class Descent(Struct):
     least_damping: float
     # Set where the loops have returned before their end because the cost's scale has changed.
     rescales: bool
+    # The loops also return once a constraint is broken by more than this, since its penalty is then too soft.
+    most_violation: float
 
 
 @compiled
@@ -73,7 +75,7 @@ def outer_loop(work: Workspace, descent: Descent, enough: float) -> int:
     paid, descent.rescales = gross_cost(work.run), False
     while has_controlled_times(work):
         status = inner_loop(work, descent, max(enough, _INNER_SHARE * descent.outer_gain), paid)
-        if status != Status.CONVERGED or descent.rescales:
+        if status != Status.CONVERGED or _must_return(work, descent, paid):
             return status
         descent.outer_gain = propose(work, descent, outer=True)
         if _is_enough(work, descent, descent.outer_gain, enough):
@@ -85,6 +87,8 @@ def outer_loop(work: Workspace, descent: Descent, enough: float) -> int:
         status = take_step(work, descent, outer=True)
         if status != Status.RUNNING:
             return status
+        if _must_return(work, descent, paid):
+            return Status.CONVERGED
     return inner_loop(work, descent, enough, paid)
 
 
@@ -95,10 +99,18 @@ def inner_loop(work: Workspace, descent: Descent, enough: float, paid: float) ->
         status = take_step(work, descent, outer=False)
         if status != Status.RUNNING:
             return status
-        descent.rescales = not paid / _RESCALING <= gross_cost(work.run) <= paid * _RESCALING
-        if descent.rescales:
+        if _must_return(work, descent, paid):
             break
     return Status.CONVERGED
+
+
+@compiled
+def _must_return(work: Workspace, descent: Descent, paid: float) -> bool:
+    descent.rescales = not paid / _RESCALING <= gross_cost(work.run) <= paid * _RESCALING
+    if descent.rescales or descent.direction == Direction.QUASI_NEWTON:
+        return descent.rescales
+    violation, _ = worst_violation(work.constraints, work.run)
+    return violation > descent.most_violation
 
 
 @compiled

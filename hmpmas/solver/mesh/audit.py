@@ -18,7 +18,7 @@ from hmpmas.jit.language import (
     vector,
 )
 from hmpmas.model.system import Until
-from hmpmas.solver.linear_algebra import largest, total
+from hmpmas.solver.linear_algebra import clipped, largest, total
 from hmpmas.solver.local.constraints import Constraints, Kind, new_constraints, priced_excess, violation
 from hmpmas.solver.local.run import Row, Track, run_length
 from hmpmas.solver.local.schedule import Rule
@@ -43,6 +43,8 @@ _LOCALLY_EXACT = 1e-2
 _COSTATE_SHARE, _COSTATES, _LEAST_COSTATES = 0.3, 3e-4, 3.0
 # A waived margin has next to no yardstick, so violations are cut off here.
 _MOST_VIOLATION = 1e6
+# A bound that can only just be met has a price without limit, which no grid could satisfy.
+_MOST_DEARNESS = 100.0
 
 
 class Residual(IntEnum):
@@ -75,8 +77,6 @@ class Audit(Struct):
     constraints: Constraints
     # What the policy would cost with its constraints met exactly.
     cost: float
-    # What it might add to meet them between the nodes too.
-    unpaid: float
     residuals: Vector
     # For each `Fault` and interval, in the units of the residuals.
     faults: Matrix
@@ -144,21 +144,23 @@ def _hamiltonian_gap(arena: Arena, work: Workspace, audit: Audit) -> float:
 
 @compiled
 def _check_constraints(arena: Arena, work: Workspace, audit: Audit, aim: float) -> None:
-    run, residuals = audit.fine.run, audit.residuals
+    run, residuals, excursions = audit.fine.run, audit.residuals, audit.faults[Fault.EXCURSION]
     audit.peaks, audit.culprit = duplicate(arena, run.values), -1
     for leg in audit.fine.legs:
         track, count = leg.fine, leg.fine.model.watch.outputs
-        for node in range(len(track.nodes)):
-            for place in range(count):
+        for place in range(count):
+            of_guard = track.leg.phase.until == Until.GUARD and place == count - 1
+            dearness = 1.0 if of_guard else _dearness(work, audit, track, place)
+            for node in range(len(track.nodes)):
                 row = track.first_value + node * count + place
                 audit.peaks[row] = _peak(track, node, place)
-                broken = _record(
-                    audit, row, of_guard=track.leg.phase.until == Until.GUARD and place == count - 1
-                )
+                broken = _record(audit, row, of_guard)
                 if broken > 0:
-                    _blame_interval(audit, leg, node, place, broken)
-        for place in range(count):
-            audit.unpaid += _price_of_peaks(audit, track, place)
+                    unseen = dearness * _unseen(audit, leg, node, place, broken)
+                    k = leg.first_interval + min(node // track.stride, len(leg.failed) - 1)
+                    excursions[k] = max(excursions[k], unseen)
+                    if not of_guard:
+                        residuals[Residual.CONSTRAINTS] = max(residuals[Residual.CONSTRAINTS], unseen)
         for row in range(track.first_exit, track.stop_value):
             _record(audit, row, of_guard=row < track.first_exit + Row.FINALS)
     if audit.violation > aim and audit.constraints.kinds[audit.culprit] == Kind.CHECKED:
@@ -171,14 +173,13 @@ def _check_constraints(arena: Arena, work: Workspace, audit: Audit, aim: float) 
 
 
 @compiled
-def _price_of_peaks(audit: Audit, track: Track, place: int) -> float:
-    price, excess = 0.0, 0.0
+def _dearness(work: Workspace, audit: Audit, track: Track, place: int) -> float:
+    """How many times a violation along the path counts: the cost's elasticity in the bound, if that is above 1."""
+    price = 0.0
     for node in range(len(track.nodes)):
         row = track.first_value + node * track.model.watch.outputs + place
-        price += abs(audit.fine.run.prices[row])
-        if audit.constraints.kinds[row] != Kind.ABSENT:
-            excess = max(excess, audit.peaks[row] + audit.constraints.offsets[row])
-    return price * excess if price > 0 else 0.0
+        price += abs(audit.fine.run.prices[row]) * audit.constraints.yardsticks[row]
+    return clipped(price / work.scale, 1.0, _MOST_DEARNESS)
 
 
 @compiled
@@ -195,8 +196,8 @@ def _record(audit: Audit, row: int, of_guard: bool) -> float:
 
 
 @compiled
-def _blame_interval(audit: Audit, leg: Comparison, node: int, place: int, broken: float) -> None:
-    """For as much of a violation as the coarse nodes beside it do not see."""
+def _unseen(audit: Audit, leg: Comparison, node: int, place: int, broken: float) -> float:
+    """As much of a violation as the coarse nodes beside it do not see."""
     track, seen, left = leg.fine, 0.0, node // leg.split * leg.split
     for side in range(2):
         row = (
@@ -206,11 +207,7 @@ def _blame_interval(audit: Audit, leg: Comparison, node: int, place: int, broken
         )
         if audit.constraints.kinds[row] != Kind.ABSENT:
             seen = max(seen, violation(audit.constraints, row, audit.fine.run.values[row]))
-    excursions, k = (
-        audit.faults[Fault.EXCURSION],
-        leg.first_interval + min(node // track.stride, len(leg.failed) - 1),
-    )
-    excursions[k] = max(excursions[k], broken - seen)
+    return broken - seen
 
 
 @compiled
