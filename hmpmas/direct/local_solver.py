@@ -31,6 +31,8 @@ _FEW, _MOST_BY_SCIPY = 12, 32
 _WORTH_A_LEAP = 1e-3
 # The run that breaks the constraints least is solved on this many meshes, each so many times finer.
 _ELASTIC_MESHES, _ELASTIC_SPLIT = 2, 3
+# A keen solve cuts each interval of its start into so many.
+_KEEN_SPLIT = 3
 
 
 class Transcriptions:
@@ -134,8 +136,9 @@ class Transcriptions:
                 plans[index] = Plan(old.t - origin, u.clip(phase.lower, phase.upper), old.end - origin)
         return self._start(plans)
 
-    def solve(self, start: Start, rough: bool) -> Outcome | None:
-        outcome = Outcome(self._collocation, Refinement(self._solve(start.run)), refined=False)
+    def solve(self, start: Start, rough: bool, keen: bool) -> Outcome | None:
+        legs = [leg.split([_KEEN_SPLIT] * (len(leg.mesh) - 1)) for leg in start.run] if keen else start.run
+        outcome = Outcome(self._collocation, Refinement(self._solve(legs)), refined=False)
         self._say(
             f"local solve {self._collocation.solves}: {outcome.status}, cost {outcome.optimum.cost:.7g}"
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from hmpmas.result.types import Array
 from hmpmas.search.interface import Indices, Outcome, Policies
-from hmpmas.search.scatter import places, windows
+from hmpmas.search.scatter import places, pulses, windows
 from hmpmas.search.schedules import blocks_of
 from hmpmas.search.space import Space
 
@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 _LEAST_SHIFT, _MOST_SHIFT = -2.0, -0.3
 # The share of the moves in time that edit a schedule. The rest shift switches.
 _EDITS = 0.65
+# The share of the shifted controls that are squeezed or stretched, to end as they did.
+_SQUEEZED = 0.3
+# The share of the moves of the controls that gather them into pulses.
+_GATHERED = 0.2
 # A control without a bound is tried up to this many times the most that the run uses.
 _REACH = 2.0
 
@@ -64,15 +68,31 @@ class Moves:
         wishes[rows] += moved * space.horizon * self._shifts(random, len(rows))[:, None]
 
     def _moved_controls(self, random: RandomState, count: int) -> Array:
-        """Half put off or bring forward all that follows some time, and half set a new level for a while."""
+        """Most put off, bring forward or squeeze all that follows some time, or set a new level for a while."""
         space, old = self._space, self._policy.levels
         used = abs(old).max(axis=0)
         lowest, span = space.ranges(np.where(used > 0, _REACH * used, 1.0))
         level, last = lowest + span * places(space, random, count), len(old) - 1
         knots, hinge = np.arange(len(old)), last * random.uniform(-0.3, 1.0, (count, 1)).clip(0.0)
         sources = np.where(knots < hinge, knots, knots - last * self._shifts(random, count)[:, None])
+        # What is put off repeats what came before it, and if it is also squeezed, a train gains or loses a pulse.
+        squeezed = random.rand(count, 1) < _SQUEEZED
+        lag = last * self._shifts(random, count)[:, None]
+        stretched = knots * (1 + lag / last)
+        sources = np.where(squeezed, np.where(stretched < hinge, stretched, stretched - lag), sources)
         left = sources.clip(0, last - 1).astype(int)
         shifted = old[left] + (sources - left).clip(0.0, 1.0)[:, :, None] * (old[left + 1] - old[left])
-        gap = ((hinge <= knots) & (sources < hinge) & (random.rand(count, 1) < 1 / 2))[:, :, None]
+        gap = ((hinge <= knots) & (sources < hinge) & (random.rand(count, 1) < 1 / 2) & ~squeezed)[:, :, None]
         painted = old + windows(space, random, count) * (level - old)
-        return np.where(random.rand(count, 1, 1) < 1 / 2, np.where(gap, level, shifted), painted)
+        moved = np.where(random.rand(count, 1, 1) < 1 / 2, np.where(gap, level, shifted), painted)
+        return np.where(random.rand(count, 1, 1) < _GATHERED, self._gathered(random, count), moved)
+
+    def _gathered(self, random: RandomState, count: int) -> Array:
+        """For a while, as much of each control in all, but in pulses. That pays where small doses do little."""
+        space, old = self._space, self._policy.levels
+        resting, inside = np.clip(0.0, space.lower, space.upper), windows(space, random, count)
+        train = pulses(space, random, count)
+        duty = np.fmax((inside * train).sum(axis=1, keepdims=True), 1.0) / np.fmax(
+            inside.sum(axis=1, keepdims=True), 1.0
+        )
+        return (old + inside * (train / duty - 1) * (old - resting)).clip(space.lower, space.upper)

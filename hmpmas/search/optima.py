@@ -17,6 +17,8 @@ _COMPETITIVE = 0.05
 _SAME_TIMES, _SAME_CONTROLS, _NO_CONTROL = 0.015, 0.25, 1e-3
 # A run that did not converge must be cheaper by this many times its errors to be the answer.
 _CLEARLY = 10.0
+# Rough costs of one optimum seldom differ by more than this share of their uncertainties.
+_LIKELY = 0.15
 # Costs within this share of the tolerance are equal.
 _TIE = 0.02
 # Costs within this share are nearer than most models are to the truth. A cost below the second share of its scale is
@@ -69,6 +71,16 @@ class Optima(Generic[Solved]):
             not other.final
         )
         return as_good and as_cheap and self._alike(outcome, other)
+
+    def is_no_news(self, outcome: Solved, other: Solved) -> bool:
+        """Unlike policies may be told apart by costs that are nearer than their uncertainties, which are cautious."""
+        apart = abs(outcome.cost - other.cost)
+        doubt = outcome.uncertainty + other.uncertainty * other.converged
+        return apart <= doubt and (
+            apart <= _LIKELY * doubt
+            or not (outcome.converged and other.converged)
+            or self._alike(outcome, other)
+        )
 
     def replace(self, rough: Solved, precise: Solved) -> None:
         twins = [each for each in self.standing() if not each.final and self._alike(each, rough)]

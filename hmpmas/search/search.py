@@ -193,11 +193,12 @@ class Search(Generic[Solved]):
             self.budget.stop = Stop.TIME_LIMIT
             return None
         self.budget.starts += 1
-        if start is None or (outcome := self._solver.solve(start, rough=self._exploring)) is None:
+        keen = self.budget.next_is_keen()
+        if start is None or (outcome := self._solver.solve(start, self._exploring, keen)) is None:
             return None
         self._courses.note(outcome)
         if self._exploring:
-            self.budget.note(outcome, self.optima.standing())
+            self.budget.note(outcome, self.optima)
         kept = self.optima.add(outcome)
         if self._exploring and kept is outcome:
             self._selection.avoid(self.optima.portrait(outcome), outcome.spending())

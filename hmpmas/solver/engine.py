@@ -126,9 +126,11 @@ class Engine:
     def is_possible(self, plan: Plan) -> bool:
         return self._library[course_is_possible](Memory(), self.context, plan)
 
-    def solve(self, plan: Plan, aim: float, max_sweeps: int, to_beat: float, barrier: float) -> Solution:
+    def solve(
+        self, plan: Plan, aim: float, max_sweeps: int, to_beat: float, barrier: float, halvings: int
+    ) -> Solution:
         self.local_solves += 1
-        job = Job(aim=aim, to_beat=to_beat, max_sweeps=max_sweeps, barrier=barrier)
+        job = Job(aim=aim, to_beat=to_beat, max_sweeps=max_sweeps, barrier=barrier, halvings=halvings)
         job.plan, job.grid = plan, Memory()
         if self.clock.tracer:
             self.clock.tracer.local_solve(self.local_solves, plan, aim)

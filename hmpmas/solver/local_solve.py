@@ -97,6 +97,8 @@ def _begin(arena: Arena, context: Context, job: Job) -> Progress:
     solution.status, solution.legs = Status.GRID_LIMIT, new_list(arena, Leg, len(job.plan.legs))
     for index, leg in enumerate(job.plan.legs):
         solution.legs[index] = regridded(arena, leg, duplicate(arena, leg.knots), leg.stride)
+    for _ in range(job.halvings):
+        solution.legs = halved(arena, solution.legs)
     descent.history = solution.history = new(arena, History)
     solution.history.arena, solution.history.sweeps = arena, context.sweeps
     descent.sweep_limit = context.sweeps + job.max_sweeps

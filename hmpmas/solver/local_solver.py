@@ -27,6 +27,8 @@ _SHARPER = 3e-5
 _WORTH_ANOTHER_TRY, _ASTRAY = (Status.STALLED, Status.NOT_FINITE, Status.INFEASIBLE, Status.GRID_LIMIT), 3.0
 # A feasible start's barrier is this share of how much dearer it is than the cheapest run, and at least the second.
 _OF_EXCESS, _LOW_BARRIER = 0.03, 1e-4
+# A keen solve's barrier at most, which also rounds corners less, and how often its first grid is halved.
+_KEEN_BARRIER, _KEEN_HALVINGS = 1e-3, 2
 # The operations that count as one unit of work.
 _UNIT_OF_WORK = 2e9
 
@@ -89,28 +91,29 @@ class Sweeps:
         legs = old_legs(self._engine, result)
         return _start(plan) if legs and self._engine.is_possible(plan := plan_of(legs)) else None
 
-    def solve(self, start: Start, rough: bool) -> Outcome | None:
+    def solve(self, start: Start, rough: bool, keen: bool) -> Outcome | None:
         """A barrier levels any dip that is shallower than itself, so a good start gets a low one."""
-        plan, barrier = start.run, FIRST_BARRIER
+        plan, barrier, halvings = start.run, _KEEN_BARRIER if keen else FIRST_BARRIER, _KEEN_HALVINGS * keen
         cost = plan.cost if plan.violation == 0 else math.inf
         if self._cheapest:
             excess = (cost - self._cheapest[0]) / self._cheapest[1]
             barrier = max(_LOW_BARRIER, min(barrier, _OF_EXCESS * excess))
-        outcome = self._from_start(plan, rough, barrier)
+        outcome = self._from_start(plan, rough, barrier, halvings)
         went_uphill = outcome and outcome.converged and outcome.cost - outcome.uncertainty > cost
-        if outcome and went_uphill and barrier > _LOW_BARRIER and outcome.solution.work.barrier > 0:
-            again = self._from_start(plan, rough, _LOW_BARRIER)
+        if outcome and went_uphill and barrier > _LOW_BARRIER and outcome.is_smoothed:
+            again = self._from_start(plan, rough, _LOW_BARRIER, halvings)
             outcome = again if again and again.converged and again.cost < outcome.cost else outcome
         if outcome and outcome.converged and (not self._cheapest or outcome.cost < self._cheapest[0]):
             self._cheapest = outcome.cost, outcome.scale
         return outcome
 
-    def _from_start(self, plan: Plan, rough: bool, barrier: float) -> Outcome | None:
+    def _from_start(self, plan: Plan, rough: bool, barrier: float, halvings: int) -> Outcome | None:
         settings, context = self.problem.settings, self._engine.context
         context.cautious_until = context.iterations + _CAUTIOUS * rough
-        if rough and settings.tolerance < _ROUGH:
-            return self._solve(plan, _ROUGH, min(settings.max_sweeps, _ROUGH_SWEEPS), math.inf, barrier)
-        return self._solve(plan, settings.tolerance, settings.max_sweeps, math.inf, barrier)
+        aim, max_sweeps = settings.tolerance, settings.max_sweeps
+        if rough and aim < _ROUGH:
+            aim, max_sweeps = _ROUGH, min(max_sweeps, _ROUGH_SWEEPS)
+        return self._solve(plan, aim, max_sweeps, math.inf, barrier, halvings)
 
     def refine(self, outcome: Outcome, to_beat: float) -> Outcome | None:
         plan, settings = Plan(cost=outcome.cost, error=max(outcome.residuals)), self.problem.settings
@@ -133,11 +136,11 @@ class Sweeps:
         return found
 
     def _solve(
-        self, plan: Plan, aim: float, max_sweeps: int, to_beat: float, barrier: float
+        self, plan: Plan, aim: float, max_sweeps: int, to_beat: float, barrier: float, halvings: int = 0
     ) -> Outcome | None:
         """None if not even the first pass can be made."""
         engine = self._engine
-        solution = engine.solve(plan, aim, max_sweeps, to_beat, barrier)
+        solution = engine.solve(plan, aim, max_sweeps, to_beat, barrier, halvings)
         if not solution.has_run:
             return None
         outcome = Outcome(engine, solution, aim)

@@ -46,6 +46,7 @@ class Outcome(interface.Outcome):
             self.code not in (Status.INFEASIBLE, Status.NOT_FINITE)
             and max(self.violation, error) <= _NEARLY_FEASIBLE
         )
+        self.is_smoothed = solution.work.barrier > 0
         self.may_press, self.cost_of_margins = solution.may_press, solution.cost_of_margins
 
     @cached_property

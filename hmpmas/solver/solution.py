@@ -37,6 +37,8 @@ class Job(Struct):
     # The share of the cost that a barrier starts at, unless the plan has been solved under one.
     barrier: float
     max_sweeps: int
+    # How often the plan's intervals are halved for the first grid.
+    halvings: int
     # For all that belongs to one grid. It is released for each new one.
     grid: Arena
 

@@ -58,8 +58,8 @@ _STUCK, _STIFFENING = 0.7, 30.0
 # A violation that stays so for three rounds at this price, both on their own scales, cannot be removed from here.
 _ABSURD_PRICE, _MOST_STUCK_ROUNDS = 1e6, 3
 _MOST_ROUNDS = 200
-# A run has escaped its penalty if a round multiplies its violation by this, and takes it beyond a leash.
-_ESCAPE, _WARM_LEASH, _COLD_LEASH = 3.0, 0.02, 1e30
+# A warm start is escaping from too soft a penalty if a round multiplies its violation by this, to beyond the second.
+_ESCAPE, _LEASH = 3.0, 0.02
 # A Riccati pass is cubic in its variables, which are the states and twice the controls. Its matrices may take 1 GB.
 _WIDEST_RICCATI, _MOST_RICCATI_ENTRIES = 256, 125_000_000
 
@@ -99,7 +99,8 @@ def solve_interior(work: Workspace, descent: Descent, share: float, aim: float, 
         # Each round takes at least one step if there is anything to gain, so that the multipliers follow.
         work.tension = 0.0
         violation, _ = worst_violation(work.constraints, work.run)
-        descent.most_violation = max(_ESCAPE * violation, _WARM_LEASH if warm else _COLD_LEASH)
+        leashed = warm and rounds.stiffening < _STIFFENING * _STIFFENING
+        descent.most_violation = max(_ESCAPE * violation, _LEASH) if leashed else math.inf
         status = outer_loop(work, descent, _CENTRED * work.barrier)
         if status == Status.CONVERGED:
             work.scale, work.effort_scale = cost_scales(work.arena, work.run)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from hmpmas.jit.language import Arena, Vector, compiled, copy, dot, matrix, vector
+from hmpmas.jit.language import Arena, Vector, compiled, copy, dot, duplicate, matrix, vector
 from hmpmas.solver.linear_algebra import total
 from hmpmas.solver.local.backward import backward_pass
 from hmpmas.solver.local.constraints import Constraints, Kind, violation
@@ -68,16 +68,21 @@ def local_cost_errors(fine: FineRun, unit: float, found: Vector) -> None:
 def costate_errors(arena: Arena, fine: FineRun, unit: float, scale: float, found: Vector) -> None:
     """The most that a leg's errors add up to, shared out over its intervals.
 
-    A costate times its state is a cost, so all of a leg's costates share one measure.
+    A costate times its state is a cost, so all of a leg's costates share one measure. A state counts at its
+    largest in any leg with as many states, since a costate also prices what an earlier phase could hand on.
     """
     for leg in fine.legs:
         effect, worst, sums = scale, 0.0, vector(arena, len(leg.sizes))
+        sizes = duplicate(arena, leg.sizes)
+        for other in fine.legs:
+            for j in range(len(sizes) if len(other.sizes) == len(sizes) else 0):
+                sizes[j] = max(sizes[j], other.sizes[j])
         shares = found[leg.first_interval : leg.first_interval + len(leg.failed)]
         for costates in leg.coarse.adjoint.costates:
-            for j, size in enumerate(leg.sizes):
+            for j, size in enumerate(sizes):
                 effect = max(effect, abs(costates[j]) * size)
         for k in reversed(range(len(shares))):
-            for j, size in enumerate(leg.sizes):
+            for j, size in enumerate(sizes):
                 sums[j] += leg.costate_errors[k, j] * size
                 shares[k], worst = (
                     max(shares[k], abs(leg.costate_errors[k, j]) * size),
