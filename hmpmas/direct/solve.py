@@ -58,7 +58,7 @@ def _solve(collocation: Collocation, start: Result | None, say: Callable[[str], 
         if closest and closest.cost > collocation.settings.tolerance:
             return _infeasible(collocation, closest.optimum)
         found = closest and solver.solve(
-            Start(closest.course, closest.ends, closest.optimum.legs), rough=False
+            Start(closest.course, closest.ends, closest.optimum.legs), rough=False, keen=False
         )
         if found and found.feasible:
             best = search.optima.add(found)

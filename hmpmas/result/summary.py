@@ -115,7 +115,8 @@ def _search(result: Result) -> Blocks:
     if found and found.stopped_by in _WHY_THE_SEARCH_ENDED:
         starts, simulations = counted(found.starts, "start"), counted(found.simulations, "simulation")
         yield heading("Search", f"{found.hits} of {starts} reached this run, after {simulations}")
-        yield indented(text(_WHY_THE_SEARCH_ENDED[found.stopped_by]))
+        if result.converged or found.stopped_by != "repeats":
+            yield indented(text(_WHY_THE_SEARCH_ENDED[found.stopped_by]))
 
 
 def _alternatives(result: Result) -> Blocks:
@@ -123,9 +124,10 @@ def _alternatives(result: Result) -> Blocks:
         return
     shown, calendar = result.alternatives[:_MOST_ALTERNATIVES], words.Calendar.of(result)
     yield heading("Other local optima", "" if all(row.refined for row in shown) else "~ marks an estimate")
-    rows = []
+    rows, usual = [], ", ".join(calendar.number(time, 4) for time in result.switching_times)
     for row in shown:
         times = ", ".join(calendar.number(time, 4) for time in row.switching_times)
+        times *= times != usual
         lines = [row.difference, row.course * (row.course != result.course), times and f"switches at {times}"]
         cost = number(row.cost, _COST_DIGITS) if row.refined else "~" + number(row.cost, 5)
         rows.append((cost, str(row.starts or "-"), "; ".join(filter(None, lines))))

@@ -21,7 +21,7 @@ _ON_BOUND = 1e-3
 _NOTABLE_TURN = 0.03
 # A share of the phase: a change over a shorter time is a jump, and a shorter rest on a bound is none.
 _INSTANT = 0.01
-_MOST_PIECES = 7
+_MOST_PIECES, _MOST_PULSES = 7, 12
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ def what_control_did(t: Array, u: Array, bounds: Range, calendar: Calendar) -> s
     rests = _rests(t, sides)
     corners = _corners(u, rests)
     if len(corners) - 1 > _MOST_PIECES:
-        return _overview(t, u, sides, bounds)
+        return _overview(t, u, sides, bounds) + _pulses(t, sides, rests, calendar)
     return _story(t, u, bounds, corners, rests, calendar)
 
 
@@ -198,6 +198,18 @@ def _turns(values: list[float], notable: float) -> list[int]:
                 turns.append(extreme)
             extreme, direction = point, math.copysign(1, change)
     return turns
+
+
+def _pulses(t: Array, sides: NDArray[np.int_], rests: list[tuple[int, int]], calendar: Calendar) -> str:
+    """When a control leaves its lower bound, if it does so a few times."""
+    pauses = [(first, last) for first, last in rests if sides[first] < 0]
+    starts = [t[last] for _, last in pauses if last < len(t) - 1]
+    if pauses and pauses[0][0] > 0:
+        starts.insert(0, t[0])
+    if not 1 < len(starts) <= _MOST_PULSES:
+        return ""
+    later = ", ".join(calendar.number(time, 3) for time in starts[1:])
+    return f"; {len(starts)} pulses, from {calendar.at(starts[0], digits=3)}, {later}"
 
 
 def _overview(t: Array, u: Array, sides: NDArray[np.int_], bounds: Range) -> str:

@@ -13,14 +13,12 @@ from hmpmas.search.space import Space
 # Starts before any move, and starts in a row that may find nothing new: so many, and so many more for each free time.
 _FIRST, _FIRST_PER_TIME = 4, 2
 _PATIENCE, _PATIENCE_PER_TIME = 4, 4
-# Each optimum that has been found makes another more likely. It adds this share to the patience, or so many starts.
-_PER_OPTIMUM, _STARTS_PER_OPTIMUM = 0.25, 4
+# Each optimum that has been found makes another more likely. It adds this share to the patience.
+_PER_OPTIMUM = 0.25
 # The patience is this many times as long while only one start has reached the least cost.
 _IF_UNCONFIRMED = 3
-# One solve in so many is keen: where a course has several optima, or else where a solver's smoothing may hide them.
-_KEEN_AMONG_RIVALS, _KEEN_IF_SMOOTHED = 2, 3
-# But none is if a start takes more work than this.
-_DEAR_START = 0.1
+# Where a course has several optima, one solve in so many is keen, unless a start takes more work than the second.
+_TURNS_OF_KEEN, _DEAR_START = 2, 0.1
 # The search goes on for at least this much work after its last find, since small problems can afford many starts.
 _LEAST_WORK = 0.02
 # Narrow basins are likely where such a find is not its course's first, or where a state moves by this factor, as in
@@ -53,7 +51,7 @@ class Budget:
         self.is_pointless = False
         # Whether some course has several optima, and whether basins are likely to be narrow.
         self._has_rivals = self.is_rugged = False
-        self._is_smoothed = self._is_confirmed = False
+        self._is_confirmed = False
         self._has_controls, self._effort = space.has_controls, effort
         self.first_starts = math.ceil(effort * (_FIRST + _FIRST_PER_TIME * times))
         self.work_for_a_batch = _OF_A_BATCH * self._most_work
@@ -67,7 +65,6 @@ class Budget:
         standing = optima.standing()
         if not outcome.feasible:
             return
-        self._is_smoothed = self._is_smoothed or outcome.is_smoothed
         if standing and optima.is_no_news(outcome, standing[0]):
             self._is_confirmed = True
         elif not standing or outcome.cost < standing[0].cost:
@@ -91,12 +88,11 @@ class Budget:
                 least[name], most[name] = min(least[name], low), max(most[name], high)
         return any(0 < _EXPONENTIAL * low < most[name] for name, low in least.items())
 
+    def affords_keen(self) -> bool:
+        return self._has_controls and self._solver.work() <= self._effort * _DEAR_START * self.starts
+
     def next_is_keen(self) -> bool:
-        if not self._has_controls or self._solver.work() > self._effort * _DEAR_START * self.starts:
-            return False
-        if self._has_rivals:
-            return self.starts % _KEEN_AMONG_RIVALS == 0
-        return self._is_smoothed and self.starts % _KEEN_IF_SMOOTHED == 0
+        return self._has_rivals and self.starts % _TURNS_OF_KEEN == 0 and self.affords_keen()
 
     def out_of_time(self) -> bool:
         return self._solver.out_of_time(self.share_of_time)
@@ -107,8 +103,7 @@ class Budget:
     def stops(self) -> bool:
         idle_starts = self.starts - max(self._starts_at_news, self.first_starts)
         idle_work = self._solver.work() - self._work_at_news
-        per_optimum = max(_PER_OPTIMUM * self._patience, _STARTS_PER_OPTIMUM * self._effort)
-        patience = self._patience + per_optimum * max(self._finds - 1, 0)
+        patience = self._patience * (1 + _PER_OPTIMUM * max(self._finds - 1, 0))
         patience *= 1 if self._is_confirmed else _IF_UNCONFIRMED
         exhausted = self.starts >= self._most_starts
         least_work = self._least_work * (_IF_RUGGED if self.is_rugged else 1)

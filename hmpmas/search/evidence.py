@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmpmas.result.text import counted, number
-from hmpmas.result.types import Evidence, LocalOptimum, course_label
+from hmpmas.result.types import Array, Evidence, LocalOptimum, course_label
 from hmpmas.search.interface import LocalSolver, Outcome, Solved
 from hmpmas.search.optima import is_near_tie, measure_of
 from hmpmas.search.search import Search
@@ -20,14 +20,17 @@ from hmpmas.search.space import Space, Span
 _NOTABLE, _NOTABLE_TIME = 0.1, 0.01
 # A state has a peak if it stands this many times as high as at both ends of the run.
 _PEAKED = 1.5
+# A control is in use above this share of its most, and idle below the second.
+_IN_USE, _IDLE = 0.2, 0.05
 
 
 class Figures(NamedTuple):
-    """By name: each state's peak and its time, each control's mean, and the spells of each kind of phase."""
+    """By name: each state's peak and its time, each control's mean and bursts, and the spells of each kind of phase."""
 
     peaks: dict[str, tuple[float, float]]
     peaked: set[str]
     means: dict[str, float]
+    bursts: dict[str, list[float]]
     phases: dict[str, list[Span]]
 
 
@@ -65,9 +68,10 @@ def _price(best: Outcome, other: Outcome) -> str:
 
 
 def _figures(space: Space, outcome: Outcome) -> Figures:
-    figures, lasting = Figures({}, set(), defaultdict(float), {}), defaultdict[str, float](float)
+    figures, lasting = Figures({}, set(), defaultdict(float), {}, {}), defaultdict[str, float](float)
     first: dict[str, float] = {}
     last: dict[str, float] = {}
+    pieces = defaultdict[str, list[Array]](list)
     for index, visit in enumerate(outcome.visits()):
         phase, duration = space.phases[index], float(visit.t[-1] - visit.t[0])
         tops = visit.states.argmax(axis=0)
@@ -81,6 +85,9 @@ def _figures(space: Space, outcome: Outcome) -> Figures:
         ):
             figures.means[name] += float(total)
             lasting[name] += duration
+        for name, series in zip(phase.controls, visit.controls.T, strict=True):
+            pieces[name].append(np.stack([space.origin + visit.t, abs(series)]))
+    figures.bursts.update({name: _bursts(*np.hstack(own)) for name, own in pieces.items()})
     for spell in space.spells(outcome):
         figures.phases.setdefault(_name_of_kind(space, spell.kind), []).append(spell)
     figures.peaked.update(
@@ -89,6 +96,13 @@ def _figures(space: Space, outcome: Outcome) -> Figures:
     for name, duration in lasting.items():
         figures.means[name] /= duration or math.inf
     return figures
+
+
+def _bursts(t: Array, sizes: Array) -> list[float]:
+    """The times at which a control comes into use, after it has been next to nothing."""
+    clear = np.flatnonzero((sizes > _IN_USE * sizes.max()) | (sizes < _IDLE * sizes.max()))
+    in_use = np.append(False, sizes[clear] > _IN_USE * sizes.max())
+    return [float(time) for time in t[clear[in_use[1:] & ~in_use[:-1]]]]
 
 
 def _name_of_kind(space: Space, kind: int) -> str:
@@ -100,7 +114,11 @@ def _name_of_kind(space: Space, kind: int) -> str:
 
 def _differences(space: Space, best: Figures, other: Figures) -> Iterator[str]:
     """The largest of each sort."""
-    for found in (_of_phases(space, best, other), _of_controls(best, other), _of_peaks(space, best, other)):
+    for found in (
+        _of_phases(space, best, other),
+        _of_controls(space, best, other),
+        _of_peaks(space, best, other),
+    ):
         yield from (text for _, text in sorted(found, key=lambda pair: -pair[0])[:1])
 
 
@@ -130,10 +148,18 @@ def _of_phases(space: Space, best: Figures, other: Figures) -> Iterator[tuple[fl
                 yield rank, f"{name} starts at {number(since)} against {number(usually)}"
 
 
-def _of_controls(best: Figures, other: Figures) -> Iterator[tuple[float, str]]:
+def _of_controls(space: Space, best: Figures, other: Figures) -> Iterator[tuple[float, str]]:
     for name, mean in other.means.items():
         if name in best.means and _apart(mean, usual := best.means[name]) > _NOTABLE:
             yield _apart(mean, usual), f"{name} averages {number(mean, 2)} against {number(usual, 2)}"
+        elif (bursts := other.bursts[name]) and (usual_bursts := best.bursts.get(name)):
+            since, usually = max(
+                zip(bursts, usual_bursts, strict=False), key=lambda pair: abs(pair[0] - pair[1])
+            )
+            if len(bursts) != len(usual_bursts):
+                yield _NOTABLE, f"{counted(len(bursts), 'pulse')} of {name} against {len(usual_bursts)}"
+            elif (shift := abs(since - usually) / space.horizon) > _NOTABLE_TIME:
+                yield _NOTABLE * shift, f"{name} sets in at {number(since, 3)} against {number(usually, 3)}"
 
 
 def _of_peaks(space: Space, best: Figures, other: Figures) -> Iterator[tuple[float, str]]:

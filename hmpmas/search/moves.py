@@ -9,7 +9,7 @@ import numpy as np
 
 from hmpmas.result.types import Array
 from hmpmas.search.interface import Indices, Outcome, Policies
-from hmpmas.search.scatter import places, pulses, windows
+from hmpmas.search.scatter import places, windows
 from hmpmas.search.schedules import blocks_of
 from hmpmas.search.space import Space
 
@@ -22,8 +22,10 @@ _LEAST_SHIFT, _MOST_SHIFT = -2.0, -0.3
 _EDITS = 0.65
 # The share of the shifted controls that are squeezed or stretched, to end as they did.
 _SQUEEZED = 0.3
-# The share of the moves of the controls that gather them into pulses.
-_GATHERED = 0.2
+# A control is in use from when it has spent this share of its total, until that much is left.
+_SLIVER = 0.01
+# The share of its period that a pulse takes, unless a bound makes it longer.
+_DUTY = 0.3
 # A control without a bound is tried up to this many times the most that the run uses.
 _REACH = 2.0
 
@@ -38,6 +40,22 @@ class Moves:
         for block in self._blocks:
             for wishes in block.insertions(self._policy.choices[:, 0]):
                 yield self._policy._replace(choices=np.column_stack([wishes, self._policy.choices[:, 1]]))
+
+    def in_pulses(self, count: int) -> Policies:
+        """As much of each control in all, but in even pulses while it is in use. That pays if small doses do little."""
+        space, old = self._space, self._policy.levels
+        resting, knots = np.clip(0.0, space.lower, space.upper), np.arange(len(old))
+        levels = np.tile(resting, (len(old), 1))
+        for column, doses in enumerate((old - resting).T):
+            if (spent := abs(doses).cumsum())[-1] > 0:
+                first, last = spent.searchsorted([_SLIVER * spent[-1], (1 - _SLIVER) * spent[-1]])
+                period, dose = (last + 1 - first) / (count - 1 + _DUTY), doses.sum() / count
+                room = abs((space.upper if dose > 0 else space.lower)[column] - resting[column])
+                width = max(_DUTY * period, abs(dose) / room if room else 0.0)
+                begins = first + period * np.arange(count)[:, None]
+                shares = (knots + 1 - begins).clip(0.0, width) - (knots - begins).clip(0.0, width)
+                levels[:, column] += dose / width * shares.sum(axis=0)
+        return self._policy._replace(levels=levels.clip(space.lower, space.upper))
 
     def draw(self, random: RandomState, count: int) -> Policies:
         """A third change the times, a third the controls, and a third both, as far as there are any."""
@@ -68,7 +86,7 @@ class Moves:
         wishes[rows] += moved * space.horizon * self._shifts(random, len(rows))[:, None]
 
     def _moved_controls(self, random: RandomState, count: int) -> Array:
-        """Most put off, bring forward or squeeze all that follows some time, or set a new level for a while."""
+        """Half put off, bring forward or squeeze all that follows some time, and half set a new level for a while."""
         space, old = self._space, self._policy.levels
         used = abs(old).max(axis=0)
         lowest, span = space.ranges(np.where(used > 0, _REACH * used, 1.0))
@@ -84,15 +102,4 @@ class Moves:
         shifted = old[left] + (sources - left).clip(0.0, 1.0)[:, :, None] * (old[left + 1] - old[left])
         gap = ((hinge <= knots) & (sources < hinge) & (random.rand(count, 1) < 1 / 2) & ~squeezed)[:, :, None]
         painted = old + windows(space, random, count) * (level - old)
-        moved = np.where(random.rand(count, 1, 1) < 1 / 2, np.where(gap, level, shifted), painted)
-        return np.where(random.rand(count, 1, 1) < _GATHERED, self._gathered(random, count), moved)
-
-    def _gathered(self, random: RandomState, count: int) -> Array:
-        """For a while, as much of each control in all, but in pulses. That pays where small doses do little."""
-        space, old = self._space, self._policy.levels
-        resting, inside = np.clip(0.0, space.lower, space.upper), windows(space, random, count)
-        train = pulses(space, random, count)
-        duty = np.fmax((inside * train).sum(axis=1, keepdims=True), 1.0) / np.fmax(
-            inside.sum(axis=1, keepdims=True), 1.0
-        )
-        return (old + inside * (train / duty - 1) * (old - resting)).clip(space.lower, space.upper)
+        return np.where(random.rand(count, 1, 1) < 1 / 2, np.where(gap, level, shifted), painted)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed
 from hmpmas.result.types import Ending
-from hmpmas.search.interface import GuardRecord, Outcome, Policies
+from hmpmas.search.interface import TIMELESS, GuardRecord, Outcome, Policies
 from hmpmas.search.space import Space
 
 _MOST_PEAKS = 3
@@ -112,7 +112,9 @@ def _earlier_crossings(guard: GuardRecord, never: bool, feasible: bool) -> Itera
 def _of_schedule(space: Space, outcome: Outcome, index: int, tolerance: float) -> Iterator[Change]:
     until, ending, start = space.phases[index].until, outcome.course[index], outcome.starts[index]
     near = max(_AT_BORDER, _MARGINS * tolerance) * space.horizon
-    if isinstance(until, Fixed) and ending is not Ending.HORIZON:
+    lasting = [each for each in outcome.course[:index] if each not in TIMELESS]
+    start_can_move = bool(lasting) and lasting[-1] is not Ending.FIXED
+    if isinstance(until, Fixed) and ending is not Ending.HORIZON and start_can_move:
         other, time = (
             Ending.FIXED_PASSED if ending is Ending.FIXED else Ending.FIXED,
             until.time.value - space.origin,

@@ -1,4 +1,4 @@
-"""Random policies of a simple shape: controls in a window or in pulses, and times both even and close together."""
+"""Random policies of a simple shape: controls that change at most twice, and times both even and close together."""
 
 from __future__ import annotations
 
@@ -23,8 +23,6 @@ _DECADES = 1.5
 _SHORT, _LOW, _CONSTANT, _IN_UNISON = 0.5, 0.2, 0.25, 0.6
 # The share of the spans that are drawn by their length, down to one cell. A power of their place makes them early.
 _BRIEF, _EARLY = 0.5, 1.5
-# The share of the policies whose controls come in a train of pulses, and the most pulses that the knots can show.
-_PULSED, _MOST_PULSES = 0.15, 8
 
 
 def scattered(space: Space, random: RandomState, count: int) -> Policies:
@@ -35,16 +33,7 @@ def scattered(space: Space, random: RandomState, count: int) -> Policies:
     lowest, span = space.ranges()
     outside = places(space, random, count)
     inside = np.where(random.rand(count, 1, 1) < _CONSTANT, outside, places(space, random, count))
-    shapes = windows(space, random, count)
-    shapes = np.where(random.rand(count, 1, 1) < _PULSED, pulses(space, random, count), shapes)
-    return Policies(choices, lowest + span * (outside + shapes * (inside - outside)))
-
-
-def pulses(space: Space, random: RandomState, count: int) -> Array:
-    """For each policy, 1 for the first part of each of some even periods, and 0 for the rest."""
-    periods, duty = random.uniform(2, _MOST_PULSES, (count, 1, 1)), random.rand(count, 1, 1)
-    lead = random.rand(count, 1, 1) * (random.rand(count, 1, 1) < 1 / 2)
-    return 1.0 * ((periods * np.linspace(0.0, 1.0, len(space.knots))[:, None] + lead) % 1 < duty)
+    return Policies(choices, lowest + span * (outside + windows(space, random, count) * (inside - outside)))
 
 
 def ordered_shares(space: Space, even: Array) -> Array:

@@ -28,6 +28,8 @@ _EXPLORING_SHARE = 0.5
 _PICKS_PER_BATCH, _TURNS_OF_RIVALS = 3, 3
 # After the first starts, every so many is drawn afresh and not moved from an optimum.
 _TURNS_OF_FRESH = 4
+# The numbers of pulses to try, up to the most that a policy's knots can show. All are tried if one of the first pays.
+_PULSES, _PULSES_IN_VAIN = (3, 6, 4, 5, 2, 7, 8, 10), 2
 # Bounds on a batch: the simulations, whose distances are all compared, and the numbers in their policies.
 _MOST_SIMULATIONS, _MOST_NUMBERS = 1500, 4_000_000
 # Narrow basins take this many times the simulations.
@@ -96,6 +98,7 @@ class Search(Generic[Solved]):
             if written and self._courses.is_untried(written.course):
                 self._solve(written)
                 self._courses.expand(budget, widely=True)
+        self._try_pulses()
         turn = 0
         while not budget.stops():
             turn += 1
@@ -103,8 +106,25 @@ class Search(Generic[Solved]):
             if chosen is None:
                 budget.stop = Stop.REPEATS
                 return
-            self._solve(self._solver.start(chosen))
+            self._solve(self._solver.start(chosen), keen=budget.next_is_keen())
             self._courses.expand(budget, widely=True)
+
+    def _try_pulses(self) -> None:
+        """A solver's smoothing draws all starts to steady controls, even where pulses are cheaper."""
+        best, pays = self.optima.cheapest(), False
+        if best is None or not best.is_smoothed:
+            return
+        moves = Moves(self.space, best, self.optima.policy(best))
+        for tried, count in enumerate(_PULSES):
+            if (
+                (tried >= _PULSES_IN_VAIN and not pays)
+                or not self.budget.affords_keen()
+                or self.budget.is_spent()
+            ):
+                return
+            found = self._solve(self._solver.start(moves.in_pulses(count)), keen=True)
+            if found and found.converged and self.optima.competitive(found):
+                pays = pays or not self.optima.is_no_news(found, best)
 
     def _screened(self, policies: Policies) -> Iterator[Policies]:
         self.budget.simulations += len(policies.choices)
@@ -187,13 +207,12 @@ class Search(Generic[Solved]):
             if self.budget.out_of_time():
                 return
 
-    def _solve(self, start: Start | None) -> Solved | None:
+    def _solve(self, start: Start | None, keen: bool = False) -> Solved | None:
         """The optimum that a start leads to, which may be one that is known."""
         if self.budget.out_of_time() and self.optima.all:
             self.budget.stop = Stop.TIME_LIMIT
             return None
         self.budget.starts += 1
-        keen = self.budget.next_is_keen()
         if start is None or (outcome := self._solver.solve(start, self._exploring, keen)) is None:
             return None
         self._courses.note(outcome)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from hmpmas.direct.simulate import SimulationError, Simulator
 from hmpmas.direct.sizes import measure
@@ -110,6 +111,6 @@ def _profiles(landscape: Landscape, random: Generator, count: int, knots: int) -
     return rest + strength * (profiles - rest)
 
 
-def _windows(random: Generator, count: int, knots: int, controls: int) -> Array:
+def _windows(random: Generator, count: int, knots: int, controls: int) -> NDArray[np.bool_]:
     first, last = np.sort(random.integers(knots, size=(2, count, 1, controls)), axis=0)
     return (first <= np.arange(knots)[:, None]) & (np.arange(knots)[:, None] <= last)
