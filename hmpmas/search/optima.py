@@ -73,14 +73,12 @@ class Optima(Generic[Solved]):
         return as_good and as_cheap and self._alike(outcome, other)
 
     def is_no_news(self, outcome: Solved, other: Solved) -> bool:
-        """Unlike policies may be told apart by costs that are nearer than their uncertainties, which are cautious."""
+        """Unlike controls may be told apart by costs that are nearer than their uncertainties, which are cautious."""
         apart = abs(outcome.cost - other.cost)
         doubt = outcome.uncertainty + other.uncertainty * other.converged
-        return apart <= doubt and (
-            apart <= _LIKELY * doubt
-            or not (outcome.converged and other.converged)
-            or self._alike(outcome, other)
-        )
+        if self._space.has_controls and outcome.converged and other.converged and apart > _LIKELY * doubt:
+            return apart <= doubt and self._alike(outcome, other)
+        return apart <= doubt
 
     def replace(self, rough: Solved, precise: Solved) -> None:
         twins = [each for each in self.standing() if not each.final and self._alike(each, rough)]

@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hmpmas.jit.language import Arena, compiled, release
 from hmpmas.jit.library import Library
 from hmpmas.model import system
@@ -21,6 +23,7 @@ from hmpmas.solver.integration.simulation import Recipe, simulate
 from hmpmas.solver.integration.stepper import CLASSICAL, RADAU
 from hmpmas.solver.local.schedule import course_is_possible
 from hmpmas.solver.local_solve import solve_locally
+from hmpmas.solver.mesh.levels import Levels, measure_levels
 from hmpmas.solver.plan import Leg, Plan
 from hmpmas.solver.screening import Batch, Rival, rival_hamiltonians, simulate_batch
 from hmpmas.solver.solution import Job, Solution
@@ -44,6 +47,7 @@ def library() -> Library:
         course_is_possible,
         solve_locally,
         rival_hamiltonians,
+        measure_levels,
         tabulate,
         _free,
     ]
@@ -139,6 +143,12 @@ class Engine:
         if self.clock.tracer:
             self.clock.tracer.verdict(solution)
         return solution
+
+    def levels(self, solution: Solution, knots: int) -> Array:
+        levels, values = Levels(), np.empty(knots)
+        levels.values = values
+        self._library[measure_levels](Memory(), solution, levels)
+        return values
 
     def tabulate(self, solution: Solution) -> Tables:
         return self._library[tabulate](Memory(), solution)

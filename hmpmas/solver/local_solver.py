@@ -17,6 +17,7 @@ from hmpmas.solver.local.interior import FIRST_BARRIER
 from hmpmas.solver.outcome import Outcome
 from hmpmas.solver.plan import Plan
 from hmpmas.solver.screening import Batch
+from hmpmas.solver.sliding import slid
 from hmpmas.solver.status import Status
 
 # A solve that only ranks its optimum: its residuals, its most sweeps, and the first iterations, which are cautious.
@@ -29,6 +30,8 @@ _WORTH_ANOTHER_TRY, _ASTRAY = (Status.STALLED, Status.NOT_FINITE, Status.INFEASI
 _OF_EXCESS, _LOW_BARRIER = 0.03, 1e-4
 # A keen solve's barrier at most, which also rounds corners less, and how often its first grid is halved.
 _KEEN_BARRIER, _KEEN_HALVINGS = 1e-3, 2
+# No slide begins after this much work on them. A low barrier keeps the jumps of the controls on their fine intervals.
+_SLIDING_WORK, _SLIDING_BARRIER = 1.5, 1e-5
 # The operations that count as one unit of work.
 _UNIT_OF_WORK = 2e9
 
@@ -116,24 +119,52 @@ class Sweeps:
         return self._solve(plan, aim, max_sweeps, math.inf, barrier, halvings)
 
     def refine(self, outcome: Outcome, to_beat: float) -> Outcome | None:
-        plan, settings = Plan(cost=outcome.cost, error=max(outcome.residuals)), self.problem.settings
-        plan.legs, self._engine.context.cautious_until = outcome.legs, 0
-        aim, barrier = settings.tolerance, _LOW_BARRIER if outcome.converged else FIRST_BARRIER
-        if to_beat < math.inf and outcome.converged and outcome.aim > _SHARPER:
-            aim = max(aim, _SHARPER)
-        found = self._solve(plan, aim, settings.max_sweeps, to_beat, barrier)
+        tolerance, self._engine.context.cautious_until = self.problem.settings.tolerance, 0
+        if outcome.converged and outcome.aim > max(_SHARPER, tolerance):
+            if to_beat < math.inf:
+                return self._again(outcome, max(_SHARPER, tolerance), to_beat)
+            if self._may_slide(outcome) and tolerance < _SHARPER:
+                sharper = self._again(outcome, _SHARPER, to_beat)
+                outcome = sharper if sharper and sharper.converged else outcome
+        # Sliding is cheaper before the last grids are laid.
+        found = self._again(self._slid(outcome), tolerance, to_beat)
+        return found and self._slid(found)
+
+    def _again(self, outcome: Outcome, aim: float, to_beat: float) -> Outcome | None:
+        plan, max_sweeps = (
+            Plan(cost=outcome.cost, error=max(outcome.residuals)),
+            self.problem.settings.max_sweeps,
+        )
+        plan.legs = outcome.legs
+        found = self._solve(
+            plan, aim, max_sweeps, to_beat, _LOW_BARRIER if outcome.converged else FIRST_BARRIER
+        )
         if outcome.converged and (found is None or found.code in _WORTH_ANOTHER_TRY):
             # The rough run's grid and multipliers may be to blame.
-            start = self.start(
-                space_of(self.problem).policy_of(outcome),
-                list(zip(outcome.course, outcome.ends, strict=True)),
+            policy = space_of(self.problem).policy_of(outcome)
+            start = self.start(policy, list(zip(outcome.course, outcome.ends, strict=True)))
+            afresh = start and self._solve(
+                start.run, self.problem.settings.tolerance, max_sweeps, math.inf, _ROUGH
             )
-            again = start and self._solve(
-                start.run, settings.tolerance, settings.max_sweeps, math.inf, _ROUGH
-            )
-            if again and again.converged and again.cost <= outcome.cost + _ASTRAY * outcome.uncertainty:
-                return again
+            if afresh and afresh.converged and afresh.cost <= outcome.cost + _ASTRAY * outcome.uncertainty:
+                return afresh
         return found
+
+    def _may_slide(self, outcome: Outcome) -> bool:
+        """Only controls that are solved under a barrier have jumps."""
+        return outcome.converged and outcome.is_smoothed and space_of(self.problem).has_controls
+
+    def _slid(self, outcome: Outcome) -> Outcome:
+        if outcome.aim > _SHARPER or outcome.solution.is_beaten or not self._may_slide(outcome):
+            return outcome
+        most_work = self.work() + _SLIDING_WORK
+
+        def solve(plan: Plan) -> Outcome | None:
+            if self.work() > most_work:
+                return None
+            return self._solve(plan, outcome.aim, _ROUGH_SWEEPS, math.inf, _SLIDING_BARRIER)
+
+        return slid(self._engine, outcome, solve)
 
     def _solve(
         self, plan: Plan, aim: float, max_sweeps: int, to_beat: float, barrier: float, halvings: int = 0

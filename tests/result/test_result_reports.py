@@ -46,6 +46,11 @@ def in_words(u, lower=0, upper=1):
             "at its lower bound 0 until day 2, at its upper bound 1 until day 7, then at its lower bound 0",
         ),
         (0.5 + 0.25 * np.sin(2 * np.pi * T), "varies between 0.25 and 0.75, mean 0.5"),
+        (
+            1.0 * (T % 2 > 1),
+            "varies between 0 and 1, mean 0.495, at its upper bound 1 for 49% of the time, at its lower bound 0 for "
+            "50% of the time; 5 pulses, from day 1, 3, 5, 7, 9",
+        ),
         (np.nan * T, "not finite"),
     ],
 )
@@ -74,8 +79,8 @@ def test_the_summary_tells_the_policy():
         "5. never: not reached, since rest never met y >= 2",
         "Terminal cost: 8 (40.0%)",
         "stock integral(x) <= 5 3.55 0.25",
-        "21.5 1, 10 fill > drain > pause (no time)",
-        "~30.25 none fill",
+        "21.5 - fill > drain > pause (no time); switches at 1, 10",
+        "~30.25 - fill",
         "fee 8 1 +0.4",
         "integration 2e-08",
     ]
