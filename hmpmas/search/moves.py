@@ -22,10 +22,6 @@ _LEAST_SHIFT, _MOST_SHIFT = -2.0, -0.3
 _EDITS = 0.65
 # The share of the shifted controls that are squeezed or stretched, to end as they did.
 _SQUEEZED = 0.3
-# A control is in use from when it has spent this share of its total, until that much is left.
-_SLIVER = 0.01
-# The share of its period that a pulse takes, unless a bound makes it longer.
-_DUTY = 0.3
 # A control without a bound is tried up to this many times the most that the run uses.
 _REACH = 2.0
 
@@ -40,22 +36,6 @@ class Moves:
         for block in self._blocks:
             for wishes in block.insertions(self._policy.choices[:, 0]):
                 yield self._policy._replace(choices=np.column_stack([wishes, self._policy.choices[:, 1]]))
-
-    def in_pulses(self, count: int) -> Policies:
-        """As much of each control in all, but in even pulses while it is in use. That pays if small doses do little."""
-        space, old = self._space, self._policy.levels
-        resting, knots = np.clip(0.0, space.lower, space.upper), np.arange(len(old))
-        levels = np.tile(resting, (len(old), 1))
-        for column, doses in enumerate((old - resting).T):
-            if (spent := abs(doses).cumsum())[-1] > 0:
-                first, last = spent.searchsorted([_SLIVER * spent[-1], (1 - _SLIVER) * spent[-1]])
-                period, dose = (last + 1 - first) / (count - 1 + _DUTY), doses.sum() / count
-                room = abs((space.upper if dose > 0 else space.lower)[column] - resting[column])
-                width = max(_DUTY * period, abs(dose) / room if room else 0.0)
-                begins = first + period * np.arange(count)[:, None]
-                shares = (knots + 1 - begins).clip(0.0, width) - (knots - begins).clip(0.0, width)
-                levels[:, column] += dose / width * shares.sum(axis=0)
-        return self._policy._replace(levels=levels.clip(space.lower, space.upper))
 
     def draw(self, random: RandomState, count: int) -> Policies:
         """A third change the times, a third the controls, and a third both, as far as there are any."""

@@ -67,10 +67,10 @@ class Optima(Generic[Solved]):
 
     def _repeats(self, outcome: Solved, other: Solved) -> bool:
         as_good = other.feasible and other.final >= outcome.final and other.converged >= outcome.converged
-        as_cheap = other.cost <= outcome.cost + min(outcome.uncertainty, other.uncertainty) * (
-            not other.final
-        )
-        return as_good and as_cheap and self._alike(outcome, other)
+        # Pulses that differ too little for a portrait can still differ in cost.
+        share = _LIKELY if outcome.is_smoothed and self._space.has_controls else 1.0
+        doubt = 0.0 if other.final else share * min(outcome.uncertainty, other.uncertainty)
+        return as_good and other.cost <= outcome.cost + doubt and self._alike(outcome, other)
 
     def is_no_news(self, outcome: Solved, other: Solved) -> bool:
         """Unlike controls may be told apart by costs that are nearer than their uncertainties, which are cautious."""

@@ -14,9 +14,10 @@ from hmpmas.problem.definition import Autonomous
 from hmpmas.result.types import Ending, Result
 from hmpmas.search.budget import Budget, Stop
 from hmpmas.search.courses import Courses
-from hmpmas.search.interface import LocalSolver, Policies, Solved, Start
+from hmpmas.search.interface import LocalSolver, Policies, Runs, Solved, Start
 from hmpmas.search.moves import Moves
 from hmpmas.search.optima import Optima
+from hmpmas.search.pulses import Pulses
 from hmpmas.search.scatter import scattered
 from hmpmas.search.selection import Selection
 from hmpmas.search.space import space_of
@@ -28,8 +29,10 @@ _EXPLORING_SHARE = 0.5
 _PICKS_PER_BATCH, _TURNS_OF_RIVALS = 3, 3
 # After the first starts, every so many is drawn afresh and not moved from an optimum.
 _TURNS_OF_FRESH = 4
-# The numbers of pulses to try, up to the most that a policy's knots can show. All are tried if one of the first pays.
-_PULSES, _PULSES_IN_VAIN = (3, 6, 4, 5, 2, 7, 8, 10), 2
+# The numbers of pulses in the trains to try. The rest are tried only if one of the first few pays.
+_TRAINS, _TRAINS_IN_VAIN = (2, 5, 3, 4, 6, 7, 8, 10), 2
+# The edits of a run's pulses that are solved, and the most runs that are edited.
+_EDITS, _MOST_EDITED = 8, 4
 # Bounds on a batch: the simulations, whose distances are all compared, and the numbers in their policies.
 _MOST_SIMULATIONS, _MOST_NUMBERS = 1500, 4_000_000
 # Narrow basins take this many times the simulations.
@@ -110,25 +113,33 @@ class Search(Generic[Solved]):
             self._courses.expand(budget, widely=True)
 
     def _try_pulses(self) -> None:
-        """A solver's smoothing draws all starts to steady controls, even where pulses are cheaper."""
+        """Trains in place of the best controls, and then edits of the best for as long as they pay."""
         best, pays = self.optima.cheapest(), False
-        if best is None or not best.is_smoothed:
+        if best is None or not best.is_smoothed or not self.budget.affords_keen():
             return
-        moves = Moves(self.space, best, self.optima.policy(best))
-        for tried, count in enumerate(_PULSES):
-            if (
-                (tried >= _PULSES_IN_VAIN and not pays)
-                or not self.budget.affords_keen()
-                or self.budget.is_spent()
-            ):
-                return
-            found = self._solve(self._solver.start(moves.in_pulses(count)), keen=True)
-            if found and found.converged and self.optima.competitive(found):
-                pays = pays or not self.optima.is_no_news(found, best)
+        pulses = Pulses(self.space, best)
+        for tried, count in enumerate(_TRAINS):
+            if tried < _TRAINS_IN_VAIN or pays:
+                found = self._solve_keenly(pulses.train(count))
+                is_rival = found is not None and found.converged and self.optima.competitive(found)
+                pays = pays or bool(found and is_rival and not self.optima.is_no_news(found, best))
+        edited: set[Solved] = set()
+        while len(edited) < _MOST_EDITED and (best := self.optima.cheapest()) and best not in edited:
+            edited.add(best)
+            for policy in islice(Pulses(self.space, best).edits(self._simulate), _EDITS):
+                self._solve_keenly(policy)
+
+    def _solve_keenly(self, policy: Policies) -> Solved | None:
+        if not self.budget.affords_keen() or self.budget.is_spent():
+            return None
+        return self._solve(self._solver.start(policy), keen=True)
+
+    def _simulate(self, policies: Policies) -> Runs:
+        self.budget.simulations += len(policies.choices)
+        return self._solver.simulate(policies, self.budget.work_for_a_batch)
 
     def _screened(self, policies: Policies) -> Iterator[Policies]:
-        self.budget.simulations += len(policies.choices)
-        runs, best = self._solver.simulate(policies, self.budget.work_for_a_batch), self.optima.cheapest()
+        runs, best = self._simulate(policies), self.optima.cheapest()
         return self._selection.picks(policies, runs, best.cost - best.uncertainty if best else math.inf)
 
     def _batch(self, starts: int) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -43,6 +43,12 @@ def merged(spans: list[Span]) -> list[Span]:
             start = found.pop().start if found and found[-1].kind == span.kind else span.start
             found.append(Span(span.kind, start, span.end))
     return found
+
+
+@cache
+def _cell_edges(knots: int) -> Array:
+    """Of the cells around so many even times from 0 to 1."""
+    return np.clip((np.arange(knots + 1) - 0.5) / (knots - 1), 0.0, 1.0)
 
 
 class Space:
@@ -85,8 +91,7 @@ class Space:
 
     @cached_property
     def _edges(self) -> Array:
-        """Of the cells around `KNOTS` even times."""
-        return np.clip((np.arange(KNOTS + 1) - 0.5) / (KNOTS - 1), 0.0, 1.0) * self.horizon
+        return _cell_edges(KNOTS) * self.horizon
 
     @cached_property
     def apart(self) -> Array:
@@ -145,15 +150,15 @@ class Space:
         spans = map(Span, self.kinds, outcome.starts, outcome.ends)
         return merged([span for span in spans if span.end - span.start > _NO_TIME * self.horizon])
 
-    def policy_of(self, outcome: Outcome) -> Policies:
+    def policy_of(self, outcome: Outcome, knots: int = KNOTS) -> Policies:
         """Outside its visit a phase has its mean controls, and one without any has middling ones."""
         choices = np.full((len(self.phases), 2), np.nan)
         choices[: len(outcome.ends), 0] = outcome.ends
         choices[:, 1] = 1 / (len(self.phases) + 1 - np.arange(len(self.phases)))
-        levels = np.tile(self.middling, (len(self.knots), 1))
+        levels = np.tile(self.middling, (knots if self.has_controls else 1, 1))
         for columns, visit in zip(self.columns, outcome.visits() if self.has_controls else (), strict=False):
             if visit.t[-1] > visit.t[0]:
-                levels[:, columns] = self._cell_means(visit.t, visit.controls)
+                levels[:, columns] = self._cell_means(visit.t, visit.controls, knots)
             else:
                 levels[:, columns] = visit.controls[0]
         return Policies(choices, levels)
@@ -162,15 +167,15 @@ class Space:
     def middling(self) -> Array:
         return self._constant(0.5, 0.0)
 
-    def _cell_means(self, t: Array, controls: Array) -> Array:
+    def _cell_means(self, t: Array, controls: Array, knots: int) -> Array:
         areas = np.zeros(controls.shape)
         np.cumsum(np.diff(t)[:, None] * (controls[1:] + controls[:-1]) / 2, axis=0, out=areas[1:])
-        edges = self._edges.clip(t[0], t[-1])
+        edges = (self.horizon * _cell_edges(knots)).clip(t[0], t[-1])
         places = np.interp(edges, t, np.arange(len(t)))
         left = np.minimum(places.astype(int), len(t) - 2)
         totals = areas[left] + (places - left)[:, None] * (areas[left + 1] - areas[left])
         widths = np.diff(edges)[:, None]
-        means = np.tile(areas[-1] / (t[-1] - t[0]), (KNOTS, 1))
+        means = np.tile(areas[-1] / (t[-1] - t[0]), (knots, 1))
         return np.divide(np.diff(totals, axis=0), widths, out=means, where=widths > 0)
 
     def portraits(self, ends: Array, levels: Array) -> tuple[Array, Array]:

@@ -113,9 +113,9 @@ class Engine:
             context.tracing, context.line = True, TraceLine()
             self.clock.tracer = Tracer(problem, trace)
 
-    def simulate(self, legs: Sequence[Leg], levels: Array, choices: Array) -> Plan:
+    def simulate(self, legs: Sequence[Leg], levels: Array, choices: Array, least_steps: int) -> Plan:
         """The arguments are the fields of a `Recipe`."""
-        recipe = Recipe(smoothness=SMOOTH)
+        recipe = Recipe(smoothness=SMOOTH, least_steps=least_steps)
         recipe.levels, recipe.choices = levels, choices
         if legs:
             recipe.legs = list(legs)

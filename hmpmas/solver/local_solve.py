@@ -106,6 +106,7 @@ def _begin(arena: Arena, context: Context, job: Job) -> Progress:
     if has_prices(job.plan.legs[0]):
         progress.second_order, progress.aim = True, max(job.aim, _AIM_FALL * job.plan.error)
         progress.barrier = max(job.plan.error, job.aim)
+    progress.second_order = progress.second_order or job.plan.is_resolved
     if _only_ranks(progress):
         progress.max_steps = min(context.max_steps, _ROUGH_GROWTH * (steps_in(solution.legs) + _CHEAP_GRID))
     return progress

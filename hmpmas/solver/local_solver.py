@@ -9,7 +9,7 @@ import numpy as np
 
 from hmpmas.result.types import Ending, Result
 from hmpmas.search.interface import ENDINGS, Policies, Runs, Start
-from hmpmas.search.space import space_of
+from hmpmas.search.space import KNOTS, space_of
 from hmpmas.solver.engine import Engine
 from hmpmas.solver.integration.fitting import PERIODS
 from hmpmas.solver.legs import forced_leg, old_legs, plan_of
@@ -28,8 +28,8 @@ _SHARPER = 3e-5
 _WORTH_ANOTHER_TRY, _ASTRAY = (Status.STALLED, Status.NOT_FINITE, Status.INFEASIBLE, Status.GRID_LIMIT), 3.0
 # A feasible start's barrier is this share of how much dearer it is than the cheapest run, and at least the second.
 _OF_EXCESS, _LOW_BARRIER = 0.03, 1e-4
-# A keen solve's barrier at most, which also rounds corners less, and how often its first grid is halved.
-_KEEN_BARRIER, _KEEN_HALVINGS = 1e-3, 2
+# A keen solve's barrier at most, which also rounds corners less, its fewest steps, and its residuals.
+_KEEN_BARRIER, _KEEN_STEPS, _KEEN_AIM = 1e-3, 140, 2.5e-4
 # No slide begins after this much work on them. A low barrier keeps the jumps of the controls on their fine intervals.
 _SLIDING_WORK, _SLIDING_BARRIER = 1.5, 1e-5
 # The operations that count as one unit of work.
@@ -54,7 +54,7 @@ class Sweeps:
     def simulate(self, policies: Policies, most_work: float) -> Runs:
         (count, knots, _), phases = policies.levels.shape, len(self.problem.phases)
         batch, runs = (
-            Batch(knots=knots, most_operations=most_work * _UNIT_OF_WORK),
+            Batch(knots=knots, least_steps=_least_steps(knots), most_operations=most_work * _UNIT_OF_WORK),
             np.empty((count, 2 + 2 * phases + PERIODS)),
         )
         runs[:, : 2 + phases], runs[:, 2 + phases :] = math.nan, -1
@@ -87,7 +87,7 @@ class Sweeps:
                 space = space_of(self.problem)
                 t, controls = space.knots, policy.levels[:, space.columns[index]]
             legs.append(forced_leg(engine, index, ending, legs[-1].end if legs else 0.0, end, t, controls))
-        plan = engine.simulate(legs, policy.levels, policy.choices)
+        plan = engine.simulate(legs, policy.levels, policy.choices, _least_steps(len(policy.levels)))
         return _start(plan) if math.isfinite(plan.cost) and (not forced or engine.is_possible(plan)) else None
 
     def resume(self, result: Result) -> Start | None:
@@ -96,27 +96,29 @@ class Sweeps:
 
     def solve(self, start: Start, rough: bool, keen: bool) -> Outcome | None:
         """A barrier levels any dip that is shallower than itself, so a good start gets a low one."""
-        plan, barrier, halvings = start.run, _KEEN_BARRIER if keen else FIRST_BARRIER, _KEEN_HALVINGS * keen
+        plan, barrier = start.run, _KEEN_BARRIER if keen else FIRST_BARRIER
         cost = plan.cost if plan.violation == 0 else math.inf
         if self._cheapest:
             excess = (cost - self._cheapest[0]) / self._cheapest[1]
             barrier = max(_LOW_BARRIER, min(barrier, _OF_EXCESS * excess))
-        outcome = self._from_start(plan, rough, barrier, halvings)
+        outcome = self._from_start(plan, rough, keen, barrier)
         went_uphill = outcome and outcome.converged and outcome.cost - outcome.uncertainty > cost
         if outcome and went_uphill and barrier > _LOW_BARRIER and outcome.is_smoothed:
-            again = self._from_start(plan, rough, _LOW_BARRIER, halvings)
+            again = self._from_start(plan, rough, keen, _LOW_BARRIER)
             outcome = again if again and again.converged and again.cost < outcome.cost else outcome
         if outcome and outcome.converged and (not self._cheapest or outcome.cost < self._cheapest[0]):
             self._cheapest = outcome.cost, outcome.scale
         return outcome
 
-    def _from_start(self, plan: Plan, rough: bool, barrier: float, halvings: int) -> Outcome | None:
+    def _from_start(self, plan: Plan, rough: bool, keen: bool, barrier: float) -> Outcome | None:
         settings, context = self.problem.settings, self._engine.context
         context.cautious_until = context.iterations + _CAUTIOUS * rough
         aim, max_sweeps = settings.tolerance, settings.max_sweeps
         if rough and aim < _ROUGH:
-            aim, max_sweeps = _ROUGH, min(max_sweeps, _ROUGH_SWEEPS)
-        return self._solve(plan, aim, max_sweeps, math.inf, barrier, halvings)
+            aim, max_sweeps = max(aim, _KEEN_AIM) if keen else _ROUGH, min(max_sweeps, _ROUGH_SWEEPS)
+        return self._solve(
+            plan, aim, max_sweeps, math.inf, barrier, _halvings(plan, self._engine.horizon) if keen else 0
+        )
 
     def refine(self, outcome: Outcome, to_beat: float) -> Outcome | None:
         tolerance, self._engine.context.cautious_until = self.problem.settings.tolerance, 0
@@ -177,6 +179,20 @@ class Sweeps:
         outcome = Outcome(engine, solution, aim)
         engine.report(f"local solve {engine.local_solves}: {outcome.status}, cost {outcome.cost:.7g}")
         return outcome if math.isfinite(outcome.cost) else None
+
+
+def _least_steps(knots: int) -> int:
+    """A policy that is finer than usual is so for a reason."""
+    return knots - 1 if knots > KNOTS else 0
+
+
+def _halvings(plan: Plan, horizon: float) -> int:
+    """For a keen solve."""
+    durations = np.diff([0.0, *(leg.end for leg in plan.legs)])
+    longest = max(
+        duration * np.diff(leg.knots).max() for duration, leg in zip(durations, plan.legs, strict=True)
+    )
+    return math.ceil(math.log2(max(_KEEN_STEPS * longest / horizon, 1.0)))
 
 
 def _start(plan: Plan) -> Start:

@@ -69,6 +69,8 @@ class Plan(Struct):
     spending: Vector
     # Of a solved plan: its largest residual.
     error: float
+    # Whether its grid was laid for a like run under a barrier, and so needs no rough solve to shape it.
+    is_resolved: bool
 
 
 @compiled

@@ -31,6 +31,7 @@ class Batch(Struct):
     choices: Matrix
     levels: Matrix
     knots: int
+    least_steps: int
     most_operations: float
     # Filled in for those that have a run: the cost, the violation, each phase's end, its ending, and the spending.
     runs: Matrix
@@ -55,6 +56,7 @@ def simulate_batch(arena: Arena, context: Context, batch: Batch) -> None:
         recipe = new(arena, Recipe)
         recipe.smoothness, recipe.choices = SMOOTH, shaped(batch.choices[row], phases, 2)
         recipe.levels = shaped(batch.levels[row], batch.knots, batch.levels.shape[1] // batch.knots)
+        recipe.least_steps = batch.least_steps
         plan = simulate(arena, context, recipe)
         run[0], run[1], found = plan.cost, plan.violation, found or len(plan.legs) > 0
         for index, leg in enumerate(plan.legs):

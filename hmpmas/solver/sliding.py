@@ -21,7 +21,9 @@ _MOST_SHRINKING = 0.8
 # A knot this near to its leg's end, as a share of the leg, is dropped.
 _AT_AN_END = 1e-7
 # A run first slides by this share of the horizon, if that promises so many tolerances. It does so a few times at most.
-_FIRST_SHIFT, _WORTH_A_SLIDE, _MOST_SLIDES = 0.005, 10.0, 6
+_FIRST_SHIFT, _WORTH_A_SLIDE, _MOST_SLIDES = 0.005, 10.0, 8
+# On a gentle slope, a run that is not final goes up to this share to gain what is worthwhile.
+_MOST_FIRST_SHIFT = 0.03
 # A slide that changes the cost by less than this share of its promise has been undone, as by a constraint.
 _UNDONE = 0.1
 
@@ -30,8 +32,10 @@ def slid(engine: Engine, outcome: Outcome, solve: Callable[[Plan], Outcome | Non
     """The cheapest run that sliding leads to."""
     shift = _FIRST_SHIFT * engine.horizon
     worthwhile = max(_WORTH_A_SLIDE * engine.settings.tolerance, outcome.aim) * outcome.scale
-    for _ in range(_MOST_SLIDES):
+    for count in range(_MOST_SLIDES):
         slide = _Slide(engine, outcome)
+        if count == 0 and not outcome.final and slide.slope > 0:
+            shift = max(shift, min(2 * worthwhile / slide.slope, _MOST_FIRST_SHIFT * engine.horizon))
         shift = min(shift, slide.longest)
         if not (promise := slide.slope * shift) > worthwhile:
             break
@@ -77,8 +81,10 @@ class _Slide:
                 knots = np.concatenate([[0.0], knots[(knots > _AT_AN_END) & (knots < 1 - _AT_AN_END)], [1.0]])
                 controls = self._controls(index, np.interp(start + knots * (end - start), moved, self._times))
             legs.append(new_leg(self._engine, index, ending, end, knots, controls))
-            legs[-1].implicit, start = old.implicit, end
-        return plan_of(legs)
+            legs[-1].implicit, legs[-1].stride, start = old.implicit, old.stride, end
+        plan = plan_of(legs)
+        plan.is_resolved = True
+        return plan
 
     def _controls(self, index: int, times: Array) -> Array:
         """Those of a phase at these old times, from every leg that has them."""

@@ -46,6 +46,8 @@ class Recipe(Struct):
     choices: Matrix
     # The roughness up to which a step is left whole.
     smoothness: float
+    # The fewest steps over the whole horizon.
+    least_steps: int
 
 
 @compiled
@@ -122,7 +124,9 @@ def _unfold(arena: Arena, stepper: Stepper, recipe: Recipe, index: int, first_le
             crossing = fit_leg(arena, stepper, leg, row, end, stops_at_guard=True).crossing
             if math.isfinite(crossing):
                 ending, end = End.GUARD, crossing
-    leg = _even_leg(arena, phase, ending, end, first_steps(context.steps, (end - start) / system.horizon))
+    share = (end - start) / system.horizon
+    steps = max(first_steps(context.steps, share), math.ceil(share * recipe.least_steps))
+    leg = _even_leg(arena, phase, ending, end, steps)
     _set_controls(leg, start, system.horizon, recipe.levels, first_level)
     return leg
 

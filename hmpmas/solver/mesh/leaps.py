@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hmpmas.jit.language import Arena, compiled, copy, duplicate, flat, vector
+from hmpmas.jit.language import Arena, Vector, compiled, copy, duplicate, flat, vector
 from hmpmas.solver.linear_algebra import largest
 from hmpmas.solver.local.constraints import priced_excess
 from hmpmas.solver.local.forward import forward_pass
@@ -21,7 +21,9 @@ def leap(arena: Arena, work: Workspace, least_gain: float) -> bool:
     """True if leaps lower the cost. The legs then have the new controls."""
     run, trial = work.run, work.trial
     targets, savings = duplicate(arena, run.decisions), vector(arena, len(run.decisions))
+    widths = vector(arena, len(run.decisions))
     for track in run.tracks:
+        knots = track.leg.knots
         minimiser, n = new_minimiser(arena, work.stepper, track), track.model.states
         for knot, controls in enumerate(by_knot(track, targets)):
             node = knot * track.stride
@@ -29,10 +31,13 @@ def leap(arena: Arena, work: Workspace, least_gain: float) -> bool:
             copy(controls, minimiser.point[n : n + len(controls)])
             for j in range(len(controls)):
                 by_knot(track, savings)[knot, j] = minimiser.beyond_a_rise
-    before, best = run.cost + priced_excess(work.constraints, run), largest(savings)
-    for attempt in range(_ATTEMPTS if best > 0 else 0):
+                by_knot(track, widths)[knot, j] = (track.end - track.start) * (
+                    knots[min(knot + 1, len(knots) - 1)] - knots[max(knot - 1, 0)]
+                )
+    before, least = run.cost + priced_excess(work.constraints, run), 0.0
+    for _ in range(_ATTEMPTS if largest(savings) > 0 else 0):
         for i, saving in enumerate(savings):
-            trial.decisions[i] = targets[i] if saving > best * (1 - 0.5**attempt) else run.decisions[i]
+            trial.decisions[i] = targets[i] if saving > least else run.decisions[i]
         if (
             forward_pass(trial, run) == Status.RUNNING
             and trial.cost + priced_excess(work.constraints, trial) < before - least_gain
@@ -41,4 +46,15 @@ def leap(arena: Arena, work: Workspace, least_gain: float) -> bool:
                 copy(flat(track.leg.controls), flat(track.controls))
                 forget_solution(track.leg)
             return True
+        least = _mean_above(savings, widths, least)
     return False
+
+
+@compiled
+def _mean_above(savings: Vector, widths: Vector, least: float) -> float:
+    """Over time, so that the large savings within a jump of the control, which take none, do not set the measure."""
+    saved, time = 0.0, 0.0
+    for i, saving in enumerate(savings):
+        if saving > least:
+            saved, time = saved + saving * widths[i], time + widths[i]
+    return saved / time if time > 0 else least
