@@ -24,6 +24,8 @@ _LEAST_WORK = 0.02
 # Narrow basins are likely where such a find is not its course's first, or where a state moves by this factor, as in
 # exponential growth. The least work is then so many times more.
 _EXPONENTIAL, _IF_RUGGED = 100.0, 15
+# A state that has died out can come out this share of its size below 0.
+_ROUNDING = 1e-9
 # The most starts: so many, and so many more for each free time. And the most work.
 _MOST, _MOST_PER_TIME, _MOST_WORK = 100, 40, 8.0
 # The share of that work which one batch of simulations may take.
@@ -80,13 +82,19 @@ class Budget:
             self._starts_at_news, self._work_at_news = self.starts, self._solver.work()
 
     def _is_exponential(self, outcome: Outcome) -> bool:
-        """A state that is ever 0 moves by any factor, and so does not count."""
-        least, most = defaultdict[str, float](lambda: math.inf), defaultdict[str, float](float)
+        """A state that starts at 0, or passes through it, moves by any factor and so does not count."""
+        series = defaultdict[str, list[float]](list)
         for phase, visit in zip(self._solver.problem.phases, outcome.visits(), strict=False):
-            lows, highs = visit.states.min(axis=0).tolist(), visit.states.max(axis=0).tolist()
-            for name, low, high in zip(phase.states, lows, highs, strict=False):
-                least[name], most[name] = min(least[name], low), max(most[name], high)
-        return any(0 < _EXPONENTIAL * low < most[name] for name, low in least.items())
+            rows = (
+                visit.states[0].tolist(),
+                visit.states.min(axis=0).tolist(),
+                visit.states.max(axis=0).tolist(),
+            )
+            for name, *values in zip(phase.states, *rows, strict=False):
+                series[name] += values
+        return any(
+            own[0] > 0 and -_ROUNDING < min(own) / max(own) < 1 / _EXPONENTIAL for own in series.values()
+        )
 
     def affords_keen(self) -> bool:
         return self._has_controls and self._solver.work() <= self._effort * _DEAR_START * self.starts

@@ -18,6 +18,7 @@ from hmpmas.search.interface import LocalSolver, Policies, Runs, Solved, Start
 from hmpmas.search.moves import Moves
 from hmpmas.search.optima import Optima
 from hmpmas.search.pulses import Pulses
+from hmpmas.search.refining import refine
 from hmpmas.search.scatter import scattered
 from hmpmas.search.selection import Selection
 from hmpmas.search.space import space_of
@@ -37,12 +38,6 @@ _EDITS, _MOST_EDITED = 8, 4
 _MOST_SIMULATIONS, _MOST_NUMBERS = 1500, 4_000_000
 # Narrow basins take this many times the simulations.
 _IF_RUGGED = 3
-_MOST_REFINED = 30
-# So many runs that rough costs cannot rank are sharpened, before one is chosen for the dearest solve.
-_SHORTLIST = 4
-# In a level valley any number of runs could be the cheapest. So many refinements in a row may gain nothing, or fewer
-# if they only check a near tie. One that goes all the way to the tolerance counts as the third number.
-_FRUITLESS, _FRUITLESS_FOR_TIES, _OF_A_FINAL = 10, 3, 3
 
 
 class Search(Generic[Solved]):
@@ -70,7 +65,7 @@ class Search(Generic[Solved]):
         self._exploring, self.budget.share_of_time = True, _EXPLORING_SHARE
         self._explore(starts)
         self.budget.share_of_time = 1.0
-        self._refine()
+        refine(self._solver, self.optima, self._courses, self.budget)
 
     def _follow(self, starts: Iterator[Start]) -> bool:
         """True unless it has only found runs that it cannot make feasible."""
@@ -174,49 +169,6 @@ class Search(Generic[Solved]):
                 yield policy
                 if self.optima.cheapest() not in (best, None):
                     break
-
-    def _sharpen_shortlist(self) -> list[Solved]:
-        optima, sharpened = self.optima, list[Solved]()
-        while len(sharpened) < _SHORTLIST and len(rivals := optima.contenders()) > 1:
-            rough = next((each for each in rivals if each not in sharpened and not each.final), None)
-            if rough is None or self.budget.out_of_time():
-                break
-            sharper = self._solver.refine(rough, rivals[0].cost + rivals[0].uncertainty)
-            if sharper is None or not sharper.converged:
-                break
-            optima.replace(rough, sharper)
-            sharpened.append(sharper)
-            if not sharper.final or not sharper.may_press:
-                self._courses.expanded.add(sharper)
-        return sharpened
-
-    def _refine(self) -> None:
-        """Solve precisely each optimum that could still be the cheapest, and then look again at the near ties."""
-        optima, sharpened, fruitless = self.optima, self._sharpen_shortlist(), 0
-        for _ in range(_MOST_REFINED):
-            self._courses.expand(self.budget, widely=True)
-            best, proven, rough = optima.best(), optima.proven_cost(), optima.promising()
-            if best and best.final and fruitless >= (_FRUITLESS if rough else _FRUITLESS_FOR_TIES):
-                return
-            if rough is None and not self.budget.is_spent():
-                rough = next((each for each in optima.near_ties() if each not in sharpened), None)
-            if rough is None:
-                return
-            self.budget.out_of_time()
-            precise = self._solver.refine(rough, proven)
-            if precise is None or not (precise.feasible or precise.status == "infeasible"):
-                # The rough run stands, so that nothing dearer is passed off as the answer.
-                return
-            optima.replace(rough, precise)
-            sharpened.append(precise)
-            if optima.proven_cost() < proven - precise.uncertainty:
-                fruitless = 0
-            else:
-                fruitless += _OF_A_FINAL if precise.final else 1
-            if not precise.final or (precise.feasible and not precise.may_press):
-                self._courses.expanded.add(precise)
-            if self.budget.out_of_time():
-                return
 
     def _solve(self, start: Start | None, keen: bool = False) -> Solved | None:
         """The optimum that a start leads to, which may be one that is known."""
