@@ -64,6 +64,7 @@ class Progress(Struct):
     aim: float
     barrier: float
     time_curvature: float
+    last_error: float
     stalls: int
     misses: int
     refits: int
@@ -253,6 +254,12 @@ def _refine(progress: Progress, passes: bool) -> int:
     ):
         progress.barrier = min(progress.barrier, job.aim)
         return Status.RUNNING
+    gap = audit.residuals[Residual.HAMILTONIAN_MINIMISATION]
+    if progress.second_order and progress.misses > 0 and gap >= error > max(progress.last_error, job.aim):
+        # A finer grid has made it worse, so the iterate is to blame. It gets one more solve on this grid.
+        progress.barrier, progress.last_error = _RESTART * job.aim, math.inf
+        return Status.RUNNING
+    progress.last_error = error
     aim = max(min(_AIM_FALL * error, _LEAST_AIM_FALL * progress.aim), job.aim)
     progress.misses += progress.aim <= job.aim
     legs = refined(progress.arena, audit, aim, _aim_of_controls(progress, aim), progress.misses)

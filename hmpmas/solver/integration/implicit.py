@@ -88,6 +88,7 @@ def _solve_stages(
             stages[i, j] = before[j] + (guess if keeps_sign and abs(guess) < abs(before[j]) / 2 else 0.0)
     table, worst = change[:0], math.inf
     for _ in range(_MOST_NEWTON_STEPS):
+        count_operations(stepper.context, STAGES * (2 * model.operations + 4 * STAGES * n * n))
         for i in range(STAGES):
             model.flow.value(stages[i], stepper.constants, stepper.constants, rates[i])
         for i in range(STAGES):
