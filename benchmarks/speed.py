@@ -109,16 +109,23 @@ def local(options: argparse.Namespace) -> None:
 def search(options: argparse.Namespace) -> None:
     """The workplace problem with search and no guess, in a warm process, against one solve of its best course"""
     contest = smooth_contest(problem := hmpmas.load(WORKPLACE))
-    result, entry = hmpmas.solve(problem), Tuner(contest, casadi_peer).best(options.degrees, options.seconds)
+    result, tuner = hmpmas.solve(problem), Tuner(contest, casadi_peer)
+    entry = tuner.best(options.degrees, options.seconds)
     assert entry is not None and result.search is not None
-    seconds = median_seconds(lambda: timed(lambda: hmpmas.solve(problem))[1], options.seconds)
-    report(
-        "hmpmas",
-        milliseconds(seconds),
-        f"error {contest.error(result.cost):.0e}, {result.search.starts} starts",
+    peer = casadi_peer(tuner.model, tuner.guess, entry.settings)
+    # By turns, since the machine's speed may drift.
+    pairs = np.array(
+        [
+            (timed(lambda: hmpmas.solve(problem))[1], np.median([peer()[1] for _ in range(5)]))
+            for _ in range(25)
+        ]
     )
-    report("CasADi + IPOPT", milliseconds(entry.seconds), f"error {entry.error:.0e}, {entry.settings}")
-    report_ratio("the search, in IPOPT solves", seconds / entry.seconds)
+    ours, theirs = np.median(pairs, axis=0)
+    report(
+        "hmpmas", milliseconds(ours), f"error {contest.error(result.cost):.0e}, {result.search.starts} starts"
+    )
+    report("CasADi + IPOPT", milliseconds(theirs), f"error {entry.error:.0e}, {entry.settings}")
+    report_ratio("the search, in IPOPT solves", np.median(pairs[:, 0] / pairs[:, 1]))
 
 
 def ages(options: argparse.Namespace) -> None:

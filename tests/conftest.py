@@ -14,3 +14,11 @@ def warm_cache(tmp_path_factory):
 
         library()
         yield folder
+
+
+@pytest.fixture
+def only_nearby(monkeypatch):
+    """The search from afar would add seconds to each result that `verify` passes."""
+    from hmpmas.verify import Check, afar
+
+    monkeypatch.setattr("hmpmas.verify.from_afar", lambda *arguments: Check(afar.NAME, None, 0.0))

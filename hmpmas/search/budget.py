@@ -99,8 +99,9 @@ class Budget:
     def affords_keen(self) -> bool:
         return self._has_controls and self._solver.work() <= self._effort * _DEAR_START * self.starts
 
-    def next_is_keen(self) -> bool:
-        return self._has_rivals and self.starts % _TURNS_OF_KEEN == 0 and self.affords_keen()
+    def next_is_keen(self, best: Outcome | None) -> bool:
+        may_have_pulses = self._has_rivals and best is not None and best.is_smoothed
+        return may_have_pulses and self.starts % _TURNS_OF_KEEN == 0 and self.affords_keen()
 
     def out_of_time(self) -> bool:
         return self._solver.out_of_time(self.share_of_time)

@@ -104,7 +104,7 @@ class Search(Generic[Solved]):
             if chosen is None:
                 budget.stop = Stop.REPEATS
                 return
-            self._solve(self._solver.start(chosen), keen=budget.next_is_keen())
+            self._solve(self._solver.start(chosen), keen=budget.next_is_keen(self.optima.cheapest()))
             self._courses.expand(budget, widely=True)
 
     def _try_pulses(self) -> None:

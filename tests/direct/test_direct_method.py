@@ -16,6 +16,8 @@ from scipy.special import expit
 import hmpmas
 from hmpmas.verify import verify
 
+pytestmark = pytest.mark.usefixtures("only_nearby")
+
 ROOT = Path(__file__).parents[2]
 REFERENCES = {
     row["file"]: row

@@ -11,6 +11,8 @@ from scipy.optimize import minimize_scalar
 import hmpmas
 from hmpmas.verify import verify
 
+pytestmark = pytest.mark.usefixtures("only_nearby")
+
 
 def riccati_cost(a, b, q, x0, horizon):
     """The least integral of x'qx + u'u for dx/dt = ax + bu."""
