@@ -21,6 +21,8 @@ _ON_BOUND = 1e-3
 _NOTABLE_TURN = 0.03
 # A share of the phase: a change over a shorter time is a jump, and a shorter rest on a bound is none.
 _INSTANT = 0.01
+# Between pulses a shorter rest counts, such as a day in two years.
+_BRIEFEST_PAUSE = 0.001
 _MOST_PIECES, _MOST_PULSES = 7, 12
 
 
@@ -138,7 +140,7 @@ def what_control_did(t: Array, u: Array, bounds: Range, calendar: Calendar) -> s
     rests = _rests(t, sides)
     corners = _corners(u, rests)
     if len(corners) - 1 > _MOST_PIECES:
-        return _overview(t, u, sides, bounds) + _pulses(t, sides, rests, calendar)
+        return _overview(t, u, sides, bounds) + _pulses(t, u, sides, calendar)
     return _story(t, u, bounds, corners, rests, calendar)
 
 
@@ -172,10 +174,10 @@ def _bound_name(side: int, bounds: Range) -> str:
     )
 
 
-def _rests(t: Array, sides: NDArray[np.int_]) -> list[tuple[int, int]]:
+def _rests(t: Array, sides: NDArray[np.int_], least: float = _INSTANT) -> list[tuple[int, int]]:
     """The first and last point of each stay on a bound."""
     runs = [list(points) for side, points in groupby(range(len(t)), key=sides.__getitem__) if side]
-    return [(run[0], run[-1]) for run in runs if t[run[-1]] - t[run[0]] > _INSTANT * (t[-1] - t[0])]
+    return [(run[0], run[-1]) for run in runs if t[run[-1]] - t[run[0]] > least * (t[-1] - t[0])]
 
 
 def _corners(u: Array, rests: list[tuple[int, int]]) -> list[int]:
@@ -200,12 +202,12 @@ def _turns(values: list[float], notable: float) -> list[int]:
     return turns
 
 
-def _pulses(t: Array, sides: NDArray[np.int_], rests: list[tuple[int, int]], calendar: Calendar) -> str:
+def _pulses(t: Array, u: Array, sides: NDArray[np.int_], calendar: Calendar) -> str:
     """When a control leaves its lower bound, if it does so a few times."""
-    pauses = [(first, last) for first, last in rests if sides[first] < 0]
-    starts = [t[last] for _, last in pauses if last < len(t) - 1]
-    if pauses and pauses[0][0] > 0:
-        starts.insert(0, t[0])
+    pauses = [(first, last) for first, last in _rests(t, sides, _BRIEFEST_PAUSE) if sides[first] < 0]
+    edges = [0, *(point for pause in pauses for point in pause), len(t) - 1]
+    spans = zip(edges[::2], edges[1::2], strict=True)
+    starts = [t[a] for a, b in spans if u[a : b + 1].max() - u.min() > _NOTABLE_TURN * np.ptp(u)]
     if not 1 < len(starts) <= _MOST_PULSES:
         return ""
     later = ", ".join(calendar.number(time, 3) for time in starts[1:])

@@ -34,6 +34,10 @@ def is_near_tie(best: Outcome, other: Outcome) -> bool:
     return other.cost - best.cost <= _NEAR_TIE * measure_of(best)
 
 
+def is_gain(new: Outcome, old: Outcome) -> bool:
+    return new.cost < old.cost - _LIKELY * (new.uncertainty + old.uncertainty)
+
+
 def _cost_alike(first: Outcome, second: Outcome) -> bool:
     """And in one course, except that a precise run may lie just across a border."""
     near = abs(first.cost - second.cost) <= first.uncertainty + second.uncertainty
@@ -81,7 +85,9 @@ class Optima(Generic[Solved]):
         return apart <= doubt
 
     def replace(self, rough: Solved, precise: Solved) -> None:
+        """And its twins, except one that is clearly cheaper than what it became."""
         twins = [each for each in self.standing() if not each.final and self._alike(each, rough)]
+        twins = [each for each in twins if each is rough or not is_gain(each, precise)]
         if precise.final:
             precise = self.add(precise, 0)
         elif known := [each for each in self._proven() if precise.converged and self._alike(each, precise)]:

@@ -16,7 +16,7 @@ from hmpmas.search.budget import Budget, Stop
 from hmpmas.search.courses import Courses
 from hmpmas.search.interface import LocalSolver, Policies, Runs, Solved, Start
 from hmpmas.search.moves import Moves
-from hmpmas.search.optima import Optima
+from hmpmas.search.optima import Optima, is_gain
 from hmpmas.search.pulses import Pulses
 from hmpmas.search.refining import refine
 from hmpmas.search.scatter import scattered
@@ -33,7 +33,7 @@ _TURNS_OF_FRESH = 4
 # The numbers of pulses in the trains to try. The rest are tried only if one of the first few pays.
 _TRAINS, _TRAINS_IN_VAIN = (2, 5, 3, 4, 6, 7, 8, 10), 2
 # The edits of a run's pulses that are solved, and the most runs that are edited.
-_EDITS, _MOST_EDITED = 8, 4
+_EDITS, _MOST_EDITED = 8, 8
 # Bounds on a batch: the simulations, whose distances are all compared, and the numbers in their policies.
 _MOST_SIMULATIONS, _MOST_NUMBERS = 1500, 4_000_000
 # Narrow basins take this many times the simulations.
@@ -51,6 +51,7 @@ class Search(Generic[Solved]):
         self._courses = Courses(solver, self.space, self.optima, self._solve)
         self._selection = Selection(self.space)
         self._exploring = False
+        self._edited: list[Solved] = []
 
     @cached_property
     def _random(self) -> np.random.RandomState:
@@ -106,6 +107,7 @@ class Search(Generic[Solved]):
                 return
             self._solve(self._solver.start(chosen), keen=budget.next_is_keen(self.optima.cheapest()))
             self._courses.expand(budget, widely=True)
+            self._edit_pulses()
 
     def _try_pulses(self) -> None:
         """Trains in place of the best controls, and then edits of the best for as long as they pay."""
@@ -118,11 +120,19 @@ class Search(Generic[Solved]):
                 found = self._solve_keenly(pulses.train(count))
                 is_rival = found is not None and found.converged and self.optima.competitive(found)
                 pays = pays or bool(found and is_rival and not self.optima.is_no_news(found, best))
-        edited: set[Solved] = set()
-        while len(edited) < _MOST_EDITED and (best := self.optima.cheapest()) and best not in edited:
-            edited.add(best)
-            for policy in islice(Pulses(self.space, best).edits(self._simulate), _EDITS):
+        self._edit_pulses()
+
+    def _edit_pulses(self) -> None:
+        while len(self._edited) < _MOST_EDITED and (best := self.optima.cheapest()) and best.is_smoothed:
+            if not self.budget.affords_keen() or (self._edited and not is_gain(best, self._edited[-1])):
+                return
+            self._edited.append(best)
+            pulses = Pulses(self.space, best)
+            for policy in pulses.recounts():
                 self._solve_keenly(policy)
+            if not is_gain(self.optima.cheapest() or best, best):
+                for policy in islice(pulses.edits(self._simulate), _EDITS):
+                    self._solve_keenly(policy)
 
     def _solve_keenly(self, policy: Policies) -> Solved | None:
         if not self.budget.affords_keen() or self.budget.is_spent():

@@ -44,6 +44,9 @@ _HOPELESS, _BEYOND_DOUBT = 1e-2, 10.0
 # The cost is flat in the switching times, so they need finer controls than it does. A grid of up to this many steps
 # is refined for controls this much more exact, this often at most.
 _CHEAP_GRID, _FOR_TIMES, _MOST_FOR_TIMES = 500, 64.0, 2
+# Where the cost bends sharply in a time, a large jump of H promises little. If such a jump is the worst residual,
+# quasi-Newton steps go on until they promise this share as much. That is done so many times at most.
+_KEENER, _MOST_STEEP_ENDS = 0.01, 2
 # A cost may turn out lower by this many residuals, and at least by this share.
 _RESIDUALS_OF_DOUBT, _LEAST_DOUBT = 5.0, 1e-5
 # A solve that only ranks its optimum gets at most this many times the steps of its first grid and a cheap one.
@@ -67,6 +70,7 @@ class Progress(Struct):
     last_error: float
     stalls: int
     misses: int
+    steep_ends: int
     refits: int
     refinements_for_times: int
     ripples: bool
@@ -138,7 +142,8 @@ def _solve_on_grid(progress: Progress) -> int:
 def _by_first_order(progress: Progress, work: Workspace) -> int:
     patience = clipped(_PATIENCE_PER_ENTRY * widest_stage(work.run) ** 2, _PATIENCE, _MOST_PATIENCE)
     progress.descent.patience = progress.context.iterations + int(patience)
-    status = solve_first_order(work, progress.descent, progress.aim, progress.time_curvature)
+    aim = progress.aim * _KEENER**progress.steep_ends
+    status = solve_first_order(work, progress.descent, aim, progress.time_curvature)
     progress.time_curvature = progress.descent.quasi_newton.time_curvature
     return status
 
@@ -146,7 +151,8 @@ def _by_first_order(progress: Progress, work: Workspace) -> int:
 @compiled
 def _by_second_order(progress: Progress, work: Workspace) -> int:
     before, warm = progress.context.iterations, has_prices(progress.solution.legs[0])
-    work.damps_ripples, barrier = progress.ripples, min(progress.barrier, FIRST_BARRIER)
+    most = progress.job.barrier if progress.job.plan.is_delicate and progress.stalls == 0 else FIRST_BARRIER
+    work.damps_ripples, barrier = progress.ripples, min(progress.barrier, most)
     status = solve_interior(work, progress.descent, barrier, progress.aim, progress.aim <= progress.job.aim)
     progress.ripples = progress.ripples or (warm and progress.context.iterations > before + _RIPPLING)
     return status
@@ -254,7 +260,12 @@ def _refine(progress: Progress, passes: bool) -> int:
     ):
         progress.barrier = min(progress.barrier, job.aim)
         return Status.RUNNING
-    gap = audit.residuals[Residual.HAMILTONIAN_MINIMISATION]
+    jump, gap = (
+        audit.residuals[Residual.HAMILTONIAN_CONTINUITY],
+        audit.residuals[Residual.HAMILTONIAN_MINIMISATION],
+    )
+    if not progress.second_order and progress.steep_ends < _MOST_STEEP_ENDS and jump >= error > job.aim:
+        progress.steep_ends += 1
     if progress.second_order and progress.misses > 0 and gap >= error > max(progress.last_error, job.aim):
         # A finer grid has made it worse, so the iterate is to blame. It gets one more solve on this grid.
         progress.barrier, progress.last_error = _RESTART * job.aim, math.inf

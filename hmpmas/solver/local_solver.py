@@ -26,12 +26,16 @@ _ROUGH, _ROUGH_SWEEPS, _CAUTIOUS = 1e-3, 600, 8
 _SHARPER = 3e-5
 # A refinement that ends so is begun afresh. If that ends dearer by this many times the doubt, it has gone astray.
 _WORTH_ANOTHER_TRY, _ASTRAY = (Status.STALLED, Status.NOT_FINITE, Status.INFEASIBLE, Status.GRID_LIMIT), 3.0
+# Finer controls seldom cost more than this share of the doubt about the rough ones.
+_RISE = 0.1
 # A feasible start's barrier is this share of how much dearer it is than the cheapest run, and at least the second.
 _OF_EXCESS, _LOW_BARRIER = 0.03, 1e-4
 # A keen solve's barrier at most, which also rounds corners less, its fewest steps, and its residuals.
 _KEEN_BARRIER, _KEEN_STEPS, _KEEN_AIM = 1e-3, 140, 2.5e-4
-# No slide begins after this much work on them. A low barrier keeps the jumps of the controls on their fine intervals.
-_SLIDING_WORK, _SLIDING_BARRIER = 1.5, 1e-5
+# Its share of the excess, and a barrier so faint that it neither merges brief pulses nor moves a jump off its interval.
+_KEEN_OF_EXCESS, _FAINT_BARRIER = 1e-3, 1e-5
+# No slide begins after this much work on them.
+_SLIDING_WORK = 1.5
 # The operations that count as one unit of work.
 _UNIT_OF_WORK = 2e9
 
@@ -100,7 +104,8 @@ class Sweeps:
         cost = plan.cost if plan.violation == 0 else math.inf
         if self._cheapest:
             excess = (cost - self._cheapest[0]) / self._cheapest[1]
-            barrier = max(_LOW_BARRIER, min(barrier, _OF_EXCESS * excess))
+            of_excess, least = (_KEEN_OF_EXCESS, _FAINT_BARRIER) if keen else (_OF_EXCESS, _LOW_BARRIER)
+            barrier = max(least, min(barrier, of_excess * excess))
         outcome = self._from_start(plan, rough, keen, barrier)
         went_uphill = outcome and outcome.converged and outcome.cost - outcome.uncertainty > cost
         if outcome and went_uphill and barrier > _LOW_BARRIER and outcome.is_smoothed:
@@ -112,7 +117,7 @@ class Sweeps:
 
     def _from_start(self, plan: Plan, rough: bool, keen: bool, barrier: float) -> Outcome | None:
         settings, context = self.problem.settings, self._engine.context
-        context.cautious_until = context.iterations + _CAUTIOUS * rough
+        context.cautious_until, plan.is_delicate = context.iterations + _CAUTIOUS * rough, keen
         aim, max_sweeps = settings.tolerance, settings.max_sweeps
         if rough and aim < _ROUGH:
             aim, max_sweeps = max(aim, _KEEN_AIM) if keen else _ROUGH, min(max_sweeps, _ROUGH_SWEEPS)
@@ -141,6 +146,10 @@ class Sweeps:
         found = self._solve(
             plan, aim, max_sweeps, to_beat, _LOW_BARRIER if outcome.converged else FIRST_BARRIER
         )
+        if found and outcome.converged and outcome.is_smoothed and _is_uphill(outcome, found):
+            plan.is_delicate = True
+            gentler = self._solve(plan, aim, max_sweeps, to_beat, _FAINT_BARRIER)
+            found = gentler if gentler and gentler.converged and gentler.cost < found.cost else found
         if outcome.converged and (found is None or found.code in _WORTH_ANOTHER_TRY):
             # The rough run's grid and multipliers may be to blame.
             policy = space_of(self.problem).policy_of(outcome)
@@ -164,7 +173,7 @@ class Sweeps:
         def solve(plan: Plan) -> Outcome | None:
             if self.work() > most_work:
                 return None
-            return self._solve(plan, outcome.aim, _ROUGH_SWEEPS, math.inf, _SLIDING_BARRIER)
+            return self._solve(plan, outcome.aim, _ROUGH_SWEEPS, math.inf, _FAINT_BARRIER)
 
         return slid(self._engine, outcome, solve)
 
@@ -179,6 +188,10 @@ class Sweeps:
         outcome = Outcome(engine, solution, aim)
         engine.report(f"local solve {engine.local_solves}: {outcome.status}, cost {outcome.cost:.7g}")
         return outcome if math.isfinite(outcome.cost) else None
+
+
+def _is_uphill(rough: Outcome, sharper: Outcome) -> bool:
+    return sharper.converged and sharper.cost > rough.cost + _RISE * rough.uncertainty
 
 
 def _least_steps(knots: int) -> int:

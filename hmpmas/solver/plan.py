@@ -71,6 +71,8 @@ class Plan(Struct):
     error: float
     # Whether its grid was laid for a like run under a barrier, and so needs no rough solve to shape it.
     is_resolved: bool
+    # Whether a barrier above the first might merge its pulses, so that no later grid may have one.
+    is_delicate: bool
 
 
 @compiled
