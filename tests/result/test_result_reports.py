@@ -58,6 +58,11 @@ def test_a_control_in_words(u, expected):
     assert in_words(u) == expected
 
 
+def test_a_brief_pause_parts_two_pulses():
+    pulses = sum((start < T) & (stop > T) for start, stop in [(1, 1.2), (1.25, 1.4), (1.45, 1.6), (3, 4)])
+    assert in_words(1.0 * pulses).endswith("4 pulses, from day 1, 1.25, 1.45, 3")
+
+
 @pytest.mark.parametrize("upper", [1e6, math.inf])
 def test_a_distant_bound_does_not_hide_a_small_control(upper):
     assert in_words(0.1 + T / 100, 0, upper) == "starts at 0.1, rises to 0.2"

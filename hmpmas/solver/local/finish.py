@@ -35,6 +35,8 @@ _POLISHED, _NEARLY_POLISHED, _FAST = 1e-9, 1e-5, 0.5
 _FARTHEST_SNAP, _NEAREST_SNAP = 0.1, 1e-6
 # What that may add to the violation and to the cost, as shares of the error allowed.
 _SNAP_VIOLATION, _SNAP_COST = 0.1, 0.01
+# What a wary move may change a state by, at the price of its costate, as a share of the error allowed.
+_SNAP_STATE = 0.01
 
 
 @compiled
@@ -119,10 +121,22 @@ def _put_on_bounds(work: Workspace, descent: Descent, aim: float) -> None:
             after, _ = worst_violation(work.constraints, work.trial)
             rise = work.trial.cost + priced_excess(work.constraints, work.trial) - cost
             harmless = after <= before + _SNAP_VIOLATION * aim and rise <= _SNAP_COST * aim * work.scale
+            harmless = harmless and not (work.snaps_warily and _outruns_costates(work, aim))
             if harmless and (work.run.closed_loop or _stays_stationary(work, gain)):
                 _keep_snapped(work)
                 return
         work.snap /= 10
+
+
+@compiled
+def _outruns_costates(work: Workspace, aim: float) -> bool:
+    """They stay those of the run before the move. If H is level, a tiny state with a huge costate then tilts it."""
+    worst = 0.0
+    for index, track in enumerate(work.run.tracks):
+        for node, moved in enumerate(work.trial.tracks[index].rows):
+            for j in range(track.model.states):
+                worst = max(worst, abs(track.adjoint.costates[node, j] * (moved[j] - track.rows[node, j])))
+    return worst > _SNAP_STATE * aim * work.scale
 
 
 @compiled

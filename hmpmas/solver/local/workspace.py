@@ -85,6 +85,8 @@ class Workspace(Struct):
     # For each decision, the curvature of the price on its change since the knot before.
     viscosities: Vector
     damps_ripples: bool
+    # Set once a last grid has failed its audit, for which moving decisions onto their bounds may be to blame.
+    snaps_warily: bool
     # The constants as they were at the last step: the Hessian lags behind when corners get sharper.
     earlier_constants: Vector
 
