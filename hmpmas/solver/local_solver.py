@@ -34,7 +34,7 @@ _OF_EXCESS, _LOW_BARRIER = 0.03, 1e-4
 _KEEN_BARRIER, _KEEN_STEPS, _KEEN_AIM = 1e-3, 140, 2.5e-4
 # Its share of the excess, and a barrier so faint that it neither merges brief pulses nor moves a jump off its interval.
 _KEEN_OF_EXCESS, _FAINT_BARRIER = 1e-3, 1e-5
-# No slide begins after this much work on them.
+# The work that sliding the jumps of one run may take.
 _SLIDING_WORK = 1.5
 # The operations that count as one unit of work.
 _UNIT_OF_WORK = 2e9
@@ -47,6 +47,8 @@ class Sweeps:
         self._engine, self.problem = engine, engine.problem
         # The least cost so far, and its scale.
         self._cheapest: tuple[float, float] | None = None
+        # In the last solve.
+        self._work_per_sweep = 1 / _UNIT_OF_WORK
 
     def work(self) -> float:
         return self._engine.context.operations / _UNIT_OF_WORK
@@ -171,9 +173,8 @@ class Sweeps:
         most_work = self.work() + _SLIDING_WORK
 
         def solve(plan: Plan) -> Outcome | None:
-            if self.work() > most_work:
-                return None
-            return self._solve(plan, outcome.aim, _ROUGH_SWEEPS, math.inf, _FAINT_BARRIER)
+            sweeps = min(_ROUGH_SWEEPS, int((most_work - self.work()) / self._work_per_sweep))
+            return self._solve(plan, outcome.aim, sweeps, math.inf, _FAINT_BARRIER) if sweeps > 0 else None
 
         return slid(self._engine, outcome, solve)
 
@@ -182,7 +183,10 @@ class Sweeps:
     ) -> Outcome | None:
         """None if not even the first pass can be made."""
         engine = self._engine
+        work, sweeps = self.work(), engine.context.sweeps
         solution = engine.solve(plan, aim, max_sweeps, to_beat, barrier, halvings)
+        if engine.context.sweeps > sweeps and self.work() > work:
+            self._work_per_sweep = (self.work() - work) / (engine.context.sweeps - sweeps)
         if not solution.has_run:
             return None
         outcome = Outcome(engine, solution, aim)

@@ -178,7 +178,7 @@ def test_a_failure_is_named_and_can_be_saved(text, settings, status, tmp_path):
 
 def test_an_interrupt_ends_the_search():
     script = (
-        "import sys, hmpmas; "
+        "import signal, sys, hmpmas; signal.signal(signal.SIGINT, signal.default_int_handler); "
         "hmpmas.solve(hmpmas.load(sys.argv[1]), method='direct', progress=lambda line: print(line, flush=True))"
     )
     command = [sys.executable, "-c", script, ROOT / "configs/workplace.yaml"]

@@ -25,7 +25,7 @@ def expected_cost(row):
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row["file"])
-def test_reaches_the_best_known_cost(row):
+def test_reaches_the_best_known_cost(row, only_nearby):
     result = hmpmas.solve(load(row))
     assert result.status == "converged"
     assert result.cost == expected_cost(row)

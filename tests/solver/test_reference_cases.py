@@ -29,7 +29,7 @@ def workplace():
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row['file']} {row.get('set', '')}")
-def test_reaches_the_listed_cost_or_a_verified_lower_one(row):
+def test_reaches_the_listed_cost_or_a_verified_lower_one(row, only_nearby):
     result = hmpmas.solve(hmpmas.load(ROOT / "configs" / row["file"], row.get("set")))
     assert result.status == "converged"
     assert not verify(result).failures
@@ -40,6 +40,7 @@ def test_reaches_the_listed_cost_or_a_verified_lower_one(row):
 
 
 def test_workplace_optimum(workplace):
+    assert not verify(workplace).failures
     assert workplace.cost == pytest.approx(COST, rel=1e-6)
     assert workplace.switching_times == pytest.approx(TIMES, abs=1e-3)
     assert [switch.multiplier for switch in workplace.switches] == pytest.approx([-327.9, 0, 670.8], abs=0.3)
