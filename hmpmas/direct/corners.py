@@ -81,7 +81,7 @@ def corners_of(model: Model, run: Sequence[Points], sizes: Sizes) -> list[Corner
     gaps: list[list[ca.SX]] = [[] for _ in model.phases]
 
     def larger(k: int, a: ca.SX, b: ca.SX) -> ca.SX:
-        lifts[k].append(ca.SX.sym("lift"))
+        lifts[k].append(ca.SX.sym("lift", (a - b).numel()))
         gaps[k].append(a - b)
         return ca.fmax(a, b) + lifts[k][-1]
 
@@ -103,6 +103,10 @@ def rounded(model: Model, corners: Sequence[Corners | None], share: float) -> Mo
     bands = {k: iter(own.bands) for k, own in enumerate(corners) if own is not None}
 
     def larger(k: int, a: ca.SX, b: ca.SX) -> ca.SX:
+        pairs = zip(ca.vertsplit(a + 0 * b), ca.vertsplit(b + 0 * a), strict=True)
+        return ca.vertcat(*(of_one_pair(k, *pair) for pair in pairs))
+
+    def of_one_pair(k: int, a: ca.SX, b: ca.SX) -> ca.SX:
         if k not in bands or not (radius := share / _BAND * float(next(bands[k]))):
             return ca.fmax(a, b)
         s = (a - b) / radius

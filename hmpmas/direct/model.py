@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from hmpmas.model.buffers import evaluate
-from hmpmas.model.symbolic import Larger, SymbolicPhase, input_parameters, symbolic_phases
+from hmpmas.model.symbolic import Larger, SymbolicPhase, input_parameters, input_values, symbolic_phases
 from hmpmas.problem.definition import Autonomous, Fixed, Phase, Problem
 from hmpmas.problem.expression import Parameter
 from hmpmas.result.types import Array
@@ -153,7 +153,7 @@ class Model:
         self.stated = stated
         self.problem = problem = _counted_from(self.origin, stated) if self.origin else stated
         self.inputs = input_parameters(problem)
-        self.parameters = np.array([parameter.value for parameter in self.inputs], dtype=float)
+        self.parameters = input_values(self.inputs)
         self.phases = [
             PhaseModel(phase, symbols, self.parameters, self.resolution)
             for phase, symbols in zip(problem.phases, self.symbolic_phases(larger), strict=True)

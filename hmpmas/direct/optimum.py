@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hmpmas.direct.radau import DEGREE, POINTS
 from hmpmas.direct.track import Track, best_controls
 from hmpmas.direct.transcription import Transcription
 from hmpmas.model.chain_rule import by_override_key
+from hmpmas.model.symbolic import by_input
 from hmpmas.problem.expression import Expression
 from hmpmas.result.types import Array, Ending
 
@@ -139,12 +141,12 @@ class Optimum:
     def sensitivities(self) -> dict[str, float]:
         """The Lagrangian's derivative by each parameter, bound and initial state."""
         transcription, model = self.transcription, self.model
-        by_variable, by_parameter = np.zeros(len(self.solution.values)), np.zeros(len(model.inputs))
+        by_variable, by_parameter = np.zeros(len(self.solution.values)), np.zeros(len(model.parameters))
         for block in transcription.program.blocks:
             variables, parameters = self.solution.slopes(block)
             np.add.at(by_variable, block.variables, variables)
             by_parameter += parameters.sum(axis=0)
-        slopes: list[tuple[Expression, float]] = [*zip(model.inputs, by_parameter, strict=True)]
+        slopes: list[tuple[Expression, Any]] = [*by_input(model.inputs, by_parameter)]
         slopes += zip(model.problem.initial.values(), by_variable[transcription.parts[0].x[0]], strict=True)
         bounds = (limit.bound_expression for limit in model.run_constraints.values())
         slopes += zip(bounds, -self.prices, strict=True)

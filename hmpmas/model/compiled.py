@@ -2,22 +2,38 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hmpmas.model.chain_rule import ChainRule
 from hmpmas.model.kernels import Kernels, lock, run_labels
-from hmpmas.model.symbolic import all_expressions, input_parameters
+from hmpmas.model.symbolic import all_expressions, input_parameters, input_values
 from hmpmas.model.system import Phase, PhaseModel, System, Until
 from hmpmas.problem import definition
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem
 from hmpmas.problem.evaluate import evaluate
-from hmpmas.problem.expression import Control, Definition, Expression, Number, Operation, State, Time, walk
+from hmpmas.problem.expression import (
+    Control,
+    Definition,
+    Element,
+    Expression,
+    IndexedParameter,
+    Number,
+    OfVectors,
+    Operation,
+    State,
+    Time,
+    Values,
+    fold,
+    walk,
+)
 from hmpmas.result.types import Array
 
 T = TypeVar("T")
@@ -43,7 +59,8 @@ class Model:
         problem, system = self._problem, System()
         system.phases = self.phases
         constants = np.zeros(self.kernels.constant_count)
-        constants[: len(self.parameters) + 1] = [*(each.value for each in self.parameters), self.origin]
+        values = input_values(self.parameters)
+        constants[: len(values)], constants[len(values)] = values, self.origin
         initial = np.zeros(self.kernels.phases[0].states)
         initial[: len(problem.initial)] = [each.value for each in problem.initial.values()]
         system.constants, system.initial = constants, initial
@@ -78,7 +95,7 @@ class Model:
             )
         elif isinstance(until, Fixed):
             phase.until, phase.fixed_time = Until.TIME, until.time.value - self.origin
-        phase.thresholds = np.array([_constant_size(condition.right) for condition in conditions])
+        phase.thresholds = _constant_sizes([condition.right for condition in conditions])
         return phase
 
     @cached_property
@@ -144,11 +161,12 @@ def _a_hair_inside(lower: Array, upper: Array) -> tuple[Array, Array]:
     return lower + hair(lower) + pinned_at_zero, upper - hair(upper) + pinned_at_zero
 
 
-def _constant_size(expression: Expression) -> float:
-    if any(isinstance(node, State | Control | Time) for node in walk([expression])):
-        return 0.0
-    size = abs(float(evaluate([expression])[0]))
-    return size if math.isfinite(size) else 0.0
+def _constant_sizes(expressions: list[Expression]) -> Array:
+    """0 for one that is not a finite constant."""
+    varies = fold(expressions, lambda node, parts: isinstance(node, State | Control | Time) or any(parts))
+    sizes, constant = np.zeros(len(expressions)), np.logical_not(varies)
+    sizes[constant] = evaluate(each for each, moves in zip(expressions, varies, strict=True) if not moves)
+    return np.where(np.isfinite(sizes), abs(sizes), 0.0)
 
 
 def _structure(problem: Problem) -> Hashable:
@@ -164,6 +182,16 @@ def _structure(problem: Problem) -> Hashable:
             parts.append(float(node.value))
         elif type(node) is Definition:
             parts.append((number[node.body],))
+        elif isinstance(node, OfVectors):
+            layout = (
+                node.position
+                if isinstance(node, Element)
+                else _digest(getattr(node, "positions", np.zeros(0)))
+            )
+            operands = [number[operand] for operand in node.operands]
+            parts.append((type(node).__name__, layout, getattr(node, "size", 0), *operands))
+        elif isinstance(node, Values | IndexedParameter):
+            parts.append(_digest(node.value) if isinstance(node, Values) else f"{len(node.value)} parameters")
         else:
             parts.append(node.name if isinstance(node, State | Control) else type(node).__name__)
     parts.append(tuple(number[root] for root in roots))
@@ -177,4 +205,8 @@ def _structure(problem: Problem) -> Hashable:
         for phase in problem.phases
     ]
     parts += [(limit.kind, limit.relation) for limit in problem.run_constraints.values()]
-    return repr(parts)
+    return repr(parts), bool(problem.groups)
+
+
+def _digest(array: NDArray[Any]) -> bytes:
+    return hashlib.sha256(array.tobytes()).digest()

@@ -1,114 +1,122 @@
-"""A problem's expressions as CasADi graphs, with every parameter an input."""
+"""A problem's expressions as graphs, with every parameter an input."""
 
 from __future__ import annotations
 
 import functools
-import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
 
+from hmpmas.model.algebra import Algebra, Column
+from hmpmas.model.scalars import Scalars
 from hmpmas.problem.definition import Autonomous, Condition, Phase, Problem
 from hmpmas.problem.evaluate import CHOICE, without_overflow
 from hmpmas.problem.expression import (
     Control,
+    Element,
     Expression,
+    IndexedParameter,
     Number,
     Operation,
     Parameter,
+    Stack,
     State,
+    Take,
     Time,
+    Total,
+    Values,
     fold,
     walk,
 )
 
 # The larger of two expressions in the phase with this index.
-Larger = Callable[[int, ca.SX, ca.SX], ca.SX]
+Larger = Callable[[int, Column, Column], Column]
+Input = Parameter | IndexedParameter
 CORNERS = frozenset({"max", "min", "abs"})
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    """The derivative in a symbolic exponent has log(base), which must not be log(0)."""
-    symbolic = isinstance(exponent, ca.SX) and not exponent.is_constant()
-    return (base + 1e-100 * (base == 0) if symbolic else base) ** exponent
-
-
-_UNARY: dict[str, Callable[[Any], Any]] = {
-    "neg": operator.neg,
-    "exp": ca.exp,
-    "log": ca.log,
-    "sqrt": ca.sqrt,
-    "sin": ca.sin,
-    "cos": ca.cos,
-    "tanh": ca.tanh,
-    "abs": ca.fabs,
-}
-_BINARY: dict[str, Callable[[Any, Any], Any]] = {
-    "+": operator.add,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": _power,
-    "min": ca.fmin,
-    "max": ca.fmax,
-}
+SCALARS = Scalars()
 
 
 @dataclass(frozen=True, eq=False)
 class SymbolicPhase:
-    """One phase as column vectors of SX, in the symbols `x`, `u`, `t` and the problem's `p`."""
+    """One phase as columns, in the symbols `x`, `u`, `t` and the problem's `p`."""
 
-    x: ca.SX
-    u: ca.SX
-    t: ca.SX
-    p: ca.SX
-    rates: ca.SX
-    cost: ca.SX
+    x: Column
+    u: Column
+    t: Column
+    p: Column
+    rates: Column
+    cost: Column
     # One for each integral constraint, in the problem's order.
-    integrands: ca.SX
+    integrands: Column
     # The excess of each path constraint: it holds where this is at most 0.
-    path: ca.SX
+    path: Column
     # The phase ends where this is at least 0. It is the constant -1 without a guard.
-    guard: ca.SX
+    guard: Column
     # The next phase's jump and entry cost, of this phase's `x`; empty and 0 in the last phase.
-    next_state: ca.SX
-    next_entry_cost: ca.SX
-    terminal_cost: ca.SX
+    next_state: Column
+    next_entry_cost: Column
+    terminal_cost: Column
     # One for each final constraint, in the problem's order.
-    finals: ca.SX
+    finals: Column
 
 
-def apply_operation(node: Operation, operands: Sequence[Any]) -> Any:
-    if node.operator == CHOICE:
-        return ca.if_else(operands[0] >= 0, operands[1], operands[2])
-    if node.operator in _UNARY:
-        return _UNARY[node.operator](operands[0])
-    return functools.reduce(_BINARY[node.operator], operands)
+def apply_operation(node: Operation, operands: Sequence[Column], algebra: Algebra = SCALARS) -> Column:
+    if node.operator == CHOICE or len(operands) == 1:
+        return algebra.apply(node.operator, *operands)
+    if node.operator == "^" and not (node.operands and _is_numbers(node.operands[1])):
+        # The derivative in a symbolic exponent has log(base), which must not be log(0).
+        operands = [operands[0] + 1e-100 * algebra.apply("is_zero", operands[0]), operands[1]]
+    return functools.reduce(functools.partial(algebra.apply, node.operator), operands)
+
+
+def _is_numbers(expression: Expression) -> bool:
+    return not any(isinstance(node, Input | State | Control | Time) for node in walk([expression]))
 
 
 def _corner(
-    name: str, operands: Sequence[ca.SX], larger: Callable[[ca.SX, ca.SX], ca.SX], variables: ca.SX
-) -> ca.SX:
-    def moves(*sides: ca.SX) -> bool:
-        return bool(ca.depends_on(ca.vertcat(*sides), variables))
+    algebra: Algebra,
+    name: str,
+    operands: Sequence[Column],
+    larger: Callable[[Column, Column], Column],
+    variables: Column,
+) -> Column:
+    def moves(*sides: Column) -> bool:
+        return any(algebra.depends(side, variables) for side in sides)
 
-    def pair(a: ca.SX, b: ca.SX) -> ca.SX:
+    def pair(a: Column, b: Column) -> Column:
         if not moves(a, b):
-            return _BINARY[name](a, b)
+            return algebra.apply(name, a, b)
         return larger(a, b) if name == "max" else -larger(-a, -b)
 
     if name == "abs":
-        return larger(operands[0], -operands[0]) if moves(operands[0]) else ca.fabs(operands[0])
+        return larger(operands[0], -operands[0]) if moves(operands[0]) else algebra.apply(name, operands[0])
     return functools.reduce(pair, operands)
+
+
+def _sides(condition: Condition) -> tuple[Expression, Expression]:
+    """The one that is to be the smaller comes first."""
+    return (
+        (condition.right, condition.left) if condition.relation == ">=" else (condition.left, condition.right)
+    )
 
 
 def excess(condition: Condition) -> Expression:
     """An expression that is at most 0 where `condition` holds."""
-    small, large = condition.left, condition.right
-    if condition.relation == ">=":
-        small, large = large, small
-    return Operation("+", (small, Operation("neg", (large,))))
+    return _difference(*_sides(condition))
+
+
+def _difference(first: Expression, second: Expression) -> Expression:
+    return Operation("+", (first, Operation("neg", (second,))))
+
+
+def _excesses(problem: Problem, conditions: Sequence[Condition]) -> list[Expression]:
+    """With groups they are one vector, so that the members' share a loop."""
+    if problem.groups and conditions:
+        return [_difference(*map(Stack, zip(*map(_sides, conditions), strict=True)))]
+    return list(map(excess, conditions))
 
 
 def phase_expressions(problem: Problem, index: int) -> dict[str, list[Expression]]:
@@ -121,7 +129,7 @@ def phase_expressions(problem: Problem, index: int) -> dict[str, list[Expression
         "rates": [phase.rates[name] for name in phase.states],
         "cost": [phase.cost],
         "integrands": [phase.run_terms[label] for label, kind in kinds.items() if kind == "integral"],
-        "path": [excess(condition) for condition in phase.path_constraints.values()],
+        "path": _excesses(problem, list(phase.path_constraints.values())),
         "guard": [Operation("neg", (excess(until.guard),)) if isinstance(until, Autonomous) else Number(-1)],
         "next_state": [after.jump[name] for after in following for name in after.states],
         "next_entry_cost": [following[0].entry_cost if following else Number(0)],
@@ -139,22 +147,45 @@ def all_expressions(problem: Problem) -> list[Expression]:
     ]
 
 
-def input_parameters(problem: Problem) -> list[Parameter]:
+def input_parameters(problem: Problem) -> list[Input]:
     """The parameters whose values make up `p`, in order."""
-    return [node for node in walk(all_expressions(problem)) if isinstance(node, Parameter)]
+    return [node for node in walk(all_expressions(problem)) if isinstance(node, Input)]
 
 
-def symbolic_phases(problem: Problem, larger: Larger | None = None) -> list[SymbolicPhase]:
-    """`larger`, if given, stands for each corner of `max`, `min` and `abs` that a state or control moves."""
+def input_values(inputs: Sequence[Input]) -> NDArray[np.float64]:
+    return np.hstack([np.zeros(0), *(each.value for each in inputs)])
+
+
+def by_input(inputs: Sequence[Input], like_p: Any) -> Iterator[tuple[Input, Any]]:
+    """A number for each parameter, and a vector for each that has indices."""
+    first = 0
+    for each in inputs:
+        if isinstance(each, Parameter):
+            yield each, like_p[first]
+            first += 1
+        else:
+            yield each, np.asarray(like_p[first : first + len(each.value)])
+            first += len(each.value)
+
+
+def symbolic_phases(
+    problem: Problem, larger: Larger | None = None, algebra: Algebra = SCALARS, origin: Column | None = None
+) -> list[SymbolicPhase]:
+    """`larger`, if given, stands for each corner of `max`, `min` and `abs` that a state or control moves.
+
+    With an `origin`, the symbol `t` counts from it.
+    """
     inputs = input_parameters(problem)
-    p = ca.SX.sym("p", len(inputs))
-    symbols = {parameter: p[index] for index, parameter in enumerate(inputs)}
+    p = algebra.symbol(count := len(input_values(inputs)))
+    symbols = {
+        each: algebra.take(p, np.atleast_1d(places)) for each, places in by_input(inputs, range(count))
+    }
     return [
         _symbolic_phase(
+            algebra,
             phase,
             phase_expressions(problem, index),
-            p,
-            symbols,
+            (p, symbols, origin),
             None if larger is None else functools.partial(larger, index),
         )
         for index, phase in enumerate(problem.phases)
@@ -162,39 +193,45 @@ def symbolic_phases(problem: Problem, larger: Larger | None = None) -> list[Symb
 
 
 def _symbolic_phase(
+    algebra: Algebra,
     phase: Phase,
     groups: Mapping[str, list[Expression]],
-    p: ca.SX,
-    parameters: Mapping[Parameter, ca.SX],
-    larger: Callable[[ca.SX, ca.SX], ca.SX] | None,
+    constants: tuple[Column, Mapping[Input, Column], Column | None],
+    larger: Callable[[Column, Column], Column] | None,
 ) -> SymbolicPhase:
-    # Symbols get our names, never the user's, so that no user text can reach compiled code.
-    x, u, t = ca.SX.sym("x", len(phase.states)), ca.SX.sym("u", len(phase.controls)), ca.SX.sym("t")
-    states = {name: x[index] for index, name in enumerate(phase.states)}
-    controls = {name: u[index] for index, name in enumerate(phase.controls)}
-    variables = ca.vertcat(x, u)
+    p, parameters, origin = constants
+    x, u, t = algebra.symbol(len(phase.states)), algebra.symbol(len(phase.controls)), algebra.symbol(1)
+    states = {name: algebra.take(x, [index]) for index, name in enumerate(phase.states)}
+    controls = {name: algebra.take(u, [index]) for index, name in enumerate(phase.controls)}
+    variables, time = algebra.stack([x, u]), t if origin is None else origin + t
 
-    def translate(node: Expression, operands: list[ca.SX]) -> ca.SX:
+    def translate(node: Expression, operands: list[Column]) -> Column:
         match node:
-            case Number():
-                return ca.SX(node.value)
+            case Number() | Values():
+                return algebra.constant(node.value)
             case Time():
-                return t
+                return time
             case State():
                 return states[node.name]
             case Control():
                 return controls[node.name]
-            case Parameter():
+            case Parameter() | IndexedParameter():
                 return parameters[node]
             case Operation() if larger is not None and node.operator in CORNERS:
-                return _corner(node.operator, operands, larger, variables)
+                return _corner(algebra, node.operator, operands, larger, variables)
             case Operation():
-                return apply_operation(node, operands)
+                return apply_operation(node, operands, algebra)
+            case Stack():
+                return algebra.stack(operands)
+            case Take():
+                return algebra.take(operands[0], node.positions)
+            case Element():
+                return algebra.take(operands[0], [node.position])
+            case Total():
+                return algebra.total(operands[0], node.positions, node.size)
         return operands[0]
 
     roots = without_overflow([expression for group in groups.values() for expression in group])
     translated = iter(fold(roots, translate))
-    fields = {
-        name: ca.vertcat(ca.SX(0, 1), *(next(translated) for _ in group)) for name, group in groups.items()
-    }
+    fields = {name: algebra.stack([next(translated) for _ in group]) for name, group in groups.items()}
     return SymbolicPhase(x=x, u=u, t=t, p=p, **fields)

@@ -7,22 +7,29 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from hmpmas.problem.conditions import Constraints
-from hmpmas.problem.definition import Controlled, Phase, Problem
+from hmpmas.problem.definition import Controlled, Phase, Problem, keyed_values
 from hmpmas.problem.doubts import check_leftovers, warn_of_doubts
-from hmpmas.problem.expression import Parameter
+from hmpmas.problem.expression import Element, IndexedParameter, Parameter
+from hmpmas.problem.indexing.groups import Groups
+from hmpmas.problem.indexing.pieces import grouped
+from hmpmas.problem.ledger import BROKEN, Ledger
 from hmpmas.problem.mistakes import Report, quote
 from hmpmas.problem.names import FileNames
 from hmpmas.problem.phases import PhaseBuilder, keyed_constant
-from hmpmas.problem.scope import BROKEN, Entry, Ledger
+from hmpmas.problem.scope import Entry
 from hmpmas.problem.solver_section import SETTING_NAMES, read_settings
 from hmpmas.problem.soundness import check_finite_start, check_open_controls
 from hmpmas.problem.syntax import plain_signs
+from hmpmas.problem.tables.files import Files
 
 
-def build_problem(document: Mapping[str, Any], report: Report) -> Problem:
+def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> Problem:
     """Raises `InputError` with every mistake, those already in `report` included."""
-    file = FileNames(document, Ledger(report))
+    groups = Groups(document, report, files)
+    file = FileNames(grouped(document, groups), Ledger(groups))
     start, end = _horizon(file)
     initial = _initial(file)
     constraints = Constraints(file)
@@ -34,6 +41,7 @@ def build_problem(document: Mapping[str, Any], report: Report) -> Problem:
     for names, phase in zip(file.phases, phases, strict=True):
         check_open_controls(names, phase)
     report.raise_mistakes()
+    parameters = _parameters(file)
     problem = Problem(
         name=document["name"],
         start=start,
@@ -42,10 +50,14 @@ def build_problem(document: Mapping[str, Any], report: Report) -> Problem:
         initial=initial,
         phases=phases,
         run_constraints=constraints.on_run,
-        parameters=_parameter_values(file),
+        parameters=keyed_values(file.indexing, ((node, node.value) for node in parameters)),
         settings=settings,
         document=document,
         origin=report.origin,
+        indexing=file.indexing,
+        indexed={node.key: node for node in parameters if isinstance(node, IndexedParameter)},
+        whole_numbers=frozenset(file.whole_numbers),
+        files=files,
     )
     warn_of_doubts(file, problem)
     return dataclasses.replace(problem, warnings=report.warnings)
@@ -74,19 +86,25 @@ def _initial(file: FileNames) -> dict[str, Parameter]:
     initial = {}
     for name, entry in entries.items():
         node = scope.define(name, entry.path)
-        if isinstance(node, Parameter) and math.isinf(node.value):
-            file.report.add(
-                entry.path, f"{quote(entry.value)}, which is infinite", "a finite value", "use a number"
-            )
+        if isinstance(node, Parameter | IndexedParameter) and np.isinf(node.value).any():
+            written = quote(entry.value) if isinstance(node, Parameter) else f"a member of {quote(name)}"
+            file.report.add(entry.path, f"{written}, which is infinite", "a finite value", "use a number")
             node = BROKEN
-        initial[name] = node if isinstance(node, Parameter) else Parameter(name, "", BROKEN, math.nan)
+        for position, member in enumerate(file.indexing.members(name)):
+            if isinstance(node, IndexedParameter):
+                value = float(node.value[position])
+                initial[member] = Parameter(member, f"initial.{member}", Element((node,), position), value)
+            else:
+                initial[member] = (
+                    node if isinstance(node, Parameter) else Parameter(name, "", BROKEN, math.nan)
+                )
     return initial
 
 
-def _parameter_values(file: FileNames) -> dict[str, float]:
+def _parameters(file: FileNames) -> list[Parameter | IndexedParameter]:
     nodes = [file.constants.nodes[name] for name in file.constants.pending]
     nodes += [phase.constants.nodes[x] for phase in file.phases for x in phase.section.get("parameters", ())]
-    return {node.key: node.value for node in nodes if isinstance(node, Parameter)}
+    return [node for node in nodes if isinstance(node, Parameter | IndexedParameter)]
 
 
 def _check_keys(file: FileNames) -> None:

@@ -3,34 +3,43 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Mapping
 
 from hmpmas.problem.definition import Condition, RunConstraint
 from hmpmas.problem.expression import Expression
+from hmpmas.problem.indexing.pieces import Pieces
+from hmpmas.problem.ledger import BROKEN
 from hmpmas.problem.mistakes import Mistake, quote
 from hmpmas.problem.names import FileNames, PhaseNames
-from hmpmas.problem.scope import BROKEN, Entry, Scope
+from hmpmas.problem.reach import Reach, reaches
+from hmpmas.problem.scope import Entry, Scope
 from hmpmas.problem.syntax import Comparison, Formula, Relation, misplaced, parse
 
 _REVERSED: dict[Relation, Relation] = {"<=": ">=", ">=": "<=", "==": "=="}
 
 
-def condition(scope: Scope, entry: Entry, comparison: Comparison, equality_fix: str) -> Condition | None:
-    """A guard or a path constraint, with its constant side on the right. Raises `Mistake`."""
+def conditions(scope: Scope, reach: Reach, comparison: Comparison, equality_fix: str) -> dict[str, Condition]:
+    """A guard or a path constraint for each member, with its constant side on the right. Raises `Mistake`."""
     for side in (comparison.left, comparison.right):
         if side.over:
             raise misplaced(side)
-    left = scope.resolve_formula(entry.path, comparison.left)
-    right = scope.resolve_formula(entry.path, comparison.right)
-    if comparison.relation == "==":
+    lefts, rights = reach.resolve(scope, comparison.left), reach.resolve(scope, comparison.right)
+    relation = comparison.relation
+    if relation == "==":
         raise Mistake(f"the equality {quote(comparison.text)}", "`<=` or `>=`", equality_fix)
-    if left is BROKEN or right is BROKEN:
-        return None
-    if scope.ledger.constant(left) is None:
-        return Condition(left, comparison.relation, right, comparison.text)
-    if scope.ledger.constant(right) is not None:
-        found = f"{quote(comparison.text)}, which compares two constants"
-        raise Mistake(found, "something that changes during the run", "put a state on one side")
-    return Condition(right, _REVERSED[comparison.relation], left, comparison.text)
+    if lefts[0] is BROKEN or rights[0] is BROKEN:
+        return {}
+    if scope.ledger.constant(lefts[0]) is not None:
+        if scope.ledger.constant(rights[0]) is not None:
+            found = f"{quote(comparison.text)}, which compares two constants"
+            raise Mistake(found, "something that changes during the run", "put a state on one side")
+        lefts, relation, rights = rights, _REVERSED[relation], lefts
+    return {
+        member: Condition(left, relation, right, comparison.text)
+        for member, left, right in zip(reach.members, lefts, rights, strict=True)
+        # A cap of `inf` for one member lifts it.
+        if not reach.standing or scope.ledger.constant(right) != (math.inf if relation == "<=" else -math.inf)
+    }
 
 
 def _comparison(value: str | float) -> Comparison:
@@ -47,62 +56,76 @@ class Constraints:
     def __init__(self, file: FileNames) -> None:
         self.file = file
         self.on_run: dict[str, RunConstraint] = {}
-        self._insides: dict[str, Formula] = {}
-        for label, value in file.document.get("constraints", {}).items():
+        self._insides: list[tuple[Reach, Formula]] = []
+        top = file.document.get("constraints", {})
+        for reach in self._reaches({label: Entry(("constraints", label), top[label]) for label in top}):
             try:
-                if value is not None:
-                    self._read_top(label, _comparison(value))
+                self._read_top(reach, _comparison(reach.entry.value))
             except Mistake as mistake:
-                file.report.add(("constraints", label), *mistake.args)
+                file.report.add(reach.entry.path, *mistake.args)
+        self._run_labels = {label for reach, _ in self._insides for label in reach.members}
 
-    def _read_top(self, label: str, comparison: Comparison) -> None:
+    def _reaches(self, entries: Mapping[str, Entry]) -> Iterator[Reach]:
+        ledger = self.file.ledger
+        for label, entry in entries.items():
+            name, shape = label, tuple[str, ...]()
+            if isinstance(entry.value, Pieces):
+                name = label.removesuffix("[]")
+                shape = ledger.groups.shape_of(
+                    name, [(piece.path, piece.subscripts[0]) for piece in entry.value]
+                )
+            yield from (
+                reach for reach in reaches(ledger, name, entry, shape) if reach.entry.value is not None
+            )
+
+    def _read_top(self, reach: Reach, comparison: Comparison) -> None:
         inside, relation, other = comparison.left, comparison.relation, comparison.right
         if not inside.over:
             inside, relation, other = other, _REVERSED[relation], inside
         if not inside.over:
             return
-        self._insides[label] = inside
+        self._insides.append((reach, inside))
         if other.over:
             raise misplaced(other)
-        bound = self.file.constants.resolve_formula(("constraints", label), other)
-        value = self.file.ledger.constant(bound)
-        if value is None or math.isinf(value):
-            raise Mistake(f"the bound {quote(other.text)}", "a finite one", "use a large number in its place")
-        self.on_run[label] = RunConstraint(inside.over, relation, bound, value, comparison.text)
+        for label, bound in zip(reach.members, reach.resolve(self.file.constants, other), strict=True):
+            value = self.file.ledger.constant(bound)
+            if value is None or math.isinf(value):
+                raise Mistake(
+                    f"the bound {quote(other.text)}", "a finite one", "use a large number in its place"
+                )
+            self.on_run[label] = RunConstraint(inside.over, relation, bound, value, comparison.text)
 
     def run_terms(self, phase: PhaseNames) -> dict[str, Expression]:
-        return {
-            label: (phase.integrand if inside.over == "integral" else phase.final).resolve_formula(
-                ("constraints", label), inside
-            )
-            for label, inside in self._insides.items()
-        }
+        terms: dict[str, Expression] = {}
+        for reach, inside in self._insides:
+            scope = phase.integrand if inside.over == "integral" else phase.final
+            terms.update(zip(reach.members, reach.resolve(scope, inside), strict=True))
+        return terms
 
     def along_path(self, phase: PhaseNames) -> dict[str, Condition]:
-        conditions = {}
-        for label, entry in phase.entries("constraints").items():
+        found: dict[str, Condition] = {}
+        for reach in self._reaches(phase.entries("constraints")):
             try:
-                if found := self._path_constraint(phase, label, entry):
-                    conditions[label] = found
+                found |= self._path_constraints(phase, reach)
             except Mistake as mistake:
-                self.file.report.add(entry.path, *mistake.args)
-        return conditions
+                self.file.report.add(reach.entry.path, *mistake.args)
+        return found
 
-    def _path_constraint(self, phase: PhaseNames, label: str, entry: Entry) -> Condition | None:
-        is_own = entry.path[0] == "phases"
-        if label in self._insides and is_own:
-            found = f"the label {quote(label)}, which a constraint on the whole run has"
-            raise Mistake(found, "a label of its own", "rename it")
-        if label in self._insides or entry.value is None:
-            return None
-        comparison = _comparison(entry.value)
+    def _path_constraints(self, phase: PhaseNames, reach: Reach) -> dict[str, Condition]:
+        is_own = reach.entry.path[0] == "phases"
+        if taken := self._run_labels.intersection(reach.members):
+            if is_own:
+                found = f"the label {quote(min(taken))}, which a constraint on the whole run has"
+                raise Mistake(found, "a label of its own", "rename it")
+            return {}
+        comparison = _comparison(reach.entry.value)
         names = phase.running.leaves(comparison.left.names + comparison.right.names)
         varies = any(phase.kinds.get(name) in ("state", "control") for name in names)
         lacking = [name for name in names if name not in phase.kinds and name in self.file.kinds]
         if not is_own and not varies and any(self.file.kinds[name] != "parameter" for name in lacking):
-            return None  # It limits only what this phase does not have.
+            return {}  # It limits only what this phase does not have.
         fix = "write `final(...) == ...` for the end of the run, or give a control equal bounds"
-        result = condition(phase.running, entry, comparison, fix)
+        result = conditions(phase.running, reach, comparison, fix)
         if result and not varies:
             fix = "limit a phase's length with `duration`, or the run's with `time.end`"
             raise Mistake(quote(comparison.text), "a constraint on a state or a control", fix)

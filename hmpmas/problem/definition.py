@@ -1,14 +1,20 @@
-"""A checked hybrid optimal control problem: what the loader builds and everything else reads."""
+"""A checked hybrid optimal control problem: what the loader builds and everything else reads.
+
+States, controls and constraints are listed member by member, as `S[old]`. A member's expression is an entry of a
+vector that all the members share.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any, Literal
 
-from hmpmas.problem.expression import Expression, Parameter, walk
+from hmpmas.problem.expression import Expression, IndexedParameter, Parameter, Positions, walk
+from hmpmas.problem.indexing.members import Indexing
 from hmpmas.problem.mistakes import Origin
 from hmpmas.problem.settings import Settings
+from hmpmas.problem.tables.files import Files
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +32,10 @@ class Flow:
     source: str | None
     target: str | None
     rate: Expression
+    # Between members the rate is a vector. These have the member at each end, and `key` the entry in the file.
+    sources: Positions | None = None
+    targets: Positions | None = None
+    key: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,13 +125,24 @@ class Problem:
     warnings: tuple[str, ...] = ()
     # The file and lines that the document came from, for messages.
     origin: Origin = field(default_factory=Origin, repr=False)
+    indexing: Indexing = field(default_factory=Indexing, repr=False)
+    # The parameters that have indices, by override key.
+    indexed: Mapping[str, IndexedParameter] = field(default_factory=dict, repr=False)
+    # The keys of those that count members or name one.
+    whole_numbers: frozenset[str] = field(default=frozenset(), repr=False)
+    files: Files = field(default_factory=Files, repr=False)
+
+    @property
+    def groups(self) -> Mapping[str, tuple[str, ...]]:
+        """The labels of each group."""
+        return self.indexing.labels
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}, phases {[phase.name for phase in self.phases]}>"
 
     def __getstate__(self) -> tuple[list[Expression], dict[str, Any]]:
         # With the nodes listed children first, pickle never recurses down a long chain of definitions.
-        parts = [self.start, self.end, self.initial, self.phases, self.run_constraints]
+        parts = [self.start, self.end, self.initial, self.phases, self.run_constraints, self.indexed]
         return list(walk(_expressions(parts), into_parameters=True)), vars(self)
 
     def __setstate__(self, state: tuple[list[Expression], dict[str, Any]]) -> None:
@@ -135,6 +156,21 @@ def state_names(problem: Problem) -> list[str]:
 
 def control_names(problem: Problem) -> list[str]:
     return list(dict.fromkeys(name for phase in problem.phases for name in phase.controls))
+
+
+def keyed_values(
+    indexing: Indexing, values: Iterable[tuple[Parameter | IndexedParameter, Any]]
+) -> dict[str, float]:
+    """A number for each parameter, or for each entry of one, by its override key."""
+    found: dict[str, float] = {}
+    for node, value in values:
+        if isinstance(node, Parameter):
+            found[node.key] = value
+        else:
+            found.update(
+                zip(indexing.members(node.key, node.shape, node.places), value.tolist(), strict=True)
+            )
+    return found
 
 
 def _expressions(part: Any) -> Iterator[Expression]:

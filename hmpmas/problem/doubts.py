@@ -5,12 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Flow, Phase, Problem
 from hmpmas.problem.evaluate import evaluate
-from hmpmas.problem.expression import Operation, Parameter, State, walk
+from hmpmas.problem.expression import IndexedParameter, Operation, Parameter, State, walk
+from hmpmas.problem.indexing.members import base_name
+from hmpmas.problem.indexing.pieces import Pieces
+from hmpmas.problem.ledger import ZERO
 from hmpmas.problem.mistakes import KeyPath, Report, listing, nearest, quote, section_of
 from hmpmas.problem.names import FileNames, PhaseNames
-from hmpmas.problem.scope import ZERO, Entry
+from hmpmas.problem.scope import Entry
 from hmpmas.problem.soundness import inside
 
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
@@ -29,6 +34,8 @@ def check_leftovers(file: FileNames) -> None:
         is_definition = section_of(path) == "definitions"
         if is_definition and phase.definitions[path[-1]].path == path:
             phase.loose.define(path[-1], path)
+        elif isinstance(value, Pieces):
+            continue
         else:
             phase.loose.resolve(path, value)
         if not is_definition:
@@ -50,7 +57,7 @@ def warn_of_doubts(file: FileNames, problem: Problem) -> None:
 
 
 def _unused_parameters(file: FileNames) -> None:
-    used = {node.key for node in file.ledger.used if type(node) is Parameter}
+    used = {node.key for node in file.ledger.used if isinstance(node, Parameter | IndexedParameter)}
     for scope in (file.constants, *(phase.constants for phase in file.phases)):
         for path, _, key in scope.pending.values():
             if key in used or path[-1] in file.report.origin.displaced:
@@ -80,7 +87,7 @@ def _idle_parts(problem: Problem, report: Report) -> None:
     phases = problem.phases
     moving = {name for phase in phases for name, rate in phase.rates.items() if rate is not ZERO}
     moving |= {name for phase in phases for name, node in phase.jump.items() if not _is_state(node, name)}
-    if still := [name for name in problem.initial if name not in moving]:
+    if still := list(dict.fromkeys(base_name(name) for name in problem.initial if name not in moving)):
         report.warn(("initial", still[0]), f"no flow, dynamics or jump changes {listing(still)}")
     sections = (problem.document, *problem.document["phases"])
     if not any(key in section for section in sections for key in ("cost", "entry_cost", "terminal_cost")):
@@ -132,7 +139,8 @@ def _population_at_jump(problem: Problem, before: Phase, after: Phase, report: R
     verb = "creates" if total_after > total else "loses"
     text = f"the jump into phase {quote(after.name)} {verb} population: the sum of the states changes"
     kept = {node.name for node in walk(after.jump.values()) if isinstance(node, State)}
-    if dropped := [name for name in before.states if name not in kept and name not in after.states]:
+    kept.update(after.states)
+    if dropped := list(dict.fromkeys(base_name(name) for name in before.states if name not in kept)):
         text = f"the jump into phase {quote(after.name)} loses the population in {listing(dropped)}"
         text += f"; to keep it, add it to a state X under `jump`, as in {quote(f'X: X + {dropped[0]}')}"
     report.warn(("phases", after.name, "jump"), text)
@@ -142,13 +150,14 @@ def _negative_compartments(problem: Problem, names: PhaseNames, phase: Phase) ->
     """A compartment is a state that flows alone change."""
     report, raw = names.file.report, names.entries("dynamics")
     compartments = {end for flow in phase.flows for end in (flow.source, flow.target) if end not in raw}
-    for name in phase.states:
-        if name not in compartments:
+    for member in phase.states:
+        if (name := base_name(member)) not in compartments:
             continue
-        value = names.file.ledger.constant(phase.jump[name] if phase.jump else problem.initial[name])
+        value = names.file.ledger.constant(phase.jump[member] if phase.jump else problem.initial[member])
         if value is not None and value < -1e-12:
             path = (*names.path, "jump", name) if phase.jump else ("initial", name)
-            report.warn(path, f"the compartment {quote(name)} starts negative, at {value:g}")
+            report.warn(path, f"the compartment {quote(member)} starts negative, at {value:g}")
+            compartments.remove(name)
     suspects = [
         flow for flow in phase.flows if flow.source and flow.source not in raw and not _is_per_head(flow)
     ]
@@ -176,4 +185,5 @@ def _is_per_head(flow: Flow) -> bool:
 
 def _rate_when_empty(problem: Problem, phase: Phase, flow: Flow, states: Mapping[str, float]) -> float:
     middle = (problem.start.value + problem.end.value) / 2
-    return evaluate([flow.rate], middle, {**states, str(flow.source): 0.0}, inside(phase.controls))[0]
+    empty = dict.fromkeys(problem.indexing.members(str(flow.source)), 0.0)
+    return float(np.max(evaluate([flow.rate], middle, {**states, **empty}, inside(phase.controls))[0]))

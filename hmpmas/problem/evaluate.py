@@ -5,26 +5,30 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hmpmas.problem.expression import (
+    Constant,
     Control,
     Definition,
     Expression,
     Number,
+    OfVectors,
     Operation,
-    Parameter,
     State,
     Time,
     children,
     fold,
     walk,
 )
+from hmpmas.problem.vectors import rearranged
 
+# Times are taken in batches, so that no vector along them has more than this many numbers.
+_AT_ONCE = 1_000_000
 # An operator that only `without_overflow` writes: its second operand where the first is at least 0, else its third.
 CHOICE = "choice"
 
@@ -40,6 +44,10 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "sin": np.sin,
     "cos": np.cos,
+    "tan": np.tan,
+    "atan": np.arctan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
     "tanh": np.tanh,
     "abs": np.abs,
     "+": operator.add,
@@ -64,11 +72,19 @@ def calculate(name: str, operands: Sequence[float]) -> float:
         return float(_apply(_FUNCTIONS[name], [np.float64(operand) for operand in operands]))
 
 
+def value_of(node: Expression, operands: Sequence[Any]) -> Any:
+    """One node, from its children's values at one point."""
+    with np.errstate(all="ignore"):
+        if isinstance(node, Operation):
+            return np.asarray(_apply(_FUNCTIONS[node.operator], operands))
+        return np.asarray(rearranged(node, operands, 0)) if isinstance(node, OfVectors) else operands[0]
+
+
 class Evaluator:
     """Evaluates the same expressions at many points: `Evaluator(expressions)(t, states, controls)`.
 
     States and controls are given by name, as numbers or arrays. An expression that depends on no array comes
-    back as a scalar.
+    back as a scalar. A vector has its entries along the first axis.
     """
 
     def __init__(self, expressions: Iterable[Expression]) -> None:
@@ -76,33 +92,47 @@ class Evaluator:
         slots: dict[Expression, int] = {}
         self._constants: list[Any] = []
         self._variables: list[tuple[int, Time | State | Control]] = []
-        self._steps: list[tuple[int, Callable[..., Any], list[int]]] = []
+        self._steps: list[tuple[int, Operation | OfVectors, list[int]]] = []
         for node in walk(roots):
             if isinstance(node, Definition):
                 slots[node] = slots[node.body]
                 continue
             slot = slots[node] = len(self._constants)
-            self._constants.append(np.float64(node.value) if isinstance(node, Number | Parameter) else None)
-            if isinstance(node, Operation):
-                self._steps.append((slot, _FUNCTIONS[node.operator], [slots[x] for x in node.operands]))
+            self._constants.append(np.float64(node.value) if isinstance(node, Constant) else None)
+            if isinstance(node, Operation | OfVectors):
+                self._steps.append((slot, node, [slots[x] for x in node.operands]))
             elif isinstance(node, Time | State | Control):
                 self._variables.append((slot, node))
         self._results = [slots[root] for root in roots]
+        self._vectors = [slot for slot, value in enumerate(self._constants) if isinstance(value, np.ndarray)]
+        self.longest = max((len(getattr(node, "positions", ())) for _, node, _ in self._steps), default=0)
+        self._has_vectors = bool(self._vectors) or any(
+            type(node) is not Operation for _, node, _ in self._steps
+        )
 
     def __call__(
         self, t: Any = 0.0, states: Mapping[str, Any] | None = None, controls: Mapping[str, Any] | None = None
     ) -> list[Any]:
         values = self._constants.copy()
-        for slot, node in self._variables:
-            if isinstance(node, Time):
+        for slot, variable in self._variables:
+            if isinstance(variable, Time):
                 value = t
             else:
-                value = ((states if isinstance(node, State) else controls) or {})[node.name]
+                value = ((states if isinstance(variable, State) else controls) or {})[variable.name]
             # Python's own numbers raise on 1/0, and turn complex on a negative base.
             values[slot] = np.float64(value) if isinstance(value, int | float) else value
+        depth = (
+            max((np.ndim(values[slot]) for slot, _ in self._variables), default=0) if self._has_vectors else 0
+        )
+        for slot in self._vectors:
+            values[slot] = values[slot].reshape(-1, *[1] * depth)
         with np.errstate(all="ignore"):
-            for slot, function, operands in self._steps:
-                values[slot] = _apply(function, [values[operand] for operand in operands])
+            for slot, node, operands in self._steps:
+                parts = [values[operand] for operand in operands]
+                if type(node) is Operation:
+                    values[slot] = _apply(_FUNCTIONS[node.operator], parts)
+                else:
+                    values[slot] = rearranged(node, parts, depth)  # type: ignore[arg-type]
         return [values[slot] for slot in self._results]
 
 
@@ -120,8 +150,17 @@ def along(
     expressions: Iterable[Expression], t: NDArray[Any], states: Mapping[str, Any], controls: Mapping[str, Any]
 ) -> NDArray[np.float64]:
     """A row for each expression and a column for each time."""
-    rows = [np.broadcast_to(row, t.shape) for row in evaluate(expressions, t, states, controls)]
-    return np.reshape(rows, (len(rows), len(t)))
+    roots = list(expressions)
+    evaluator, rows = Evaluator(roots), np.empty((len(roots), len(t)))
+    batch = max(_AT_ONCE // max(evaluator.longest, 1), 1)
+    for first in range(0, len(t), batch):
+        times = slice(first, first + batch)
+        given = (
+            {name: x[times] if np.ndim(x) else x for name, x in own.items()} for own in (states, controls)
+        )
+        for row, values in zip(rows, evaluator(t[times], *given), strict=True):
+            row[times] = values
+    return rows
 
 
 def without_overflow(roots: Sequence[Expression]) -> list[Expression]:
@@ -155,10 +194,13 @@ def _rewrite(node: Expression, parts: list[_Form]) -> _Form:
     if isinstance(node, Definition):
         (body,) = parts
         return _Form(node if unchanged else body.plain, body.mantissa, body.shift, body.varies, body.divided)
-    if not isinstance(node, Operation):
-        return _Form(node, node, varies=not isinstance(node, Number | Parameter))
-    plain = node if unchanged else Operation(node.operator, operands)
     varies = any(part.varies for part in parts)
+    if isinstance(node, OfVectors):
+        rebuilt = node if unchanged else replace(node, operands=operands)  # type: ignore[arg-type]
+        return _Form(rebuilt, rebuilt, varies=varies)
+    if not isinstance(node, Operation):
+        return _Form(node, node, varies=not isinstance(node, Constant))
+    plain = node if unchanged else Operation(node.operator, operands)
     if node.operator == "exp" and varies:
         return _Form(plain, _ONE, operands[0])
     carried = _carry(plain, parts) if any(part.shift is not _ZERO for part in parts) else None

@@ -2,6 +2,8 @@
 
 A definition or parameter holds its own body, so a reader needs no scopes. Nodes are shared and compare by
 identity: walk them with `fold`, which visits each node once and never recurses.
+
+With groups, a node may be a vector. Operations then act on each entry, and a scalar among the operands stands for all.
 """
 
 from __future__ import annotations
@@ -10,7 +12,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 T = TypeVar("T")
+Positions = NDArray[np.int64]
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -51,19 +57,80 @@ class Definition:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Operation:
-    """`+ * min max` take two or more operands, `/ ^` two, and `neg exp log sqrt sin cos tanh abs` one."""
+    """`+ * min max` take two or more operands, `/ ^` two, and `neg` and the other functions one."""
 
     operator: str
     operands: tuple[Expression, ...]
 
 
-Expression = Number | Time | State | Control | Parameter | Definition | Operation
+@dataclass(frozen=True, eq=False, slots=True)
+class Values:
+    value: NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class IndexedParameter:
+    """A vector of parameters over the groups `shape`. If it has `places`, its other entries are 0."""
+
+    name: str
+    key: str
+    body: Expression
+    value: NDArray[np.float64]
+    shape: tuple[str, ...]
+    places: Positions | None
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Stack:
+    """Scalars and vectors, end to end."""
+
+    operands: tuple[Expression, ...]
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Take:
+    """A vector of some entries of another."""
+
+    operands: tuple[Expression]
+    positions: Positions
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Total:
+    """A vector of `size`, in which each entry of another is added at one of the `positions`."""
+
+    operands: tuple[Expression]
+    positions: Positions
+    size: int
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Element:
+    """One entry of a vector, as a scalar."""
+
+    operands: tuple[Expression]
+    position: int
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Radius:
+    """The spectral radius of the matrix that has a vector's entries at `positions`. Only a parameter holds one."""
+
+    operands: tuple[Expression]
+    positions: Positions
+    size: int
+
+
+Constant = Number | Values | Parameter | IndexedParameter
+OfVectors = Stack | Take | Total | Element | Radius
+Expression = Constant | Time | State | Control | Definition | Operation | OfVectors
+_WITH_OPERANDS = frozenset({Operation, Stack, Take, Total, Element, Radius})
 
 
 def children(node: Expression, into_parameters: bool = False) -> tuple[Expression, ...]:
-    if type(node) is Operation:
-        return node.operands
-    if type(node) is Definition or (into_parameters and type(node) is Parameter):
+    if type(node) in _WITH_OPERANDS:
+        return node.operands  # type: ignore[union-attr]
+    if type(node) is Definition or (into_parameters and isinstance(node, Parameter | IndexedParameter)):
         return (node.body,)
     return ()
 

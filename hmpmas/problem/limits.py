@@ -9,7 +9,19 @@ NESTING = 20
 EXPRESSION_DEPTH = 100
 EXPRESSION_LENGTH = 250_000
 NAME_LENGTH = 200
-STATES = 10_000
+WRITTEN_STATES = 10_000
+# With each member counted, as are the controls and the constraints of a phase.
+STATES = 100_000
+# In one group: more than France has communes.
+MEMBERS = 50_000
+# Of one name: those that are stored, and those that its indices could address.
+ENTRIES = 2_000_000
+PLACES = 10**12
+# In one product or sum, without those that a sparse table makes 0.
+TERMS = 20_000_000
+TABLE_BYTES = 100_000_000
+TABLE_CELLS = 10_000_000
+WORKBOOK_BYTES = 500_000_000
 PHASES = 500
 # What every phase inherits, in characters, times the number of phases.
 INHERITED_CHARACTERS = 10_000_000

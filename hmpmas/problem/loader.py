@@ -19,6 +19,7 @@ from hmpmas.problem.mistakes import Origin, Report
 from hmpmas.problem.overrides import apply_overrides, targets
 from hmpmas.problem.schema import checked_document, checked_settings
 from hmpmas.problem.solver_section import read_settings
+from hmpmas.problem.tables.files import Files
 from hmpmas.problem.text import read_text
 from hmpmas.problem.yaml_reader import read_yaml
 from hmpmas.problem.yaml_writer import yaml_text
@@ -28,37 +29,48 @@ def load_problem(
     source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
 ) -> Problem:
     if isinstance(source, Mapping):
-        return _load(source, "problem", overrides, Report(Origin()))
+        return _load(source, "problem", overrides, Report(Origin()), Files(Path.cwd()))
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Found a {type(source).__name__}, expected the path of a problem file or a mapping."
         )
     if isinstance(source, str) and "\n" in source and ":" in source:
         raise InputError("Found YAML text, expected a path or a mapping.\n  Fix: save the text to a file.")
-    return load_text(read_text(source, limits.FILE_BYTES), os.fspath(source), overrides)
+    files = Files(Path(source).absolute().parent)
+    return load_text(read_text(source, limits.FILE_BYTES), os.fspath(source), overrides, files)
 
 
-def load_text(text: str, origin: str, overrides: Mapping[str, Any] | None = None) -> Problem:
+def load_text(
+    text: str, origin: str, overrides: Mapping[str, Any] | None = None, files: Files | None = None
+) -> Problem:
     """`origin` names the text in messages, and its stem is the problem's default name."""
     report = Report(Origin(origin))
     if len(text) > limits.CHARACTERS:
         report.stop(0, "too long a text", f"at most the limit of {limits.CHARACTERS:,} characters")
-    return _load(read_yaml(text, report), Path(origin).stem, overrides, report)
+    return _load(read_yaml(text, report), Path(origin).stem, overrides, report, files or Files())
 
 
-def _load(data: Any, default_name: str, overrides: Mapping[str, Any] | None, report: Report) -> Problem:
-    return _build(checked_document(data, default_name, report), overrides or {}, report)
+def _load(
+    data: Any, default_name: str, overrides: Mapping[str, Any] | None, report: Report, files: Files
+) -> Problem:
+    return _build(checked_document(data, default_name, report), overrides or {}, report, files)
 
 
-def _build(document: Mapping[str, Any], overrides: Mapping[str, Any], report: Report) -> Problem:
+def _build(
+    document: Mapping[str, Any], overrides: Mapping[str, Any], report: Report, files: Files
+) -> Problem:
     if not isinstance(overrides, Mapping):
         found = f"overrides in a {type(overrides).__name__}"
         report.stop(0, found, "a mapping", 'write them as {"beta": 0.3}')
-    return build_problem(apply_overrides(document, overrides, report), report)
+    return build_problem(apply_overrides(document, overrides, report), report, files)
 
 
 def with_overrides(problem: Problem, overrides: Mapping[str, Any]) -> Problem:
-    return _build(problem.document, overrides, Report(problem.origin)) if overrides else problem
+    return (
+        _build(problem.document, overrides, Report(problem.origin), problem.files.again())
+        if overrides
+        else problem
+    )
 
 
 def with_settings(problem: Problem, settings: Mapping[str, Any]) -> Problem:

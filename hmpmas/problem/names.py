@@ -5,13 +5,16 @@ from __future__ import annotations
 import functools
 import math
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
-from hmpmas.problem.expression import Control, Expression, Number, State, Time
+from hmpmas.problem import limits
+from hmpmas.problem.expression import Control, Expression, Number, Parameter, Stack, State, Time, walk
+from hmpmas.problem.indexing.pieces import Pieces, overlaid
+from hmpmas.problem.ledger import ABSENT, BROKEN, ZERO, Ledger
 from hmpmas.problem.mistakes import KeyPath, listing, nearest, quote, section_of
-from hmpmas.problem.scope import ABSENT, BROKEN, ZERO, Entry, Ledger, Scope, Use, inherited
+from hmpmas.problem.scope import Entry, Scope, Use, inherited
 from hmpmas.problem.syntax import names_in
 
 _PI = Number(math.pi)
@@ -38,8 +41,44 @@ class FileNames:
             if self.phases:
                 states = tuple(section.get("states") or states)
             self.phases.append(PhaseNames(self, section, states))
+        # The parameters that count members or name one. The cost has no slope in them.
+        self.whole_numbers: set[str] = set()
+        ledger.groups.constant = self._whole_number
+        self.indexing = ledger.groups.indexing
+        self._check_indices()
         for name, entry in entries.items():
             self.constants.define(name, entry.path)
+
+    def _whole_number(self, path: KeyPath, value: Any) -> float | None:
+        """With no `path`, `value` is a name that may be no parameter."""
+        if not path and (value not in self.constants.pending or value in self.ledger.groups.mentions):
+            return None
+        node = self.constants.resolve(path or ("parameters", value), value)
+        self.whole_numbers |= {x.key for x in walk([node], into_parameters=True) if isinstance(x, Parameter)}
+        return None if node is BROKEN else self.ledger.constant(node)
+
+    def _check_indices(self) -> None:
+        for index in self.document.get("indices", ()):
+            if index in self.kinds:
+                found = f"{quote(index)} as both an index and a {self.kinds[index]}"
+                self.report.stop(("indices", index), found, "one meaning for each name", "rename one of them")
+        for phase in self.phases if self.indexing.shapes else ():
+            for kind, names in (("states", phase.states), ("controls", phase.controls)):
+                count = sum(self.ledger.tensors.count(self.indexing.shapes.get(name, ())) for name in names)
+                if count > limits.STATES:
+                    expected = f"at most the limit of {limits.STATES:,}"
+                    self.report.stop(("groups",), f"{count:,} {kind}", expected, "merge some members")
+
+    def variables(self, kind: type[State] | type[Control], names: Iterable[str]) -> dict[str, Expression]:
+        """A name with members is the vector of them."""
+        nodes: dict[str, Expression] = {}
+        for name in names:
+            members: tuple[Expression, ...] = tuple(kind(member) for member in self.indexing.members(name))
+            is_vector = name in self.indexing.shapes
+            nodes[name] = (
+                self.ledger.tensors.vector(Stack(members), len(members)) if is_vector else members[0]
+            )
+        return nodes
 
     def constant_scope(
         self, nodes: dict[str, Expression], pending: Mapping[str, Entry], phase: PhaseNames | None = None
@@ -146,7 +185,10 @@ class PhaseNames:
     def entries(self, key: str) -> dict[str, Entry]:
         entries = {name: Entry((key, name), value) for name, value in self.file.document.get(key, {}).items()}
         for name, value in self.section.get(key, {}).items():
-            entries[name] = Entry((*self.path, key, name), value)
+            is_merged = key != "definitions" and name in entries and isinstance(value, Pieces)
+            entries[name] = Entry(
+                (*self.path, key, name), overlaid(entries[name].value, value) if is_merged else value
+            )
         return entries
 
     def _names(self, key: str) -> list[str]:
@@ -181,7 +223,7 @@ class PhaseNames:
         for name, node in top.nodes.items():
             entry = top.pending.get(name)
             slot = inherited(name) if name in pending else name
-            if entry and isinstance(entry.value, str) and any(x in pending for x in names_in(entry.value)):
+            if entry and any(x in pending for x in names_in(entry.value)):
                 pending[slot] = entry
                 continue
             nodes[slot] = node
@@ -203,11 +245,11 @@ class PhaseNames:
 
     @cached_property
     def state_nodes(self) -> dict[str, Expression]:
-        return {name: State(name) for name in self.states}
+        return self.file.variables(State, self.states)
 
     @cached_property
     def control_nodes(self) -> dict[str, Expression]:
-        return {name: Control(name) for name in self.controls}
+        return self.file.variables(Control, self.controls)
 
     def _scope(self, missing: Any, with_controls: bool) -> Scope:
         controls = self.control_nodes if with_controls else {}

@@ -7,53 +7,105 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from hmpmas.problem.indexing.members import base_name, by_base_name, subscripts_at
 from hmpmas.problem.mistakes import KeyPath, Mistake, Report, listing, quote, section_of, suggestion
 from hmpmas.problem.phases import is_optimal
-from hmpmas.problem.schema import expression_value, plain_value
+from hmpmas.problem.schema import checked_values, expression_value, plain_value
 from hmpmas.problem.solver_section import SETTING_NAMES
 from hmpmas.problem.syntax import names_in, plain_signs
+from hmpmas.problem.tables.source import is_table
+
+_PARTS_OF_A_TABLE = ("file", "sheet")
+_WITH_MEMBERS = ("parameters", "initial", "controls")
 
 
 def targets(document: Mapping[str, Any]) -> dict[str, list[KeyPath]]:
-    """Every override key, with the values of the document that it sets."""
-    top = document.get("parameters", {})
-    table: dict[str, list[KeyPath]] = {name: [("parameters", name)] for name in top}
-    table |= {name: _control_paths(document, name) for name in document.get("controls", ())}
+    """Every override key but those of single members, with the values of the document that it sets."""
+    top = by_base_name(document.get("parameters", ()))
+    table: dict[str, list[KeyPath]] = {name: [("parameters", x) for x in keys] for name, keys in top.items()}
+    for name, keys in by_base_name(document.get("controls", ())).items():
+        table[name] = [path for key in keys for path in _control_paths(document, key)]
     for number, phase in enumerate(document["phases"], start=1):
-        path = ("phases", phase["name"])
-        for name in (*phase.get("parameters", ()), *top):
-            table[f"{phase['name']}.{name}"] = [(*path, "parameters", name)]
-        for name in phase.get("controls", ()):
-            table.setdefault(name, []).append((*path, "controls", name))
+        path, own = ("phases", phase["name"]), by_base_name(phase.get("parameters", ()))
+        for name in (*own, *top):
+            general = [key for key in top.get(name, ()) if key not in own.get(name, ())]
+            table[f"{phase['name']}.{name}"] = [
+                (*path, "parameters", x) for x in (*general, *own.get(name, ()))
+            ]
+        for key in phase.get("controls", ()):
+            table.setdefault(base_name(key), []).append((*path, "controls", key))
         if "until" in phase or number < len(document["phases"]):
             table.setdefault(f"t_s{number}", [(*path, "until")])
         if is_optimal(phase.get("until")):
             table[f"solver.guess.t_s{number}"] = [("solver", "guess", f"t_s{number}")]
-    table |= {f"initial.{name}": [("initial", name)] for name in document["initial"]}
+    for name, keys in by_base_name(document["initial"]).items():
+        table[f"initial.{name}"] = [("initial", key) for key in keys]
     table |= {f"time.{name}": [("time", name)] for name in ("start", "end")}
-    return table | {f"solver.{name}": [("solver", name)] for name in SETTING_NAMES if name != "guess"}
+    table |= {f"solver.{name}": [("solver", name)] for name in SETTING_NAMES if name != "guess"}
+    return table | {key: paths for key, paths in _table_keys(document).items() if key not in table}
 
 
-def _control_paths(document: Mapping[str, Any], name: str) -> list[KeyPath]:
+def _table_keys(document: Mapping[str, Any]) -> dict[str, list[KeyPath]]:
+    sections: list[tuple[str, KeyPath, Any]] = [("", (key,), document) for key in ("groups", "parameters")]
+    sections.append(("initial.", ("initial",), document))
+    sections += [
+        (f"{each['name']}.", ("phases", each["name"], "parameters"), each) for each in document["phases"]
+    ]
+    found: dict[str, list[KeyPath]] = {}
+    for prefix, path, owner in sections:
+        for key in (key for key, value in owner.get(path[-1], {}).items() if is_table(value)):
+            for part in _PARTS_OF_A_TABLE:
+                found.setdefault(f"{prefix}{base_name(key)}.{part}", []).append((*path, key, part))
+    return found
+
+
+def _paths(key: str, table: Mapping[str, list[KeyPath]]) -> list[KeyPath]:
+    """A member gets an entry of its own, beside each of the name's."""
+    if key in table:
+        return table[key]
+    name, subscripts = _split(key)
+    paths = [path for path in table.get(name, ()) if subscripts and path[-2] in _WITH_MEMBERS]
+    return list({(*path[:-1], f"{base_name(path[-1])}[{', '.join(subscripts)}]"): None for path in paths})
+
+
+def _split(key: str) -> tuple[str, tuple[str, ...]]:
+    """A phase's name may have brackets of its own."""
+    for bracket in re.finditer(r"(?<=\w)\[", key):
+        if (found := subscripts_at(key, bracket.start())) and found[1] == len(key):
+            return key[: bracket.start()], found[0]
+    return key, ()
+
+
+def _control_paths(document: Mapping[str, Any], key: str) -> list[KeyPath]:
     """A top-level control whose bounds are a phase's parameters exists only there, and so must its pin."""
-    own = {phase["name"]: phase.get("parameters", {}) for phase in document["phases"]}
-    needs = [x for x in names_in(document["controls"][name]) if x not in document.get("parameters", ())]
+    own = {phase["name"]: by_base_name(phase.get("parameters", ())) for phase in document["phases"]}
+    needs = [
+        x
+        for x in names_in(document["controls"][key])
+        if x not in by_base_name(document.get("parameters", ()))
+    ]
     needs = [x for x in needs if any(x in parameters for parameters in own.values())]
     if not needs:
-        return [("controls", name)]
-    return [("phases", phase, "controls", name) for phase in own if all(x in own[phase] for x in needs)]
+        return [("controls", key)]
+    return [("phases", phase, "controls", key) for phase in own if all(x in own[phase] for x in needs)]
 
 
 def known_keys(
-    keys: Iterable[object], document: Mapping[str, Any], table: Mapping[str, object], report: Report
+    keys: Iterable[object], document: Mapping[str, Any], table: Mapping[str, list[KeyPath]], report: Report
 ) -> dict[Any, str]:
     """Each of `keys` that is in `table`, with its spelling there. The others are reported."""
     known: dict[Any, str] = {}
     for written in keys:
-        key = str(written).strip()
+        key, subscripts = _split(str(written).strip())
         phase, dot, name = key.rpartition(".")
         key = key if key in table else phase + dot + plain_signs(name)
-        if key not in table:
+        if subscripts and key in table and not any("[" in path[-1] for path in table[key]):
+            report.add(
+                0, f"the override key {quote(written)}", quote(key), "leave out the brackets: it has no index"
+            )
+            continue
+        key += f"[{plain_signs(','.join(subscripts))}]" if subscripts else ""
+        if not _paths(key, table):
             expected = (
                 "a parameter, PHASE.PARAMETER, initial.STATE, a control, t_sK, time.end or solver.SETTING"
             )
@@ -66,6 +118,7 @@ def known_keys(
 
 
 def _fix(key: str, document: Mapping[str, Any], table: Mapping[str, object]) -> str:
+    key = _split(key)[0]
     name = key.rpartition(".")[2]
     if key.startswith("solver.guess"):
         guesses = listing(known for known in table if known.startswith("solver.guess."))
@@ -73,7 +126,9 @@ def _fix(key: str, document: Mapping[str, Any], table: Mapping[str, object]) -> 
     if re.fullmatch(r"t_s[0-9]+", name):
         switches = [known for known in table if re.fullmatch(r"t_s[0-9]+", known)]
         return f"the switches are {listing(switches)}" if switches else "this problem has no switch"
-    if any(name in section.get("definitions", ()) for section in (document, *document["phases"])):
+    if any(
+        name in by_base_name(section.get("definitions", ())) for section in (document, *document["phases"])
+    ):
         return f"{quote(name)} is a definition: set the parameters in it, or make it a parameter"
     # Before a top-level parameter, a prefix is more likely a misspelt phase than one too many.
     if name in table and (key.startswith("parameters.") or name not in document.get("parameters", ())):
@@ -93,23 +148,36 @@ def apply_overrides(
     table = targets(document)
     keys, displaced = dict(report.origin.overrides), set(report.origin.displaced)
     report.origin = dataclasses.replace(report.origin, overrides=keys)
-    for written, key in known_keys(overrides, document, table, report).items():
-        for path in table[key]:
+    # A name comes before its members, whatever the order in which they were given.
+    known = known_keys(overrides, document, table, report)
+    for written, key in sorted(known.items(), key=lambda item: item[1] not in table):
+        for path in _paths(key, table):
             keys[path] = key
             try:
-                value = (plain_value if path[0] == "solver" else expression_value)(overrides[written])
+                value = _checked(overrides[written], path, report)
             except Mistake as mistake:
                 report.add(path, *mistake.args)
                 continue
             section = _own_section(result, path)
-            displaced.update(names_in(section.get(path[-1])))
-            value = _number_or_text(value)
+            # A member's entry goes last, where it wins over one that spells the same member in another way.
+            displaced.update(names_in(section.get(path[-1]) if key in table else section.pop(path[-1], None)))
             kind = section_of(path)
             section[path[-1]] = [value, value] if kind == "controls" else value
             if kind == "until" and not is_optimal(value):
                 displaced.update(_drop_choice(result, section, key, report))
     report.origin = dataclasses.replace(report.origin, displaced=frozenset(displaced))
     return result
+
+
+def _checked(value: Any, path: KeyPath, report: Report) -> Any:
+    """Raises `Mistake`."""
+    if path[0] == "solver":
+        return _number_or_text(plain_value(value))
+    if len(path) > 2 and path[-1] in _PARTS_OF_A_TABLE and path[-3] in ("groups", "parameters", "initial"):
+        return str(expression_value(value))
+    if "[" in path[-1] and path[-2] in ("parameters", "initial"):
+        return _number_or_text(checked_values(value, path, report))
+    return _number_or_text(expression_value(value))
 
 
 def _number_or_text(value: Any) -> Any:

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import math
 
-from hmpmas.problem.conditions import Constraints, condition
+from hmpmas.problem.conditions import Constraints, conditions
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Flow, Phase, Range
 from hmpmas.problem.expression import Expression, Number, Operation, Parameter
+from hmpmas.problem.indexing.assembling import each_member
+from hmpmas.problem.indexing.flows import flows_of, gathered
+from hmpmas.problem.indexing.pieces import Pieces
+from hmpmas.problem.ledger import BROKEN, ZERO
 from hmpmas.problem.mistakes import KeyPath, Mistake, listing, quote, suggestion
 from hmpmas.problem.names import PhaseNames
-from hmpmas.problem.schema import flow_ends
-from hmpmas.problem.scope import BROKEN, ZERO, Entry, Scope
-from hmpmas.problem.syntax import Comparison, names_in, parse, plain_signs
+from hmpmas.problem.reach import Reach, reaches
+from hmpmas.problem.scope import Entry, Scope
+from hmpmas.problem.syntax import Comparison, flow_ends, names_in, parse, plain_signs
 
 _ANY_DURATION = Range(ZERO, Number(math.inf), 0.0, math.inf)
+_BROKEN_RANGE = Range(BROKEN, BROKEN, math.nan, math.nan)
 
 
 def is_optimal(until: object) -> bool:
@@ -49,13 +54,15 @@ class PhaseBuilder:
             cost = Entry((*names.path, "cost"), self.section["cost"])
         return Phase(
             name=names.name,
-            states=names.states,
-            controls={name: self.control_bounds(entry) for name, entry in names.controls.items()},
+            states=tuple(member for name in names.states for member in self.file.indexing.members(name)),
+            controls={
+                x: r for name, entry in names.controls.items() for x, r in self.control(name, entry).items()
+            },
             flows=flows,
-            rates=_rates(names.states, flows, dynamics),
+            rates=self.by_member(self.rates(flows, dynamics)),
             has_raw_dynamics=bool(dynamics),
             cost=names.running.resolve(cost.path, cost.value),
-            jump=jump,
+            jump=self.by_member(jump),
             entry_cost=entry_cost,
             until=self.until(),
             path_constraints=constraints.along_path(names),
@@ -63,12 +70,29 @@ class PhaseBuilder:
             terminal_cost=names.final.resolve(("terminal_cost",), document.get("terminal_cost", 0)),
         )
 
-    def bounds(self, entry: Entry, words: tuple[str, str]) -> Range:
-        scope = self.names.constants
-        low, high = (scope.resolve(entry.path, value) for value in entry.value or (None, None))
-        lower, upper = (math.nan if (x := scope.ledger.constant(node)) is None else x for node in (low, high))
-        if lower > upper:
-            found = f"crossed bounds, {lower:g} above {upper:g}"
+    def by_member(self, nodes: dict[str, Expression]) -> dict[str, Expression]:
+        found: dict[str, Expression] = {}
+        for name, node in nodes.items():
+            members = self.file.indexing.members(name)
+            found.update(zip(members, each_member(self.file.ledger, node, len(members)), strict=True))
+        return found
+
+    def bounds(self, reach: Reach, words: tuple[str, str]) -> dict[str, Range]:
+        sides = (reach.resolve(self.names.constants, value) for value in reach.entry.value or (None, None))
+        named = len(reach.members) > 1
+        return {
+            member: self.range(reach.entry, low, high, words, f" for {quote(member)}" * named)
+            for member, low, high in zip(reach.members, *sides, strict=True)
+        }
+
+    def range(
+        self, entry: Entry, low: Expression, high: Expression, words: tuple[str, str], whose: str
+    ) -> Range:
+        lower, upper = (
+            math.nan if (x := self.file.ledger.constant(node)) is None else x for node in (low, high)
+        )
+        if lower > upper and self.file.is_news(entry.path, self.names.name):
+            found = f"crossed bounds{whose}, {lower:g} above {upper:g}"
             if names_in(entry.value):
                 found += f" ({quote(entry.value[0])} and {quote(entry.value[1])})"
             fix = "swap them, or correct their values"
@@ -78,8 +102,13 @@ class PhaseBuilder:
             self.report.add(entry.path, found, "a finite value between them", "make one of them finite")
         return Range(low, high, lower, upper)
 
-    def control_bounds(self, entry: Entry) -> Range:
-        return self.bounds(entry, ("lower bound", "upper bound"))
+    def control(self, name: str, entry: Entry) -> dict[str, Range]:
+        ranges: dict[str, Range] = {}
+        for reach in reaches(
+            self.file.ledger, name, entry, self.file.indexing.shapes.get(name, ()), is_for_all=True
+        ):
+            ranges |= self.bounds(reach, ("lower bound", "upper bound"))
+        return {member: ranges.get(member, _BROKEN_RANGE) for member in self.file.indexing.members(name)}
 
     def has_state(self, name: str, path: KeyPath, what: str, fix: str = "") -> bool:
         if name in self.names.state_nodes:
@@ -99,21 +128,58 @@ class PhaseBuilder:
         return False
 
     def flows(self) -> tuple[Flow, ...]:
-        flows = []
+        flows: list[Flow] = []
         for key, (path, value, _) in self.names.entries("flows").items():
             source, target = flow_ends(key)
             ends = {"a flow from": source, "a flow to": target}
             lacking = {what: end for what, end in ends.items() if end and end not in self.names.state_nodes}
-            if lacking and value == 0 and path[0] == "phases" and key in self.file.document.get("flows", ()):
+            own = [x.value for x in value if x.path[0] == "phases"] if isinstance(value, Pieces) else [value]
+            if (
+                lacking
+                and all(rate == 0 for rate in own)
+                and path[0] == "phases"
+                and key in self.file.document.get("flows", ())
+            ):
                 continue
             for what, end in lacking.items():
                 turn_off = f", or turn the flow off in that phase with {quote(key + ': 0')}"
                 self.has_state(end, path, what, "" if path[0] == "phases" else turn_off)
+            if isinstance(value, Pieces):
+                flows += [] if lacking else self.flows_between_members(source, target, value)
+                continue
             # The rate of a flow whose state is lacking would only repeat the mistake.
             rate = (self.names.loose if lacking else self.names.running).resolve(path, value)
             if not lacking:
                 flows.append(Flow(source, target, rate))
         return tuple(flows)
+
+    def flows_between_members(self, source: str | None, target: str | None, pieces: Pieces) -> list[Flow]:
+        scope, written = self.names.running, {piece.path[-1]: piece for piece in pieces}
+        flows = list(flows_of(self.file.ledger, source, target, pieces, scope.reader()))
+        for flow in flows:
+            scope.note(written[flow.key].path, written[flow.key].value, flow.rate)
+        return flows
+
+    def rates(self, flows: tuple[Flow, ...], dynamics: dict[str, Expression]) -> dict[str, Expression]:
+        ledger = self.file.ledger
+        terms: dict[str, list[Expression]] = {name: [] for name in self.names.states}
+        for flow in flows:
+            if flow.source:
+                terms[flow.source].append(
+                    Operation("neg", (gathered(ledger, flow, flow.source, flow.sources),))
+                )
+            if flow.target:
+                terms[flow.target].append(gathered(ledger, flow, flow.target, flow.targets))
+        for name, node in dynamics.items():
+            terms[name].append(node)
+        rates = {
+            x: Operation("+", tuple(own)) if len(own) > 1 else own[0] if own else ZERO
+            for x, own in terms.items()
+        }
+        for name, shape in self.file.indexing.shapes.items():
+            if rates.get(name, ZERO) not in (ZERO, BROKEN):
+                ledger.tensors.vector(rates[name], ledger.tensors.count(shape))
+        return rates
 
     def dynamics(self) -> dict[str, Expression]:
         dynamics = {}
@@ -122,7 +188,10 @@ class PhaseBuilder:
             if is_elsewhere and path[0] != "phases":
                 continue  # A top-level equation holds wherever its state exists.
             if self.has_state(name, path, "dynamics for"):
-                dynamics[name] = self.names.running.resolve(path, value)
+                scope, has_members = self.names.running, isinstance(value, Pieces)
+                dynamics[name] = (
+                    scope.resolve_members(path, value, ZERO) if has_members else scope.resolve(path, value)
+                )
         return dynamics
 
     def entry(self) -> tuple[dict[str, Expression], Expression]:
@@ -141,7 +210,10 @@ class PhaseBuilder:
             return jump, ZERO
         scope = self.names.entering(self.before)
         for name, value in written.items():
-            node = scope.resolve((*path, "jump", name), value)
+            if isinstance(value, Pieces):
+                node = scope.resolve_members((*path, "jump", name), value, self.before.state_nodes.get(name))
+            else:
+                node = scope.resolve((*path, "jump", name), value)
             if self.has_state(name, (*path, "jump", name), "a jump of"):
                 jump[name] = node
         return jump, scope.resolve((*path, "entry_cost"), self.section.get("entry_cost", 0))
@@ -198,33 +270,16 @@ class PhaseBuilder:
                 keyed_constant(self.names.constants, entry.path, entry.value, f"t_s{self.index + 1}")
             )
         fix = "say from which side the value is reached; for a fixed time, write only the time"
-        guard = condition(self.names.guard, entry, parsed, fix)
-        return Autonomous(guard) if guard else None
+        guards = conditions(self.names.guard, Reach(entry, [""]), parsed, fix)
+        return Autonomous(guards[""]) if guards else None
 
     def duration(self) -> Range:
         if "duration" not in self.section:
             return _ANY_DURATION
         entry = Entry((*self.names.path, "duration"), self.section["duration"])
-        duration = self.bounds(entry, ("shortest", "longest"))
+        duration = self.bounds(Reach(entry, [""]), ("shortest", "longest"))[""]
         if duration.lower < 0:
             self.report.add(
                 entry.path, f"a duration of {duration.lower:g}", "0 or more", "write 0 for no minimum"
             )
         return duration
-
-
-def _rates(
-    states: tuple[str, ...], flows: tuple[Flow, ...], dynamics: dict[str, Expression]
-) -> dict[str, Expression]:
-    terms: dict[str, list[Expression]] = {name: [] for name in states}
-    for flow in flows:
-        if flow.source:
-            terms[flow.source].append(Operation("neg", (flow.rate,)))
-        if flow.target:
-            terms[flow.target].append(flow.rate)
-    for name, node in dynamics.items():
-        terms[name].append(node)
-    return {
-        name: Operation("+", tuple(parts)) if len(parts) > 1 else parts[0] if parts else ZERO
-        for name, parts in terms.items()
-    }

@@ -14,13 +14,26 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from hmpmas.problem import limits
+from hmpmas.problem.indexing.members import split_member
 from hmpmas.problem.mistakes import KeyPath, Mistake, Report, describe, listing, nearest, quote, section_of
-from hmpmas.problem.syntax import FUNCTIONS, NAME, plain_signs
+from hmpmas.problem.syntax import NAME, RESERVED, plain_signs, split_outside_brackets
+from hmpmas.problem.tables.source import OF_A_GROUP, OF_A_PARAMETER, check_table, is_table
 from hmpmas.problem.yaml_reader import Table
 
 # What the top of the file hands to every phase.
 SHARED_KEYS = ("parameters", "controls", "definitions", "flows", "dynamics", "cost", "constraints")
-TOP_KEYS = ("name", "time", "initial", *SHARED_KEYS, "terminal_cost", "phases", "solver", "sweep")
+TOP_KEYS = (
+    "name",
+    "time",
+    "groups",
+    "indices",
+    "initial",
+    *SHARED_KEYS,
+    "terminal_cost",
+    "phases",
+    "solver",
+    "sweep",
+)
 PHASE_KEYS = ("name", "states", "jump", "entry_cost", *SHARED_KEYS, "until", "duration")
 TIME_KEYS = ("start", "end", "unit")
 
@@ -41,6 +54,7 @@ _MEANT = {
     "switching_cost": "entry_cost",
 }
 _SECTIONS = ("name", "time", "parameters", "controls", "definitions", "flows", "dynamics", "constraints")
+_LATER_KEYS = ("groups", "indices")
 _REQUIRED = {"time": "`time: {end: 100}`", "initial": "`initial: {S: 0.99, I: 0.01}`"}
 
 Check = Callable[[Any, KeyPath], Any]
@@ -61,6 +75,11 @@ def checked_document(data: Any, default_name: str, report: Report) -> dict[str, 
 def checked_settings(settings: Mapping[str, Any], report: Report) -> dict[str, Any]:
     """The keywords of a solve as a `solver` section."""
     return _Schema(report).checks["solver"](settings, ("solver",))
+
+
+def checked_values(data: Any, path: KeyPath, report: Report) -> Any:
+    """An override of all members, which may be a list, a mapping or a table. Raises `Mistake`."""
+    return _Schema(report).values_of(data, path)
 
 
 def plain_value(value: Any) -> Any:
@@ -100,15 +119,9 @@ def expression_value(value: Any) -> str | float:
     return value
 
 
-def flow_ends(key: str) -> tuple[str | None, str | None]:
-    """The source and target of a checked flow's key."""
-    source, target = key.split("->")
-    return source.strip() or None, target.strip() or None
-
-
 def _name(text: str) -> str:
     name = plain_signs(text)
-    if name in ("t", "pi", *FUNCTIONS):
+    if name in ("t", "pi", *RESERVED):
         meaning = {"t": "time", "pi": "3.14159..."}.get(name, "a function")
         found = f"the reserved name {quote(name)}, which is {meaning}"
         raise Mistake(found, "a name of your own", f"rename it, to {quote(name + '_')} for instance")
@@ -120,6 +133,15 @@ def _name(text: str) -> str:
     raise Mistake(describe(text), "a name", _colon_fix(name) or fix)
 
 
+def _member(text: str) -> str:
+    """A name, with or without subscripts."""
+    name, subscripts = split_member(plain_signs(text))
+    if not subscripts and re.match(NAME.pattern + r" ?\[", name):
+        fix = 'write it as in `S[a]` or `C[a, b]`, with quotes round a label such as "a,b"'
+        raise Mistake(describe(text), "a name with indices or labels in one pair of brackets", fix)
+    return f"{_name(name.strip())}[{', '.join(subscripts)}]" if subscripts else _name(text)
+
+
 def _colon_fix(text: object) -> str:
     if isinstance(text, str) and re.match(r"[\w >-]+(:\S|=)", text[: limits.NAME_LENGTH]):
         return "write `name: value`, with a colon and then a space"
@@ -127,11 +149,11 @@ def _colon_fix(text: object) -> str:
 
 
 def _flow(text: str) -> str:
-    ends = [end.strip() for end in re.split("--?>|=>", plain_signs(text))]
+    ends = [end.strip() for end in split_outside_brackets(plain_signs(text), "--?>|=>")]
     if len(ends) != 2 or not any(ends):
         fix = _colon_fix(text) or "write one arrow a line, from left to right"
         raise Mistake(quote(text), "a flow such as `S -> I`, `-> S` or `I ->`", fix)
-    source, target = (end and _name(end) for end in ends)
+    source, target = (end and _member(end) for end in ends)
     if source == target:
         raise Mistake(f"the flow {quote(text)}", "two different states", "correct one end")
     return f"{source} -> {target}".strip()
@@ -152,7 +174,14 @@ def _only_holds_anchors(key: str, data: Any) -> bool:
     """Such as `defaults: &base {...}`. It is left out of the document, so it must be no misspelt key."""
     if not isinstance(data, Table) or key not in data.anchored:
         return False
-    return key.startswith(("x-", "_", ".")) or not nearest(key, (*TOP_KEYS, *PHASE_KEYS, *_MEANT), 0.85)
+    released = (*(key for key in TOP_KEYS if key not in _LATER_KEYS), *PHASE_KEYS, *_MEANT)
+    return key.startswith(("x-", "_", ".")) or not nearest(key, released, 0.85)
+
+
+def _is_in_use(key: str, data: Mapping[str, Any]) -> bool:
+    """Whether one of the later keys has its meaning. Files from before it may hold anchors under its name."""
+    sections = (data.get(section) for section in ("initial", "parameters", "controls", "definitions"))
+    return any("[" in str(name) for section in sections if isinstance(section, Mapping) for name in section)
 
 
 def _without_broken_sections(record: Mapping[str, Any]) -> dict[str, Any]:
@@ -172,14 +201,17 @@ class _Schema:
     def __init__(self, report: Report) -> None:
         self.report = report
         self.values = 0
-        named = self.mapping_of(_name, self.expression)
+        named = self.mapping_of(_member, self.expression)
         self.checks: dict[str, Check] = {
             **dict.fromkeys(("name", "unit"), lambda value, _: _label(value)),
             **dict.fromkeys(
                 ("start", "end", "cost", "entry_cost", "terminal_cost", "until"), self.expression
             ),
-            **dict.fromkeys(("parameters", "initial", "definitions", "dynamics", "jump"), named),
-            "controls": self.mapping_of(_name, self.bounds),
+            **dict.fromkeys(("definitions", "dynamics", "jump"), named),
+            **dict.fromkeys(("parameters", "initial"), self.mapping_of(_member, self.values_of)),
+            "groups": self.mapping_of(_name, self.group),
+            "indices": self.mapping_of(_name, lambda value, _: _name(_label(value))),
+            "controls": self.mapping_of(_member, self.bounds),
             "flows": self.mapping_of(_flow, self.expression),
             "constraints": self.mapping_of(_label, self.expression),
             "duration": self.bounds,
@@ -190,10 +222,13 @@ class _Schema:
             "sweep": self.anything,
         }
 
-    def attempt(self, check: Check, value: Any, path: KeyPath) -> Any:
+    def count(self, path: KeyPath) -> None:
         self.values += 1
         if self.values > limits.VALUES:
             self.report.stop(path, "too much data", f"at most the limit of {limits.VALUES:,} values")
+
+    def attempt(self, check: Check, value: Any, path: KeyPath) -> Any:
+        self.count(path)
         try:
             return check(value, path)
         except Mistake as mistake:
@@ -235,6 +270,13 @@ class _Schema:
         """A mapping with fixed keys. A misspelt one is read as meant, so that one slip is one mistake."""
         record = {}
         for key, value in self.items(data, path, str.strip):
+            if (
+                not path
+                and key in _LATER_KEYS
+                and _only_holds_anchors(key, data)
+                and not _is_in_use(key, data)
+            ):
+                continue
             meant = key if key in keys else self.unknown_key(key, data, path, keys)
             is_blank = value is None or (isinstance(value, str) and not value)
             if meant and not (is_blank and meant in ("name", "unit", "states", "until", "duration", "sweep")):
@@ -265,8 +307,10 @@ class _Schema:
         for key, example in _REQUIRED.items():
             if document.get(key, {}) == {}:
                 self.report.add((key,), "nothing", f"the key {quote(key)}, with values", f"add {example}")
-        if not document.get("initial") or document.get("phases", []) is None:
-            # With no states or phases to go by, every name would seem unknown.
+        groups = [document.get(key, {}) for key in ("groups", "indices")]
+        lacks_groups = any(section is None or None in section.values() for section in groups)
+        if not document.get("initial") or document.get("phases", []) is None or lacks_groups:
+            # With no states, phases or groups to go by, every name would seem unknown.
             self.report.raise_mistakes()
         return _without_broken_sections(document)
 
@@ -317,7 +361,7 @@ class _Schema:
             fix = "write `states: [S, I, R]`; values on entry go under `jump`"
             raise Mistake(describe(data), "a list of names", fix)
         names: dict[str, None] = {}
-        for name in map(_name, entries):
+        for name in (split_member(_member(entry))[0] for entry in entries):
             if name in names:
                 self.report.add(path, f"the duplicate state {quote(name)}", "each state once", "remove one")
             names[name] = None
@@ -325,6 +369,48 @@ class _Schema:
 
     def expression(self, value: Any, path: KeyPath) -> str | float:
         return expression_value(value)
+
+    def values_of(self, data: Any, path: KeyPath) -> Any:
+        """Of a parameter or an initial state."""
+        if is_table(data):
+            return self.table(data, path, OF_A_PARAMETER)
+        if "[" in path[-1]:
+            return self.nested(data, path)
+        if isinstance(data, Mapping) or _as_list(data):
+            fix = (
+                f"for a value for each member of a group, write {quote(path[-1] + '[age]: ...')}; otherwise "
+            )
+            fix += "write one value on the key's line, and indent the next line no further than this one"
+            raise Mistake(
+                describe(data if isinstance(data, Mapping) else list(data)), "a number or an expression", fix
+            )
+        return expression_value(data)
+
+    def nested(self, data: Any, path: KeyPath, depth: int = 0) -> Any:
+        if depth > limits.NESTING:
+            raise Mistake("data nested too deeply", f"a depth within the limit of {limits.NESTING}")
+        self.count(path)
+        if isinstance(data, Mapping):
+            return {_label(label): self.nested(value, path, depth + 1) for label, value in data.items()}
+        entries = _as_list(data)
+        return (
+            expression_value(data) if entries is None else [self.nested(x, path, depth + 1) for x in entries]
+        )
+
+    def table(self, data: Any, path: KeyPath, keys: tuple[str, ...]) -> dict[str, Any]:
+        table = self.anything(data, path)
+        check_table(table, keys)
+        return table
+
+    def group(self, data: Any, path: KeyPath) -> Any:
+        if isinstance(data, Mapping):
+            return self.table(data, path, OF_A_GROUP)
+        labels = _as_list(data)
+        if labels == [] or data is None:
+            raise Mistake(
+                describe(data), "a list of labels, a count, or a table", "write `[young, old]` or `16`"
+            )
+        return expression_value(data) if labels is None else [_label(label) for label in labels]
 
     def bounds(self, data: Any, path: KeyPath) -> list[str | float]:
         entries = _as_list(data)
@@ -355,8 +441,10 @@ class _Schema:
 def _check_size(document: Mapping[str, Any], report: Report) -> None:
     phases = document["phases"]
     states = {*document["initial"], *(name for phase in phases for name in phase.get("states") or ())}
-    if len(states) > limits.STATES:
-        report.stop(("initial",), f"{len(states):,} states", f"at most the limit of {limits.STATES:,}")
+    if len(states) > limits.WRITTEN_STATES:
+        report.stop(
+            ("initial",), f"{len(states):,} states", f"at most the limit of {limits.WRITTEN_STATES:,}"
+        )
     inherited = 10 * len(states) + _length([document.get(key) for key in (*SHARED_KEYS, "terminal_cost")])
     if inherited * len(phases) > limits.INHERITED_CHARACTERS or _length(phases) > limits.CHARACTERS:
         expected = f"at most the limit of {limits.INHERITED_CHARACTERS:,} characters in all phases together"

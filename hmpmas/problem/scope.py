@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from hmpmas.problem.evaluate import calculate
 from hmpmas.problem.expression import Definition, Expression, Number, Operation, Parameter
-from hmpmas.problem.mistakes import KeyPath, Mistake, Report, quote
-from hmpmas.problem.syntax import Formula, names_in, parse_formula
-
-# Stands for an expression whose mistake is already reported, so that what uses it adds no second one.
-BROKEN = Number(math.nan)
-ZERO = Number(0.0)
-# A 0 for a place that the run may never reach. It is not taken for a constant, so one may divide by it.
-ABSENT = Number(0.0)
+from hmpmas.problem.indexing.assembling import Reader, assembled, indexed_parameter, is_infinity_written
+from hmpmas.problem.indexing.formulas import tensor_of
+from hmpmas.problem.indexing.literals import literal
+from hmpmas.problem.indexing.pieces import Claim, Pieces
+from hmpmas.problem.indexing.tensors import Indices, Tensor
+from hmpmas.problem.ledger import BROKEN, Ledger
+from hmpmas.problem.mistakes import KeyPath, Mistake, quote
+from hmpmas.problem.syntax import Formula, Reference, names_in, parse_formula
 
 
 class Entry(NamedTuple):
@@ -38,23 +37,8 @@ class Use(NamedTuple):
 class Resolved(NamedTuple):
     path: KeyPath
     formula: Formula
+    # A vector, if the entry has indices.
     node: Expression
-
-
-@dataclass
-class Ledger:
-    """What all the scopes of one problem share."""
-
-    report: Report
-    # The value of each node that depends on no state, control or time.
-    constants: dict[Expression, float] = field(default_factory=dict)
-    used: set[Expression] = field(default_factory=set)
-    visited: set[KeyPath] = field(default_factory=set)
-
-    def constant(self, node: Expression) -> float | None:
-        if type(node) is Number or type(node) is Parameter:
-            return None if node is ABSENT else node.value
-        return self.constants.get(node)
 
 
 def inherited(name: str) -> str:
@@ -90,9 +74,7 @@ class Scope:
         return BROKEN if formula is None else self.resolve_formula(path, formula)
 
     def resolve_formula(self, path: KeyPath, formula: Formula) -> Expression:
-        for name in formula.names:
-            if name not in self.nodes and name in self.pending:
-                self.define(name, path)
+        self._define_all(formula.names, path)
         node = self._assemble(formula, path, path)
         value = self.ledger.constant(node)
         if value is not None and math.isinf(value) and not self.allows_infinity:
@@ -104,6 +86,49 @@ class Scope:
         else:
             self.resolved.append(Resolved(path, formula, node))
         return node
+
+    def resolve_members(self, path: KeyPath, pieces: Pieces, otherwise: Expression | None) -> Expression:
+        """A vector of all the members of the name at the end of `path`."""
+        self.ledger.visited.add(path)
+        node, _ = assembled(self.ledger, path, pieces, self.reader(), otherwise, is_dense=True)
+        self.note(pieces[-1].path, pieces[-1].value, node)
+        return node
+
+    def note(self, path: KeyPath, value: Any, node: Expression) -> None:
+        """Keep a vector for the checks that come when all is put together."""
+        if node is BROKEN:
+            self.has_failed = True
+        else:
+            self.resolved.append(Resolved(path, Formula(str(value), ()), node))
+
+    def reader(self, root: KeyPath | None = None, owner: str = "") -> Reader:
+        def read(claim: Claim) -> Tensor | None:
+            path, value = claim.piece.path, claim.piece.value
+            if isinstance(value, list | Mapping):
+                return literal(self.ledger, path, value, claim.indices, lambda text: scalar(path, text))
+            formula = self._parse(path, value)
+            return self.tensor(formula, path, claim.indices, root, owner) if formula else None
+
+        def scalar(path: KeyPath, text: str) -> Expression:
+            formula = self._parse(path, text)
+            return self._assemble(formula, root or path, path, owner) if formula else BROKEN
+
+        return read
+
+    def tensor(
+        self, formula: Formula, path: KeyPath, bound: Indices, root: KeyPath | None = None, owner: str = ""
+    ) -> Tensor | None:
+        """None if it has a mistake that is reported. Raises `Mistake` for another."""
+        if not owner:
+            self._define_all(formula.names, path)
+        named = self._named(formula, root or path, path, owner)
+        self.has_failed |= BROKEN in named.values()
+        return None if BROKEN in named.values() else tensor_of(self.ledger, formula, named, bound)
+
+    def _define_all(self, names: tuple[str, ...], root: KeyPath) -> None:
+        for name in names:
+            if name not in self.nodes and name in self.pending:
+                self.define(name, root)
 
     def define(self, name: str, root: KeyPath) -> Expression:
         """Resolve a pending name after all that it needs. Chains can be long, so this does not recurse."""
@@ -135,7 +160,10 @@ class Scope:
         return inherited(name) if name == owner and inherited(name) in self.pending else name
 
     def _needs(self, owner: str) -> Iterator[str]:
-        for written in names_in(self.pending[owner].value):
+        value = self.pending[owner].value
+        # The members that a phase leaves out keep their values from the top.
+        is_partial = isinstance(value, Pieces) and inherited(owner) in self.pending
+        for written in (*names_in(value), *[owner] * is_partial):
             name = self._meaning(written, owner)
             if name not in self.nodes and name in self.pending:
                 yield name
@@ -157,8 +185,13 @@ class Scope:
 
     def _named_node(self, name: str, root: KeyPath) -> Expression:
         path, value, key = self.pending[name]
-        formula = self._parse(path, value)
-        body = BROKEN if formula is None else self._assemble(formula, path if key else root, path, name)
+        if isinstance(value, Pieces):
+            return self._named_vector(name, root)
+        if isinstance(value, Mapping):
+            body = self._cell_of_table(path, value)
+        else:
+            formula = self._parse(path, value)
+            body = BROKEN if formula is None else self._assemble(formula, path if key else root, path, name)
         if body is BROKEN:
             return BROKEN
         constant = self.ledger.constant(body)
@@ -169,21 +202,70 @@ class Scope:
             self.ledger.constants[node] = constant
         return node
 
-    def _assemble(self, formula: Formula, root: KeyPath, path: KeyPath, owner: str = "") -> Expression:
+    def _named_vector(self, name: str, root: KeyPath) -> Expression:
+        (path, pieces, key), ledger = self.pending[name], self.ledger
+        ledger.visited.add(path)
+        is_dense, read = path[0] == "initial", self.reader(None if key else root, name)
+        body, places = assembled(ledger, path, pieces, read, self.nodes.get(inherited(name)), is_dense)
+        if body is BROKEN:
+            return BROKEN
+        node: Expression = Definition(path[-1], body)
+        length = ledger.tensors.lengths[body]
+        if key and ledger.array(body) is not None:
+            node = parameter = indexed_parameter(ledger, path[-1], key, body, places, is_dense)
+            places, length = parameter.places, len(parameter.value)
+        if places is not None:
+            ledger.places[node] = places
+        return ledger.tensors.vector(node, length)
+
+    def _cell_of_table(self, path: KeyPath, table: Mapping[str, Any]) -> Expression:
+        try:
+            tensor = literal(self.ledger, path, table, (), lambda _: BROKEN)
+        except Mistake as mistake:
+            self.ledger.report.add(path, *mistake.args)
+            return BROKEN
+        return tensor.node if tensor else BROKEN
+
+    def _named(self, formula: Formula, root: KeyPath, path: KeyPath, owner: str) -> dict[str, Expression]:
+        """Without the names that are indices."""
         named = {}
         for name in formula.names:
             node = self.nodes.get(self._meaning(name, owner) if name == owner else name)
-            named[name] = self.missing(name, Use(root, path, formula.text)) if node is None else node
+            is_index = node is None and name in self.ledger.groups.indices
+            if not is_index or any(
+                isinstance(step, Reference) and step.name == name for step in formula.steps
+            ):
+                named[name] = self.missing(name, Use(root, path, formula.text)) if node is None else node
         self.ledger.used.update(named.values())
+        return named
+
+    def _reduced(self, formula: Formula, path: KeyPath, named: Mapping[str, Expression]) -> Expression:
+        """A scalar that is made of members."""
+        try:
+            node = tensor_of(self.ledger, formula, named, ()).node
+            value = self.ledger.array(node)
+            if value is not None and not math.isfinite(value) and not is_infinity_written(value, node):
+                fix = "look for a division by 0"
+                raise Mistake(f"{quote(formula.text)}, which is not finite", "a finite value", fix)
+        except Mistake as mistake:
+            self.ledger.report.add(path, *mistake.args)
+            return BROKEN
+        return node
+
+    def _assemble(self, formula: Formula, root: KeyPath, path: KeyPath, owner: str = "") -> Expression:
+        named = self._named(formula, root, path, owner)
         if BROKEN in named.values():
             return BROKEN
+        has_members = not named.keys().isdisjoint(self.ledger.groups.mentions)
+        if formula.has_indices or has_members or len(named) < len(formula.names):
+            return self._reduced(formula, path, named)
         stack: list[Expression] = []
         try:
             for step in formula.steps:
                 if isinstance(step, tuple):
                     stack[-step[1] :] = [self._operation(step[0], tuple(stack[-step[1] :]))]
                 else:
-                    stack.append(named[step] if isinstance(step, str) else step)
+                    stack.append(step if isinstance(step, Number) else named[str(step)])
         except ArithmeticError as cause:
             values = values_of({name: self.ledger.constant(node) for name, node in named.items()})
             found = f"{quote(formula.text)}, which is not finite: it {cause}{values}"

@@ -8,10 +8,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hmpmas.problem import limits
+from hmpmas.problem.indexing.groups import Groups
+from hmpmas.problem.ledger import BROKEN, Ledger
 from hmpmas.problem.mistakes import Mistake, Origin, Report, describe, listing, quote, suggestion
 from hmpmas.problem.schema import expression_value
-from hmpmas.problem.scope import BROKEN, Ledger, Scope
+from hmpmas.problem.scope import Scope
 from hmpmas.problem.settings import Settings
+from hmpmas.problem.tables.files import Files
 
 _DEFAULTS = Settings()
 SETTING_NAMES = tuple(field.name for field in dataclasses.fields(Settings))
@@ -75,7 +78,7 @@ def _number(value: Any) -> float:
         return float(value)
     if value.strip().lower() == "inf":
         return math.inf
-    ledger = Ledger(Report(Origin()))
+    ledger = Ledger(Groups({}, Report(Origin()), Files()))
     number = ledger.constant(Scope(ledger, {}, {}, lambda name, use: BROKEN, True).resolve((), value))
     if number is None or math.isnan(number):
         raise Mistake(describe(value), "a number", "write it with a decimal point and no unit")

@@ -5,13 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from hmpmas.problem.definition import Phase, Range
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.problem.expression import Control, Definition, Expression, Operation, Parameter, fold, walk
+from hmpmas.problem.indexing.members import base_name
+from hmpmas.problem.indexing.pieces import Pieces
+from hmpmas.problem.ledger import Ledger
 from hmpmas.problem.mistakes import quote
 from hmpmas.problem.names import PhaseNames
-from hmpmas.problem.scope import Ledger, Resolved, values_of
-from hmpmas.problem.syntax import parse_formula
+from hmpmas.problem.scope import Resolved, values_of
+from hmpmas.problem.syntax import Formula, parse_formula
 
 # The controls that an expression depends on, and those that it is not linear in.
 _Dependence = tuple[frozenset[str], frozenset[str]]
@@ -39,15 +44,16 @@ def check_finite_start(
     for share in (0.1, 0.9, 0.5):
         controls = inside(phase.controls, share)
         values = evaluate([suspect.node for suspect in suspects], start, states, controls)
-        suspects = [x for x, value in zip(suspects, values, strict=True) if not math.isfinite(value)]
+        suspects = [x for x, value in zip(suspects, values, strict=True) if not np.isfinite(value).all()]
         if not suspects:
             return
     for suspect in suspects:
         path, formula, node = _innermost(suspect, names, (start, states, controls))
         known = {name: names.running.nodes[name] for name in formula.names if name in names.running.nodes}
         value, *values = evaluate([node, *known.values()], start, states, controls)
-        found = f"{quote(formula.text)}, which is not finite at the start: it is {value:g}"
-        found += values_of(dict(zip(known, values, strict=True)))
+        found = f"{quote(formula.text)}, which is not finite at the start: it is {np.sum(value):g}"
+        found += " for some member" * np.ndim(value)
+        found += values_of({name: x for name, x in zip(known, values, strict=True) if not np.ndim(x)})
         fix = "change the initial values, or keep the expression defined, as in x / (y + 1e-9)"
         names.file.report.add(path, found, "a finite value", fix)
 
@@ -58,8 +64,10 @@ def _innermost(
     """The first definition under `suspect` that is not finite at `point`, or else `suspect`."""
     definitions = [node for node in walk([suspect.node]) if isinstance(node, Definition)]
     for node, value in zip(definitions, evaluate(definitions, *point), strict=True):
-        if not math.isfinite(value):
+        if not np.isfinite(value).all():
             entry = names.definitions[node.name]
+            if isinstance(entry.value, Pieces):
+                return Resolved(entry.value[0].path, Formula(str(entry.value[0].value), ()), node)
             return Resolved(entry.path, parse_formula(entry.value), node)
     return suspect
 
@@ -75,11 +83,11 @@ def check_open_controls(names: PhaseNames, phase: Phase) -> None:
     limited = frozenset().union(*(part[0] for part in others[: len(limits)]))
     acting = frozenset().union(*(part[0] for part in (cost, *others)))
     curved = frozenset().union(*(part[1] for part in (cost, *others)))
-    for name in open_controls:
+    for name, member in {base_name(member): member for member in reversed(open_controls)}.items():
         if name not in acting or name in curved or name in limited:
             continue
         path, penalty = names.controls[name].path, quote(f"{name}^2")
-        if name in cost[0] and _is_dearer_away_from_its_bound(phase, name):
+        if name in cost[0] and _is_dearer_away_from_its_bound(phase, member):
             text = f"{quote(name)} is unbounded and enters linearly, so the best policy may be an impulse"
             names.file.report.warn(path, f"{text}, which cannot be solved; give it finite bounds")
         else:
@@ -106,10 +114,12 @@ def _is_dearer_away_from_its_bound(phase: Phase, name: str) -> bool:
 def _dependence(roots: Sequence[Expression], ledger: Ledger) -> list[_Dependence]:
     def visit(node: Expression, parts: list[_Dependence]) -> _Dependence:
         if isinstance(node, Control):
-            return frozenset([node.name]), frozenset()
+            return frozenset([base_name(node.name)]), frozenset()
         varying = [part for part in parts if part[0]]
-        if not varying or not isinstance(node, Operation):
-            return varying[0] if varying else _INDEPENDENT
+        if not varying:
+            return _INDEPENDENT
+        if not isinstance(node, Operation):
+            return frozenset().union(*(x[0] for x in varying)), frozenset().union(*(x[1] for x in varying))
         if node.operator == "*" and 0 in map(ledger.constant, node.operands):
             return _INDEPENDENT
         controls = frozenset().union(*(part[0] for part in varying))

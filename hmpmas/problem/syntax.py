@@ -4,7 +4,7 @@ line    = sum [("<=" | ">=" | "==" | "<" | ">" | "=") sum]
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = {"+" | "-"} atom [("^" | "**") signed]
-atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")" | "[" sum "]"
+atom    = number | name ["[" subscript {"," subscript} "]"] | function "(" sum {"," sum} ")" | "(" sum ")" | "[" sum "]"
 """
 
 from __future__ import annotations
@@ -13,19 +13,23 @@ import functools
 import math
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
 from hmpmas.problem import limits
 from hmpmas.problem.expression import Number
+from hmpmas.problem.indexing.members import subscripts_at
 from hmpmas.problem.mistakes import Mistake, listing, nearest, quote
 
 Relation = Literal["<=", ">=", "=="]
 RunKind = Literal["integral", "final"]
-# A number or a name is pushed on a stack; (operator, count) replaces that many entries by one.
-Step = Number | str | tuple[str, int]
 
-FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max")
+RESERVED = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max")
+# With one argument, these run over members.
+REDUCTIONS = ("sum", "min", "max", "spectral_radius")
+# A file may have its own `sum` or `tan`: the later ones are functions only before a bracket.
+FUNCTIONS = (*RESERVED, "tan", "atan", "sinh", "cosh", "log10", "logistic", "sum", "size", "spectral_radius")
 _RUN_KINDS: dict[str, RunKind] = {"integral": "integral", "final": "final"}
 _RELATIONS: dict[str, Relation] = {"<=": "<=", "<": "<=", ">=": ">=", ">": ">=", "==": "==", "=": "=="}
 _CLOSING = {"(": ")", "[": "]"}
@@ -64,10 +68,31 @@ _ADVICE = {
     "if": "use min, max or a phase in place of a condition",
     "x": "write a product with *",
     "ln": "the natural logarithm is log(x)",
-    "log10": "write log(x) / log(10)",
     "pow": "write a power as x^y",
-    "tan": "write sin(x) / cos(x)",
 }
+
+
+@dataclass(frozen=True)
+class Reference:
+    name: str
+    subscripts: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Size:
+    group: str
+
+
+@dataclass(frozen=True)
+class Opening:
+    """Comes before the argument of a reduction, with the bare names and subscripts in it, outside inner ones."""
+
+    names: tuple[str, ...]
+    subscripts: tuple[str, ...]
+
+
+# A number or a name is pushed on a stack; (operator, count) replaces that many entries by one.
+Step = Number | str | tuple[str, int] | Reference | Size | Opening
 
 
 @dataclass(frozen=True)
@@ -78,6 +103,7 @@ class Formula:
     steps: tuple[Step, ...]
     names: tuple[str, ...] = ()
     over: RunKind | None = None
+    has_indices: bool = False
 
 
 @dataclass(frozen=True)
@@ -124,13 +150,28 @@ def misplaced(formula: Formula) -> Mistake:
 
 def names_in(value: object) -> tuple[str, ...]:
     """The names that a value of the document mentions; none if it cannot be parsed."""
+    if isinstance(value, Mapping):
+        value = [] if "file" in value else list(value.values())
     if isinstance(value, list):
-        return tuple(name for item in value for name in names_in(item))
+        return tuple(name for item in value for name in names_in(getattr(item, "value", item)))
     try:
         parsed = parse(value if isinstance(value, str) else 0)
     except Mistake:
         return ()
     return parsed.names if isinstance(parsed, Formula) else parsed.left.names + parsed.right.names
+
+
+def flow_ends(key: str) -> tuple[str | None, str | None]:
+    """The source and target of a checked flow's key."""
+    source, target = split_outside_brackets(key, "->")
+    return source.strip() or None, target.strip() or None
+
+
+def split_outside_brackets(text: str, pattern: str) -> list[str]:
+    """A label in a subscript may hold any sign."""
+    masked = re.sub(r"""\[(?:"[^"]*"|[^\]\["])*\]""", lambda match: "_" * len(match[0]), text)
+    edges = [0, *(edge for match in re.finditer(pattern, masked) for edge in match.span()), len(text)]
+    return [text[start:stop] for start, stop in zip(edges[::2], edges[1::2], strict=True)]
 
 
 @functools.lru_cache(maxsize=1 << 15)
@@ -197,8 +238,10 @@ class _Parser:
         last = self.steps[-1]
         over = _RUN_KINDS.get(last[0]) if isinstance(last, tuple) else None
         steps = tuple(self.steps[:-1] if over else self.steps)
-        names = tuple(dict.fromkeys(step for step in steps if isinstance(step, str)))
-        formula = Formula(self.text[start : self.position].strip(), steps, names, over)
+        named = (step.name if isinstance(step, Reference) else step for step in steps)
+        names = tuple(dict.fromkeys(step for step in named if isinstance(step, str)))
+        has_indices = any(isinstance(step, Reference | Size | Opening) for step in steps)
+        formula = Formula(self.text[start : self.position].strip(), steps, names, over, has_indices)
         if any(isinstance(step, tuple) and step[0] in _RUN_KINDS for step in steps):
             raise misplaced(formula)
         return formula
@@ -272,24 +315,50 @@ class _Parser:
 
     def name_or_call(self, name: str) -> None:
         if self.token != "(":
-            if name in FUNCTIONS:
+            if name in RESERVED:
                 raise self.mistake(f"the function {quote(name)}", "brackets after it", f"write {name}(...)")
-            self.steps.append(name)
+            self.steps.append(Reference(name, self.subscripts(name)) if self.token == "[" else name)
             return
         if name not in FUNCTIONS and name not in _RUN_KINDS:
             raise self.unknown_function(name)
-        count = 0
+        count, first = 0, len(self.steps)
         while count == 0 or self.token == ",":
             self.advance()
             self.sum()
             count += 1
         self.close("(")
-        several = name in ("min", "max")
-        if several != (count > 1):
-            fix = f"write {name}(a, b)" if several else f"write {name}(x), and decimals with a point"
-            found = f"{quote(name)} with {count} argument{'s' * (count > 1)}"
-            raise self.mistake(found, "two or more" if several else "one", fix)
-        self.steps.append((name, count))
+        if count > 1 and name not in ("min", "max"):
+            fix = (
+                "write a sum of terms with +"
+                if name == "sum"
+                else f"write {name}(x), and decimals with a point"
+            )
+            raise self.mistake(f"{quote(name)} with {count} arguments", "one", fix)
+        self.steps[first:] = self.call(name, count, self.steps[first:])
+
+    def call(self, name: str, count: int, arguments: list[Step]) -> list[Step]:
+        if name == "size":
+            if len(arguments) > 1 or not isinstance(arguments[0], str):
+                raise self.mistake("an expression in size()", "the name of a group", "write size(age)")
+            return [Size(arguments[0])]
+        if name == "log10":
+            return [*arguments, ("log", 1), Number(10.0), ("log", 1), ("/", 2)]
+        if name == "logistic":
+            return [Number(1.0), Number(1.0), *arguments, ("neg", 1), ("exp", 1), ("+", 2), ("/", 2)]
+        return [*[_opening(arguments)] * (name in REDUCTIONS and count == 1), *arguments, (name, count)]
+
+    def subscripts(self, name: str) -> tuple[str, ...]:
+        found = subscripts_at(self.text, self.position)
+        if found is None:
+            fix = (
+                f'write {name}[a] or {name}[a, b], with quotes round a label such as "a,b"; a product needs *'
+            )
+            raise self.mistake(f"a bracket after {quote(name)}", "indices or labels in it, and then `]`", fix)
+        self.matches, self.token = _TOKEN.finditer(self.text, found[1]), "]"
+        self.advance()
+        if self.token == "[":
+            raise self.mistake("a second bracket", "one", f"write {name}[a, b]")
+        return found[0]
 
     def close(self, opening: str) -> None:
         closing = _CLOSING[opening]
@@ -308,7 +377,9 @@ class _Parser:
         else:
             fix = f"for a product, write the operator: {quote(name + ' * (...)')}"
             fix += f"; or did you mean {quote(match)}?" if match else ""
-        return self.mistake(f"the unknown function {quote(name)}", f"one of {listing(FUNCTIONS)}", fix)
+        return self.mistake(
+            f"the unknown function {quote(name)}", f"one of {listing(FUNCTIONS, len(FUNCTIONS))}", fix
+        )
 
     def no_operator(self, expected: str) -> Mistake:
         """Explain a token that follows a complete operand."""
@@ -338,6 +409,19 @@ class _Parser:
         if found != quote(excerpt):
             found = f"{found} in {quote(excerpt)}" if excerpt else "nothing"
         return Mistake(found, expected, fix)
+
+
+def _opening(argument: list[Step]) -> Opening:
+    names, subscripts, depth = list[str](), list[str](), 0
+    for step in argument:
+        depth += isinstance(step, Opening) - (
+            isinstance(step, tuple) and step[0] in REDUCTIONS and step[1] == 1
+        )
+        if not depth and isinstance(step, str):
+            names.append(step)
+        elif not depth and isinstance(step, Reference):
+            subscripts += step.subscripts
+    return Opening(tuple(names), tuple(subscripts))
 
 
 def decimal_comma(whole: str, fraction: str) -> Mistake:

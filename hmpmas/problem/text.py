@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from hmpmas.errors import InputError, SystemFailure
@@ -28,6 +29,10 @@ _SAVE_AS_TEXT = "Fix: check the path, or save the file as plain text in UTF-8."
 
 def read_text(path: str | os.PathLike[str], limit: int) -> str:
     """The text of a file of at most `limit` bytes, with no byte-order mark and with Unix line ends."""
+    return decoded(read_bytes(path, limit, _SIGNATURES), plain(os.fsdecode(path)))
+
+
+def read_bytes(path: str | os.PathLike[str], limit: int, refused: Iterable[tuple[bytes, str]] = ()) -> bytes:
     shown = plain(os.fsdecode(path))
     try:
         with Path(path).open("rb") as file:
@@ -38,14 +43,18 @@ def read_text(path: str | os.PathLike[str], limit: int) -> str:
         if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
             raise InputError(f"{shown}: found a folder, expected a file.") from None
         raise SystemFailure(f"{shown}: cannot be read: {error.strerror}.") from None
-    for signature, kind in _SIGNATURES:
+    for signature, kind in refused:
         if data.startswith(signature):
             raise InputError(f"{shown}: found {kind}, expected plain text.\n  {_SAVE_AS_TEXT}")
     if len(data) > limit:
         raise InputError(f"{shown}: the file is too large: the limit on its size is {limit:,} bytes.")
+    return data
+
+
+def decoded(data: bytes, shown: str, encoding: str | None = None) -> str:
     try:
-        text = _decode(data)
-    except UnicodeDecodeError:
+        text = data.decode(encoding) if encoding else _decode(data)
+    except UnicodeError:
         text = "\0"
     if "\0" in text:
         raise InputError(

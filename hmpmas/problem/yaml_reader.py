@@ -30,7 +30,7 @@ _TAGS = {
     *(f"tag:yaml.org,2002:{x}" for x in ("str", "int", "float", "bool", "null", "map", "seq")),
 }
 # Their values are labels, in which 007 is not 7.
-_LABEL_KEYS = ("name", "unit")
+_LABEL_KEYS, _LABEL_SECTIONS = ("name", "unit"), ("groups", "where")
 
 _ODD_SPACE = re.compile("[\f\v\xa0\u1680\u2000-\u200a\u202f\u205f\u3000]")
 _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
@@ -163,7 +163,7 @@ class _Reader:
         else:
             self.count(line, 1, 0)
             read = self.mapping if isinstance(event, yaml.MappingStartEvent) else self.sequence
-            value = read(event, depth + 1)
+            value = read(event, depth + 1, as_text)
         if event.anchor:
             self.anchors[event.anchor] = value, self.values - values, self.characters - characters
             self.anchors_set += 1
@@ -184,14 +184,14 @@ class _Reader:
             expected = f"at most the limit of {limits.VALUES:,} values and {limits.CHARACTERS:,} characters"
             self.report.stop(line, "too much data, counting what aliases expand to", expected)
 
-    def sequence(self, start: Any, depth: int) -> list[Any]:
+    def sequence(self, start: Any, depth: int, as_text: bool) -> list[Any]:
         items = []
         while not isinstance(event := self.parser.get_event(), yaml.SequenceEndEvent):
-            item = self.value(event, depth)
+            item = self.value(event, depth, as_text)
             items.append(self.rejoin(item, event, in_mapping=False) if start.flow_style else item)
         return items
 
-    def mapping(self, start: Any, depth: int) -> Table:
+    def mapping(self, start: Any, depth: int, as_text: bool) -> Table:
         table = Table(start.start_mark.line + 1)
         merged: list[Table] = []
         while not isinstance(event := self.parser.get_event(), yaml.MappingEndEvent):
@@ -200,7 +200,11 @@ class _Reader:
             if not isinstance(key, str):
                 self.report.stop(line, f"{describe(key)} as a key", "a name", "put the key in quotes")
             value_event = self.parser.get_event()
-            value = self.value(value_event, depth, as_text=key in _LABEL_KEYS)
+            is_nested = not isinstance(value_event, yaml.ScalarEvent)
+            holds_labels = key in _LABEL_SECTIONS and is_nested and not value_event.anchor
+            value = self.value(
+                value_event, depth, key in _LABEL_KEYS or holds_labels or (as_text and not value_event.anchor)
+            )
             if start.flow_style:
                 value = self.rejoin(value, value_event, in_mapping=True)
             if key == "<<":

@@ -11,12 +11,12 @@ import numpy as np
 
 from hmpmas.problem.definition import Controlled, Phase, Problem
 from hmpmas.problem.expression import (
+    Constant,
     Control,
     Definition,
     Expression,
-    Number,
+    OfVectors,
     Operation,
-    Parameter,
     State,
     fold,
 )
@@ -129,8 +129,14 @@ class Space:
 
         def number(node: Expression, parts: list[int]) -> int:
             key: Hashable = type(node).__name__
-            if isinstance(node, Number | Parameter):
-                key = float(node.value)
+            if isinstance(node, Constant):
+                key = np.asarray(node.value, dtype=float).tobytes()
+            elif isinstance(node, OfVectors):
+                key = (
+                    key,
+                    np.asarray(getattr(node, "positions", getattr(node, "position", 0))).tobytes(),
+                    *parts,
+                )
             elif isinstance(node, State | Control | Operation):
                 key = (key, node.operator if isinstance(node, Operation) else node.name, *parts)
             return parts[0] if isinstance(node, Definition) else known.setdefault(key, len(known))

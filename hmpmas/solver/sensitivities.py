@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
+from hmpmas.model.symbolic import by_input
 from hmpmas.problem.definition import Controlled, Fixed, Problem
 from hmpmas.problem.expression import Expression
 from hmpmas.result.types import Ending
@@ -13,13 +15,13 @@ from hmpmas.solver.outcome import Outcome
 from hmpmas.solver.report import Report
 from hmpmas.solver.tables import Fact
 
-Slopes = list[tuple[Expression, float]]
+Slopes = list[tuple[Expression, Any]]
 
 
 def sensitivities(engine: Engine, outcome: Outcome, report: Report) -> dict[str, float]:
     problem, model, tables = engine.problem, engine.model, report.tables
     slopes: Slopes = [
-        *zip(model.parameters, tables.by_constants.tolist(), strict=False),
+        *by_input(model.parameters, tables.by_constants.tolist()),
         *zip(problem.initial.values(), tables.by_initial.tolist(), strict=False),
         *_through_times(
             engine, outcome, [tables.by_start, *[facts[Fact.HAMILTONIAN_JUMP] for facts in report.facts]]

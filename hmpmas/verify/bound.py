@@ -4,9 +4,21 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from hmpmas.problem.definition import Problem
 from hmpmas.problem.evaluate import evaluate
-from hmpmas.problem.expression import Control, Definition, Expression, Operation, State, Time, fold, walk
+from hmpmas.problem.expression import (
+    Control,
+    Definition,
+    Expression,
+    OfVectors,
+    Operation,
+    State,
+    Time,
+    fold,
+    walk,
+)
 from hmpmas.result.types import Result
 
 
@@ -24,16 +36,16 @@ def _never_negative(problem: Problem) -> bool:
 
     def visit(node: Expression, parts: list[bool]) -> bool:
         if node in constants:
-            return bool(constants[node] >= 0)
+            return bool(np.all(constants[node] >= 0))
         if not isinstance(node, Operation):
-            return isinstance(node, Definition) and parts[0]
+            return isinstance(node, Definition | OfVectors) and all(parts)
         match node.operator:
             case "abs" | "exp" | "sqrt":
                 return True
             case "max":
                 return any(parts)
             case "^":
-                return parts[0] or float(constants.get(node.operands[1], 1)) % 2 == 0
+                return parts[0] or bool(np.all(constants.get(node.operands[1], 1) % 2 == 0))
         return node.operator in ("+", "*", "/", "min") and all(parts)
 
     return all(fold(payments, visit))

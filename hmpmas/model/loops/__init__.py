@@ -1,0 +1,1 @@
+"""Models with groups, as loops over their members. Code grows with the equations, and not with the members."""

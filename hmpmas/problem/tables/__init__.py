@@ -1,0 +1,1 @@
+"""Tables as their authors saved them: from a file's bytes to cells, and from cells to labels and numbers."""

@@ -1,0 +1,215 @@
+"""A table's rows without its title and notes, and the columns and numbers in them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hmpmas.errors import InputError
+from hmpmas.problem.mistakes import Mistake, listing, quote, suggestion
+from hmpmas.problem.syntax import plain_signs
+from hmpmas.problem.tables import cells
+from hmpmas.problem.tables.cells import TITLE_ROWS, Row
+from hmpmas.problem.tables.numerals import decimal_mark, is_number, number
+from hmpmas.problem.tables.source import Source
+from hmpmas.problem.text import decoded
+
+# What stands for a missing value, and so is no label.
+_MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", "..", "?"}
+
+
+def is_text(cell: str) -> bool:
+    return cell.casefold() not in _MISSING and not is_number(cell)
+
+
+class Sheet:
+    def __init__(self, source: Source, data: bytes) -> None:
+        self.source = source
+        self.name = quote(source.file) + (f", sheet {quote(source.sheet)}" if source.sheet else "")
+        try:
+            rows, self.delimiter = _rows(data, source.sheet, source.encoding)
+        except Mistake as mistake:
+            raise self.mistake(0, *mistake.args) from None
+        if not rows:
+            raise self.mistake(0, "nothing", "a table")
+        self.rows = rows
+        self.header: Row | None = None
+
+    def mistake(self, line: int, found: str, expected: str, fix: str = "") -> Mistake:
+        return Mistake(f"{found} in {self.name}" + (f", row {line}" if line else ""), expected, fix)
+
+    def take_header(self, index: int) -> None:
+        """What is above it is a title. A header that comes again, as in joined files, is left out."""
+        header, below = self.rows[index], self.rows[index + 1 :]
+        if not below:
+            raise self.mistake(header.line, "nothing below the header", "rows of values")
+        # R leaves out the corner above its row names.
+        if len(header.cells) + 1 == len(below[0].cells) and below[0].cells[-1]:
+            header = Row(header.line, ["", *header.cells])
+        is_words = any(map(is_text, header.cells[1:]))
+        self.header, self.rows = (
+            header,
+            [row for row in below if not (is_words and row.cells == header.cells)],
+        )
+
+    def find_header(self, wanted: Sequence[str]) -> bool:
+        """The row that has the names among the columns `wanted`. False if they are all numbers."""
+        names = {name.casefold() for name in wanted if not name.isdecimal()}
+        if not names:
+            return False
+        top = self.rows[:TITLE_ROWS]
+        counts = [
+            (len(names & {cell.casefold() for cell in row.cells}), sum(map(bool, row.cells))) for row in top
+        ]
+        self.take_header(counts.index(max(counts)))
+        return True
+
+    def guess_header(self) -> None:
+        """The row above the first one with numbers where the last rows have theirs, if it has a cell for each."""
+        columns = self.numeric_columns()
+        top = self.rows[: TITLE_ROWS + 1] if columns else []
+        for index, row in enumerate(top):
+            if _has_numbers(row, columns) and not any(_is_words(each) for each in top[index + 1 : index + 2]):
+                above = self.rows[index - 1].cells if index else []
+                shift = len(above) + 1 == len(row.cells) and is_text(row.cells[0])
+                if above and all(Row(0, [""] * shift + above).at(k) for k in columns[len(columns) > 1 :]):
+                    self.take_header(index - 1)
+                else:
+                    self.rows = self.rows[index:]
+                return
+
+    def numeric_columns(self) -> list[int]:
+        """Those in which numbers are no rarer than words, in the later rows, which no title is among."""
+        later = self.rows[len(self.rows) // 2 :][-TITLE_ROWS:]
+        columns = ([row.at(k) for row in later] for k in range(max(len(row.cells) for row in later)))
+        counts = [(sum(map(is_number, column)), sum(map(is_text, column))) for column in columns]
+        return [k for k, (numbers, words) in enumerate(counts) if numbers >= max(words, 1)]
+
+    def drop_notes(self) -> None:
+        """Remarks below a table of numbers."""
+        count = len(self.rows)
+        while count > 1 and _is_note(self.rows[count - 1]):
+            count -= 1
+        if any(map(is_number, self.rows[count - 1].cells)):
+            self.rows = self.rows[:count]
+
+    def column(self, name: str) -> int:
+        names = self.header.cells if self.header else []
+        places = [k for k, cell in enumerate(names) if cell == name]
+        places = places or [k for k, cell in enumerate(names) if cell.casefold() == name.casefold()]
+        line, width = self.header.line if self.header else 0, max(len(names), len(self.rows[0].cells))
+        if len(places) > 1:
+            raise self.mistake(line, f"{len(places)} columns {quote(name)}", "one", "give its number, from 1")
+        if name.isdecimal() and 1 <= int(name[:9]) <= width:
+            if places and places[0] != int(name) - 1:
+                found = f"{quote(name)} both as the name of column {places[0] + 1} and as a column's number"
+                raise self.mistake(line, found, "one meaning", "rename the column")
+            return int(name) - 1
+        if not places:
+            expected = f"one of {listing(filter(None, names))}" if names else f"a number from 1 to {width}"
+            raise self.mistake(line, f"no column {quote(name)}", expected, suggestion(name, names))
+        return places[0]
+
+    def open_columns(self, wanted: Sequence[str]) -> list[int]:
+        """Settle the header, keep the rows of `where`, and give the places of the columns `wanted`."""
+        self.drop_notes()
+        if not self.find_header([*wanted, *(name for name, _ in self.source.where)]):
+            self.guess_header()
+        places = [self.column(name) for name in wanted]
+        self._check_widths()
+        for name, values in self.source.where:
+            column, allowed = self.column(name), {label_key(value) for value in values}
+            present = dict.fromkeys(row.at(column) for row in self.rows)
+            kept = {cell for cell in present if label_key(cell) in allowed}
+            for value in values:
+                if label_key(value) not in map(label_key, kept):
+                    found = f"no row whose {quote(name)} is {quote(value)}"
+                    raise self.mistake(0, found, f"one of {listing(present, 8)}", suggestion(value, present))
+            self.rows = [row for row in self.rows if row.at(column) in kept]
+        return places
+
+    def _check_widths(self) -> None:
+        """A row that is too long has had a cell divided, and its later cells are in the wrong columns."""
+        width = len((self.header or self.rows[0]).cells)
+        for row in self.rows:
+            if len(row.cells) > width and any(row.cells[width:]):
+                fix = "put quotes round a cell that holds the separator, such as a decimal comma"
+                raise self.mistake(row.line, f"{len(row.cells)} cells", f"{width}, like the first row", fix)
+
+    def labels(self, column: int) -> list[str]:
+        found = [row.at(column) for row in self.rows]
+        if "" in found:
+            line = self.rows[found.index("")].line
+            raise self.mistake(line, f"no label in column {column + 1}", "one in every row", "fill the cell")
+        return found
+
+    def numbers(self, columns: Sequence[int]) -> NDArray[np.float64]:
+        written = [row.at(column) for row in self.rows for column in columns]
+        distinct = dict.fromkeys(written)
+        mark = self.source.decimal or self._decimal_mark(list(distinct))
+        values = {}
+        for cell in distinct:
+            try:
+                value = number(cell, mark)
+                if value is None:
+                    fix = "fill the cell, with 0 if that is meant"
+                    raise Mistake(quote(cell) if cell else "an empty cell", "a number", fix)
+            except Mistake as mistake:
+                row, column = divmod(written.index(cell), len(columns))
+                found, expected, fix = mistake.args
+                fix = (
+                    'add `decimal: "."` or `decimal: ","` to the table'
+                    if is_number(cell) and mark is None
+                    else fix
+                )
+                place = f"{found}{',' * is_number(cell)} in column {columns[column] + 1}"
+                raise self.mistake(self.rows[row].line, place, expected, fix) from None
+            values[cell] = value
+        return np.array([values[cell] for cell in written]).reshape(len(self.rows), len(columns))
+
+    def _decimal_mark(self, written: list[str]) -> str | None:
+        """Where the wanted cells leave it open, the others may show it."""
+        others = (cell for row in self.rows for cell in row.cells if is_number(cell))
+        return decimal_mark(written, self.delimiter) or decimal_mark(others, self.delimiter)
+
+
+def label_key(label: str) -> str:
+    """Labels that differ only in typography are one: 5.0 is 5, and a dash is a hyphen."""
+    whole, point, zeros = label.partition(".")
+    return whole if point and whole.isdecimal() and not zeros.strip("0") else plain_signs(label)
+
+
+def _is_note(row: Row) -> bool:
+    filled = [cell for cell in row.cells if cell]
+    is_lone = len(filled) == 1 and is_text(filled[0]) and " " in filled[0]
+    return is_lone or (len(filled[0]) > 1 and filled[0].split(" ")[0].endswith(":"))
+
+
+def _has_numbers(row: Row, columns: Sequence[int]) -> bool:
+    """The first column may be one of labels, of which only some are numbers."""
+    cells = [row.at(k) for k in columns if k or len(columns) == 1]
+    return 2 * sum(map(is_number, cells)) >= len(cells) and not any(map(is_text, cells))
+
+
+def _is_words(row: Row) -> bool:
+    return sum(map(is_text, row.cells)) > 1 and all(is_text(cell) for cell in row.cells if cell)
+
+
+@functools.lru_cache(maxsize=4)
+def _rows(data: bytes, sheet: str | None, encoding: str | None) -> tuple[list[Row], str]:
+    if cells.is_workbook(data):
+        return cells.workbook_rows(data, sheet), ";"
+    if sheet:
+        raise Mistake("plain text", "a workbook, since a `sheet` is named", "remove `sheet`")
+    try:
+        text = decoded(data, "", encoding)
+    except InputError:
+        raise Mistake("bytes that are not text", "CSV, plain text or xlsx", "name its `encoding`") from None
+    delimiter = cells.delimiter_of(text)
+    cells.check_cells(text.count("\n") + (0 if delimiter == " " else text.count(delimiter)))
+    rows = [row for row in cells.text_rows(text, delimiter) if not row.cells[0].startswith("sep=")]
+    cells.check_cells(sum(len(row.cells) for row in rows))
+    return rows, delimiter
