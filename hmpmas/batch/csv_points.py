@@ -2,77 +2,67 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
 from hmpmas.batch.values import MAX_POINTS, Keys, mistakes_at
 from hmpmas.problem.mistakes import Mistake, quote
-from hmpmas.problem.text import read_text
+from hmpmas.problem.syntax import split_outside_brackets
+from hmpmas.problem.tables.cells import DELIMITERS, TITLE_ROWS, Row, is_workbook, text_rows, workbook_rows
+from hmpmas.problem.tables.numerals import decimal_mark, number
+from hmpmas.problem.text import read_bytes, read_text
 
 MAX_BYTES = 50_000_000
 
-_DELIMITERS = (",", ";", "\t", "|", " ")
-_TITLE_ROWS = 50
 _NUMERIC = re.compile(r"[-+−]?[\d.,]*\d[\d.,eE+-]*")
-# The decimal mark, and what a number written with it looks like.
-_STYLES = {
-    ".": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([, '’]\d{3})+)(\.\d*)?([eE][-+]?\d+)?"),
-    ",": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([. '’]\d{3})+)(,\d*)?([eE][-+]?\d+)?"),
-}
 
-Cells = tuple[int, list[str]]
+# The rows, as a delimiter divides them.
+Rows = Callable[[str], Iterator[Row]]
 
 
 def read_points(path: Path, keys: Keys) -> dict[str, list[float | str]]:
-    text = read_text(path, MAX_BYTES)
     with mistakes_at(str(path)):
-        delimiter, header_line, header = _find_header(text, keys)
+        rows = _rows_of(path)
+        delimiter, header_line, header = _find_header(rows, keys)
         columns = _columns(header, keys, f"{path}, line {header_line}")
 
-        def body() -> Iterator[Cells]:
+        def body() -> Iterator[Row]:
             # With one column there is nothing to divide, and a comma is the number's own.
-            rows = _rows(text, delimiter if len(header) > 1 else ";")
-            return ((line, cells) for line, cells in rows if line > header_line and cells != header)
+            divided = rows(delimiter if len(header) > 1 else ";")
+            return (row for row in divided if row.line > header_line and row.cells != header)
 
         if next(islice(body(), MAX_POINTS, None), None):
             raise Mistake("too many rows", f"at most {MAX_POINTS:,} points", "divide the table")
-        mark = _decimal_mark(body(), delimiter)
+        mark = decimal_mark((cell for row in body() for cell in row.cells), delimiter)
         points: dict[str, list[float | str]] = {key: [] for key in columns.values()}
-        for count, (line, cells) in enumerate(body(), start=1):
-            with mistakes_at(f"{path}, line {line}"):
-                _check_unnamed(cells, columns, count)
+        for count, row in enumerate(body(), start=1):
+            with mistakes_at(f"{path}, line {row.line}"):
+                _check_unnamed(row.cells, columns, count)
                 for position, key in columns.items():
-                    cell = cells[position] if position < len(cells) else ""
-                    points[key].append(_read_cell(keys, key, cell, mark))
+                    points[key].append(_read_cell(keys, key, row.at(position), mark))
         if not any(points.values()):
             raise Mistake("no points", f"a row for each below the header in line {header_line}")
     return points
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Cells]:
-    """Each row that holds anything, with its line number."""
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [" ".join(cell.split()) for cell in row]
-            # A comment has a space after its sign: #N/A is a cell, and a mistake.
-            if any(cells) and not f"{cells[0]} ".startswith("# "):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        fix = "close the quotation mark that is left open"
-        raise Mistake(f"in line {reader.line_num}: {error}", "CSV", fix) from None
+def _rows_of(path: Path) -> Rows:
+    if is_workbook(data := read_bytes(path, MAX_BYTES)):
+        rows = workbook_rows(data, None)
+        return lambda delimiter: iter(rows)
+    text = read_text(path, MAX_BYTES)
+    return lambda delimiter: text_rows(text, delimiter)
 
 
-def _find_header(text: str, keys: Keys) -> tuple[str, int, list[str]]:
+def _find_header(rows: Rows, keys: Keys) -> tuple[str, int, list[str]]:
     """Of the rows above the first numbers, the one most like a header, and the delimiter that makes it so."""
     candidates = []
-    for delimiter in _DELIMITERS:
-        for line, cells in islice(_rows(text, delimiter), _TITLE_ROWS):
+    for delimiter in DELIMITERS:
+        for line, written in islice(rows(delimiter), TITLE_ROWS):
+            # A key such as C[1,2] is seldom put in quotes.
+            cells = split_outside_brackets(",".join(written), ",") if _is_cut(written) else written
             numbers = sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells)
             if numbers > 1 and numbers == sum(map(bool, cells)):
                 break
@@ -86,6 +76,10 @@ def _find_header(text: str, keys: Keys) -> tuple[str, int, list[str]]:
     return delimiter, line, cells
 
 
+def _is_cut(cells: Sequence[str]) -> bool:
+    return any(cell.count("[") > cell.count("]") for cell in cells)
+
+
 def _columns(header: Sequence[str], keys: Keys, place: str) -> dict[int, str]:
     columns = {position: keys.spelled(cell, place) for position, cell in enumerate(header) if cell}
     key, count = Counter(columns.values()).most_common(1)[0]
@@ -93,30 +87,6 @@ def _columns(header: Sequence[str], keys: Keys, place: str) -> dict[int, str]:
         if count > 1:
             raise Mistake(f"{count} columns for {key}", "one", "remove the others")
     return columns
-
-
-def _readings(cell: str) -> dict[str, str]:
-    """The cell as a plain number, by each decimal mark that it could have been written with."""
-    cell = cell.replace("−", "-").removesuffix("%").rstrip()
-    return {
-        mark: re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(",", ".")
-        for mark, style in _STYLES.items()
-        if style.fullmatch(cell) and any(map(str.isdigit, cell))
-    }
-
-
-def _decimal_mark(rows: Iterator[Cells], delimiter: str) -> str | None:
-    """What the file's own numbers show. None leaves it open, which matters only for the likes of 1,500."""
-    shown: set[str] = set()
-    any_comma = False
-    for _, cells in rows:
-        for cell in cells:
-            if len(readings := _readings(cell)) == 1:
-                shown.update(readings)
-            any_comma = any_comma or "," in cell
-    if not shown and not any_comma and delimiter != ";":
-        return "."
-    return shown.pop() if len(shown) == 1 else None
 
 
 def _check_unnamed(cells: Sequence[str], columns: dict[int, str], count: int) -> None:
@@ -130,17 +100,5 @@ def _check_unnamed(cells: Sequence[str], columns: dict[int, str], count: int) ->
 def _read_cell(keys: Keys, key: str, cell: str, mark: str | None) -> float | str:
     if not cell:
         raise Mistake(f"no value for {key}", "one in every row", "fill the cell, or remove the row")
-    readings = _readings(cell)
-    numbers = sorted({readings[mark]} if mark in readings else set(readings.values()))
-    if len(numbers) > 1:
-        found = f"{quote(cell)} for {key}, which may mean {numbers[0]} or {numbers[1]}"
-        raise Mistake(found, "a number with one reading", f"write {numbers[0]}0 or {numbers[1]}")
-    if not numbers:
-        return keys.value(key, cell)
-    return _percent(numbers[0]) if cell.endswith("%") else float(numbers[0])
-
-
-def _percent(number: str) -> float:
-    """By moving the decimal point, since 4.3 / 100 is not the float 0.043."""
-    digits, _, exponent = number.lower().partition("e")
-    return float(f"{digits}e{int(exponent[:9] or 0) - 2}")
+    value = number(cell, mark, f" for {key}")
+    return keys.value(key, cell) if value is None else value

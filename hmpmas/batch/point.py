@@ -14,6 +14,7 @@ from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem
 from hmpmas.problem.loader import load_text, problem_text, with_overrides
 from hmpmas.problem.mistakes import Origin
+from hmpmas.problem.tables.files import Files
 from hmpmas.result.types import Result
 
 Solver = Callable[[Problem], Result]
@@ -21,12 +22,14 @@ Solver = Callable[[Problem], Result]
 
 @dataclass(frozen=True)
 class Job:
-    """What all points of a sweep share. The problem travels as text, so a worker needs no file of ours."""
+    """What all points of a sweep share. The problem travels as text, with its tables, so a worker needs no file of ours."""
 
     problem_text: str
     trajectories: bool
     timeout: float
     solver: Solver = api.solve
+    # The name and bytes of each table.
+    tables: tuple[tuple[str, bytes], ...] = ()
 
 
 class Outcome(NamedTuple):
@@ -40,7 +43,7 @@ def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
     from hmpmas.solver.engine import Engine
 
     try:
-        problem = with_overrides(_base(job.problem_text), overrides)
+        problem = with_overrides(_base(job.problem_text, job.tables), overrides)
     except InputError:
         return False
     if problem.settings.method != "hmp":
@@ -52,7 +55,7 @@ def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
 def solve_point(job: Job, overrides: Mapping[str, Any]) -> Outcome:
     """With no warm start, so that the answer is the single solve's whatever was solved before."""
     try:
-        result = job.solver(with_overrides(_base(job.problem_text), overrides))
+        result = job.solver(with_overrides(_base(job.problem_text, job.tables), overrides))
         packed = pack(result, problem_text(result.problem)) if job.trajectories else b""
         return Outcome(result_row(result, overrides), packed)
     except InputError as error:
@@ -62,6 +65,6 @@ def solve_point(job: Job, overrides: Mapping[str, Any]) -> Outcome:
 
 
 @lru_cache(maxsize=2)
-def _base(text: str) -> Problem:
+def _base(text: str, tables: tuple[tuple[str, bytes], ...]) -> Problem:
     """With no origin, since the lines of this text are not those of the user's file."""
-    return replace(load_text(text, "problem"), origin=Origin())
+    return replace(load_text(text, "problem", files=Files(None, dict(tables))), origin=Origin())

@@ -45,7 +45,7 @@ def run_sweep(
     solver: Solver = api.solve,
 ) -> None:
     plan = store.sweep.plan
-    job = Job(store.problem_text, store.sweep.trajectories, timeout, solver)
+    job = Job(store.problem_text, store.sweep.trajectories, timeout, solver, tuple(store.tables.items()))
     waiting = (index for index in range(plan.count) if not store.table.is_settled(index))
     under_way: dict[Future[Outcome], int] = {}
     finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()

@@ -10,8 +10,8 @@ import difflib
 import hashlib
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
@@ -25,7 +25,7 @@ from hmpmas.batch.sweep_file import Sweep, read_stored, write_frame
 from hmpmas.batch.table import PENDING, Table
 from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem
-from hmpmas.problem.loader import problem_text
+from hmpmas.problem.loader import problem_text, with_overrides
 from hmpmas.result.files import write_failure_explained
 from hmpmas.result.hdf5 import new_file
 from hmpmas.version import __version__
@@ -43,7 +43,8 @@ class Store:
             raise InputError(f"{path} is not an ordinary file, which a sweep needs; choose another with -o")
         self.path, self.table = path, Table(problem, plan.points)
         self.problem_text = problem_text(problem)
-        fingerprint = _fingerprint(self.problem_text, plan, trajectories)
+        self.tables = _tables(problem, plan)
+        fingerprint = _fingerprint(self.problem_text, self.tables, plan, trajectories)
         self.sweep = Sweep(problem, plan, self.table.columns, trajectories, fingerprint, __version__)
         self._draft: Draft | None = None
         self._is_new = False
@@ -94,7 +95,7 @@ class Store:
         if if_exists != "resume":
             self._journal.clear()
         with _interrupts_deferred(), new_file(self.path) as file:
-            write_frame(file, self.sweep, self.problem_text)
+            write_frame(file, self.sweep, self.problem_text, self.tables)
         self._is_new = True
 
     def _enter(self, index: int, outcome: Outcome) -> None:
@@ -106,8 +107,20 @@ class Store:
         self.table.set_row(index, outcome.row)
 
 
-def _fingerprint(text: str, plan: Plan, trajectories: bool) -> str:
+def _tables(problem: Problem, plan: Plan) -> dict[str, bytes]:
+    """Of all the points, since a table's file may be varied."""
+    tables = dict(problem.files.used)
+    for key in (key for key in plan.points if key.endswith(".file") and tables):
+        for name in dict.fromkeys(plan.points[key].tolist()):
+            with suppress(InputError):
+                tables |= with_overrides(problem, {key: name}).files.used
+    return tables
+
+
+def _fingerprint(text: str, tables: Mapping[str, bytes], plan: Plan, trajectories: bool) -> str:
     digest = hashlib.sha256(repr((__version__, text, trajectories, list(plan.points))).encode())
+    for content in tables.values():
+        digest.update(hashlib.sha256(content).digest())
     for values in plan.points.values():
         digest.update(repr(values.tolist()).encode() if values.dtype == object else values.tobytes())
     return digest.hexdigest()
@@ -137,6 +150,13 @@ def _difference(old: Sweep, new: Sweep) -> str:
     if old.hmpmas_version != new.hmpmas_version:
         return f"it was started by hmpmas {old.hmpmas_version}, and this is {new.hmpmas_version}."
     before, after = (problem_text(sweep.problem).splitlines() for sweep in (old, new))
+    if before == after:
+        changed = [
+            name
+            for name, content in new.problem.files.used.items()
+            if old.problem.files.used.get(name) != content
+        ]
+        return f"the table {changed[0]} has changed." if changed else "one of its tables has changed."
     changes = [line for line in difflib.unified_diff(before, after, n=0) if line[0] in "+-"][2:]
     lines = [f"  {'was' if line[0] == '-' else 'now'}: {line[1:].strip()}" for line in changes[:6]]
     return "\n".join(["the problem has changed.", *lines])

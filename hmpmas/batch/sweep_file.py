@@ -24,7 +24,7 @@ from hmpmas.result.datasets import (
     text_array,
     write_columns,
 )
-from hmpmas.result.hdf5 import open_file, read_problem, write_header
+from hmpmas.result.hdf5 import open_file, read_problem, write_header, write_tables
 from hmpmas.result.types import Array, Columns
 
 
@@ -45,12 +45,13 @@ class Sweep:
         return {switch: self.table[column] for switch, column in columns.items()}
 
 
-def write_frame(file: h5py.File, sweep: Sweep, problem_text: str) -> None:
+def write_frame(file: h5py.File, sweep: Sweep, problem_text: str, tables: Mapping[str, bytes]) -> None:
     """All that is known before the first point is solved."""
     plan = sweep.plan
     write_header(file, "sweep")
     set_attributes(file.id, {"name": sweep.problem.name, "fingerprint": sweep.fingerprint})
     create_dataset(file.id, "problem", text_array(problem_text))
+    write_tables(file, tables)
     group = create_group(file.id, "plan")
     set_attributes(group, {"seed": plan.seed})
     columns = {

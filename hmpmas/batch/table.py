@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem, state_names
-from hmpmas.result.metrics import StateFigures, state_figures
+from hmpmas.result.metrics import StateFigures, state_figures, with_totals
 from hmpmas.result.types import Columns, Result
 
 Row = dict[str, str | float]
@@ -75,7 +75,7 @@ class Table:
 
     def __init__(self, problem: Problem, points: Mapping[str, NDArray[Any]]) -> None:
         self._length = len(next(iter(points.values())))
-        states = state_names(problem)
+        states = with_totals(state_names(problem))
         outputs = [
             *("status", "cost", *switch_columns(problem, points).values(), "final_time", "course"),
             *(f"{figure}.{state}" for figure in _STATE_FIGURES for state in states),

@@ -11,11 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hmpmas.errors import InputError
+from hmpmas.problem.dates import ISO_DATE
 from hmpmas.problem.definition import Problem
+from hmpmas.problem.indexing.groups import Groups
+from hmpmas.problem.indexing.members import split_member
 from hmpmas.problem.loader import with_overrides
 from hmpmas.problem.mistakes import Mistake, Origin, Report, describe
 from hmpmas.problem.overrides import known_keys, targets
 from hmpmas.problem.syntax import NAME, NUMBER, plain_signs
+from hmpmas.problem.tables.files import Files
 
 MAX_POINTS = 1_000_000
 
@@ -54,13 +58,29 @@ class Keys:
         self._accepted: set[tuple[str, str]] = set()
 
     def __contains__(self, written: str) -> bool:
-        return written in self._targets or plain_signs(written) in self._targets
+        return any(key in self._targets for key in (written, plain_signs(written), split_member(written)[0]))
 
     def spelled(self, written: str, place: str) -> str:
         report = Report(Origin(place))
         known = known_keys([written], self._problem.document, self._targets, report)
         report.raise_mistakes()
+        if known[written] not in self._targets:
+            return self._member(known[written], place)
         return known[written]
+
+    def _member(self, key: str, place: str) -> str:
+        """As results spell it, so that `N[2]` finds the sensitivity of `N[adult]`."""
+        name, subscripts = split_member(key)
+        indexing = self._problem.indexing
+        shape = indexing.shapes.get(name.rpartition(".")[2], ())
+        with mistakes_at(place):
+            pattern = Groups(self._problem.document, Report(Origin(place)), Files(), indexing).pattern(
+                name, shape, subscripts
+            )
+        if any(slot.name for slot in pattern):
+            return key
+        flat = np.ravel_multi_index([[slot.offset] for slot in pattern], indexing.sizes(shape))
+        return indexing.members(name, shape, flat)[0]
 
     def value(self, key: str, text: str) -> float | str:
         """Any number: whether it suits the problem is its row's affair. Other text only if it does suit."""
@@ -68,7 +88,9 @@ class Keys:
             return read_number(text)
         except Mistake as mistake:
             word = text.strip()
-            if (key, word) not in self._accepted and not (NAME.search(word) and self._accepts(key, word)):
+            if (key, word) not in self._accepted and not (
+                (NAME.search(word) or ISO_DATE.fullmatch(word)) and self._accepts(key, word)
+            ):
                 found, expected, fix = mistake.args
                 raise Mistake(f"{found} for {key}", f"{expected}, or a word that --set takes", fix) from None
         self._accepted.add((key, word))

@@ -15,6 +15,7 @@ import click
 from hmpmas.api import load
 from hmpmas.errors import InputError, SystemFailure
 from hmpmas.problem.definition import Problem
+from hmpmas.problem.syntax import split_outside_brackets
 from hmpmas.result.files import check_writable
 from hmpmas.result.text import plain, strict
 
@@ -79,7 +80,9 @@ def names_option(flag: str, explanation: str) -> Callable[[Any], Any]:
     """An option that takes names with commas between, and may be repeated."""
 
     def split(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) -> list[str]:
-        return [name.strip() for listed in lists for name in listed.split(",") if name.strip()]
+        return [
+            name.strip() for listed in lists for name in split_outside_brackets(listed, ",") if name.strip()
+        ]
 
     return click.option(flag, multiple=True, metavar="A,B", callback=split, help=explanation)
 

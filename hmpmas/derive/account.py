@@ -2,37 +2,140 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
 
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Phase, Problem
+from hmpmas.problem.expression import IndexedParameter
+from hmpmas.problem.indexing.members import base_name, by_base_name, split_member
+from hmpmas.problem.tables.source import is_table
 from hmpmas.result.text import TIE, counted, number, plain, wrapped
+from hmpmas.result.words import Calendar
 
 _MOST_LISTED = 40
+# The rows and columns in the corner of a table, and the labels of a group, that are shown.
+_CORNER, _LABELS = 4, 6
+_WIDEST_LABEL = 14
 
 
 def account(problem: Problem) -> Iterator[str]:
     doubts = f", {counted(len(problem.warnings), 'warning')}" if problem.warnings else ""
     yield plain(f"{problem.name}: no mistakes{doubts}")
     horizon = f"{_number(problem.start.value)} to {_number(problem.end.value)} {problem.time_unit}"
-    yield from _row("time", [horizon])
-    yield from _row("initial", [f"{name} = {_number(x.value)}" for name, x in problem.initial.items()])
+    calendar = Calendar("", problem.end.value - problem.start.value, problem.dating, problem.start.value)
+    dates = " to ".join(filter(None, map(calendar.date, (problem.start.value, problem.end.value))))
+    yield from _row(
+        "time",
+        [horizon, *filter(None, [dates, counted(len(problem.breaks), "break") * bool(problem.breaks)])],
+    )
+    yield from _row(
+        "series",
+        [f"{key} ({x['between']}{_from(x)})" for key, x in problem.document.get("series", {}).items()],
+    )
+    for position, (group, labels) in enumerate(problem.groups.items()):
+        shown = list(labels) if len(labels) <= _LABELS else [*labels[: _LABELS - 2], "...", labels[-1]]
+        yield from _row("" if position else "groups", [f"{group} ({len(labels):,}): {shown[0]}", *shown[1:]])
+    yield from _row("initial", _values(problem, {name: x.value for name, x in problem.initial.items()}))
     own = [_own_parameters(problem, index) for index in range(len(problem.phases))]
-    shared = [key for key in problem.parameters if key in problem.document.get("parameters", ())]
+    shared = [
+        key for key in problem.document.get("parameters", ()) if key in problem.parameters and "[" not in key
+    ]
     yield from _row("parameters", [f"{key} = {_number(problem.parameters[key])}" for key in shared])
-    yield from _row("constraints", [f"{label}: {x.text}" for label, x in problem.run_constraints.items()])
+    yield from _row(
+        "constraints", _conditions(problem, {x: c.text for x, c in problem.run_constraints.items()})
+    )
+    for parameter in problem.indexed.values():
+        yield from map(plain, _corner(problem, parameter))
     for index, phase in enumerate(problem.phases):
         yield ""
         yield plain(f"phase {index + 1}, {phase.name}: {_ending(phase, f't_s{index + 1}')}")
-        bounds = [f"{x} in [{_number(r.lower)}, {_number(r.upper)}]" for x, r in phase.controls.items()]
-        yield from _row("states", phase.states)
+        bounds = [
+            f"{_general(problem, name)} in [{_span(phase.controls[x].lower for x in own)}, "
+            f"{_span(phase.controls[x].upper for x in own)}]"
+            for name, own in by_base_name(phase.controls).items()
+        ]
+        yield from _row("states", [_general(problem, name) for name in by_base_name(phase.states)])
         yield from _row("controls", bounds or ["none"])
         yield from _row("parameters", own[index])
-        yield from _row("constraints", [f"{label}: {x.text}" for label, x in phase.path_constraints.items()])
+        yield from _row(
+            "constraints", _conditions(problem, {x: c.text for x, c in phase.path_constraints.items()})
+        )
+
+
+def _from(value: object) -> str:
+    return f", from {value['file']}" if isinstance(value, Mapping) and is_table(value) else ""
+
+
+def _general(problem: Problem, name: str) -> str:
+    shape = problem.indexing.shapes.get(name)
+    return f"{name}[{', '.join(shape)}]" if shape else name
+
+
+def _span(values: Iterable[float]) -> str:
+    listed = list(values)
+    return " to ".join(dict.fromkeys(map(_number, (min(listed), max(listed)))))
+
+
+def _values(problem: Problem, values: Mapping[str, float]) -> list[str]:
+    return [
+        f"{_general(problem, x)} = {_span(values[member] for member in own)}"
+        for x, own in by_base_name(values).items()
+    ]
+
+
+def _conditions(problem: Problem, texts: Mapping[str, str]) -> list[str]:
+    families: dict[tuple[str, str], list[str]] = {}
+    for label, text in texts.items():
+        families.setdefault((split_member(label)[0] if problem.groups else label, text), []).append(label)
+    return [
+        f"{own[0] if len(own) == 1 else f'{name} ({len(own):,})'}: {text}"
+        for (name, text), own in families.items()
+    ]
+
+
+def _corner(problem: Problem, parameter: IndexedParameter) -> Iterator[str]:
+    """The last index runs along a row. With its labels, this shows whether a table was read as meant."""
+    sizes, places = problem.indexing.sizes(parameter.shape), parameter.places
+    sections = [problem.document, *problem.document["phases"]]
+    written = (
+        x
+        for own in sections
+        for key, x in own.get("parameters", {}).items()
+        if base_name(key) == parameter.name
+    )
+    files = "".join(dict.fromkeys(map(_from, written)))
+    stored = "" if places is None else f", {len(places):,} not 0"
+    yield ""
+    yield f"  {parameter.key}[{', '.join(parameter.shape)}]: {' by '.join(f'{size:,}' for size in sizes)}{stored}{files}"
+    values = dict(
+        zip(range(len(parameter.value)) if places is None else places.tolist(), parameter.value, strict=True)
+    )
+    *down, across = (
+        [_shortened(label) for label in problem.groups[group][:_CORNER]] for group in parameter.shape
+    )
+    more = ["..."] * (sizes[-1] > _CORNER)
+    rows = [["", *across, *more]]
+    for at in list(np.ndindex(*map(len, down)))[:_CORNER]:
+        first = int(np.ravel_multi_index((*at, 0), sizes))
+        label = ", ".join(labels[k] for labels, k in zip(down, at, strict=True))
+        rows.append(
+            [label, *(number(values.get(first + k, 0.0), 5) for k in range(len(across))), *[""] * len(more)]
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    yield from (("    " + "  ".join(map(str.rjust, row, widths))).rstrip() for row in rows)
+
+
+def _shortened(label: str) -> str:
+    return label if len(label) <= _WIDEST_LABEL else label[: _WIDEST_LABEL - 1] + "…"
 
 
 def _own_parameters(problem: Problem, index: int) -> list[str]:
     section = problem.document["phases"][index]
-    values = {name: problem.parameters[f"{section['name']}.{name}"] for name in section.get("parameters", ())}
+    names = [
+        name for name in by_base_name(section.get("parameters", ())) if name not in problem.indexing.shapes
+    ]
+    values = {name: problem.parameters[f"{section['name']}.{name}"] for name in names}
     return [f"{name} = {_number(value)}" for name, value in values.items()]
 
 

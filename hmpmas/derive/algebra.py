@@ -17,6 +17,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from hmpmas.problem.syntax import COMPARISONS
+
 Expr = Any
 
 
@@ -69,6 +71,24 @@ class Power(Function):
         return exponent * power(base, exponent - 1) if argindex == 1 else self * call("log", base)
 
 
+class Over(Function):
+    """Of an expression, a symbol whose text is `sum`, `max` or the like, and the indices. It is only printed."""
+
+    word = "over"
+
+
+class Choice(Function):
+    word = "if"
+
+    @staticmethod
+    def numeric(*operands: float) -> float:
+        return math.nan
+
+    def _eval_derivative(self, symbol: Named) -> Expr:
+        slopes = [branch.diff(symbol) for branch in self.args[1:]]
+        return slopes[0] if slopes[0] == slopes[1] else Choice(self.args[0], *slopes)
+
+
 def power(base: Expr, exponent: Expr) -> Expr:
     """SymPy's power where that cannot set it computing a huge number."""
     harmless = exponent.is_Integer and not (base.is_Mul or base.is_Number)
@@ -87,6 +107,10 @@ _FUNCTIONS = {
         ("sqrt", np.sqrt, lambda x: 1 / call("sqrt", x) / 2),
         ("sin", np.sin, lambda x: call("cos", x)),
         ("cos", np.cos, lambda x: -call("sin", x)),
+        ("tan", np.tan, lambda x: 1 + call("tan", x) ** 2),
+        ("atan", np.arctan, lambda x: 1 / (1 + x**2)),
+        ("sinh", np.sinh, lambda x: call("cosh", x)),
+        ("cosh", np.cosh, lambda x: call("sinh", x)),
         ("tanh", np.tanh, lambda x: 1 - call("tanh", x) ** 2),
         ("abs", np.abs, lambda x: call("sign", x)),
         ("min", min, lambda x, *others: call("step", call("min", *others) - x)),
@@ -95,8 +119,9 @@ _FUNCTIONS = {
         ("sign", np.sign, lambda x: 2 * call("impulse", x)),
         ("step", lambda x: np.heaviside(x, 0.5), lambda x: call("impulse", x)),
         ("impulse", lambda x: math.nan, None),
+        *((word, lambda *_: math.nan, lambda *_: sp.S.Zero) for word in (*COMPARISONS, "and", "attains")),
     ]
-}
+} | {"if": Choice}
 
 
 def number(value: float) -> Expr:

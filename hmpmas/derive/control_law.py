@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -46,14 +47,16 @@ class _Control:
         return call("min", value, self.upper) if math.isfinite(self.bounds.upper) else value
 
 
-def control_law(scope: Scope, name: str, bounds: Range, slope: Expr, letters: Letters) -> list[Line]:
-    """What minimises H, given its `slope` in the control and the values of the other controls."""
-    u = scope.controls[name]
+def control_law(
+    u: Named, bounds: Range, ends: Sequence[Expr], slope: Expr, explicit: Expr | None, letters: Letters
+) -> list[Line]:
+    """What minimises H, given its `slope` in the control and the values of the other controls.
+
+    `ends` are the two bounds, and `explicit` is the slope with every use of the control in sight, if that can be had.
+    """
     if bounds.lower == bounds.upper:
         return [formula(marked(u, "*"), "=", number(bounds.lower), "  as its bounds are equal")]
-    lower, upper = scope.translate([bounds.lower_expression, bounds.upper_expression])
-    control = _Control(u, bounds, lower, upper, letters)
-    explicit = _written_out(slope, u, scope)
+    control = _Control(u, bounds, ends[0], ends[1], letters)
     if explicit is None:
         return _stationarity(control, slope)
     if explicit == 0:
@@ -76,7 +79,7 @@ def holding(scope: Scope, symbols: set[Named]) -> set[Named]:
     return found - symbols
 
 
-def _written_out(slope: Expr, u: Named, scope: Scope) -> Expr | None:
+def written_out(slope: Expr, u: Named, scope: Scope) -> Expr | None:
     """`slope` with every use of the control in sight, unless that takes too much."""
     bodies = {name: scope.definitions[name] for name in holding(scope, {u})}
     for _ in range(_DEEPEST):

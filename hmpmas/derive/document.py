@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from hmpmas.derive.algebra import Expr
-from hmpmas.derive.printing import printed
+from hmpmas.derive.printing import RELATIONS, printed
 from hmpmas.derive.tex import tex_text
 from hmpmas.result.text import TIE, plain, wrapped
 
-_RELATIONS = {"=": "=", "==": "=", "<": "<", ">": ">", "<=": r"\le", ">=": r"\ge"}
+_RELATIONS = {"=": "=", **RELATIONS}
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[a4paper,margin=25mm]{geometry}
 \usepackage{amsmath}

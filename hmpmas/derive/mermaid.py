@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 
 from hmpmas.derive.algebra import Expr, number
 from hmpmas.derive.printing import printed
-from hmpmas.derive.scope import Scope
+from hmpmas.derive.scope import Scope, is_plain
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Phase, Problem
 from hmpmas.problem.expression import Control, State, walk
+from hmpmas.problem.indexing.members import base_name, by_base_name
 from hmpmas.result.text import counted, plain
 
 _COLOURS = {Autonomous: "#D55E00", Controlled: "#009E73", Fixed: "#777777", Control: "#CC3399"}
@@ -35,7 +36,7 @@ def diagrams(problem: Problem) -> str:
                 "A dashed arrow says that a state's rate depends on another state, other than by a flow."
             )
         name = _MARKDOWN.sub(r"\\\g<0>", plain(phase.name))
-        sections.append(_section(f"Flows in {name}", " ".join(key), flows(phase)))
+        sections.append(_section(f"Flows in {name}", " ".join(key), flows(problem, phase)))
     return "\n".join(sections)
 
 
@@ -51,11 +52,12 @@ def automaton(problem: Problem) -> Iterator[str]:
         if phase.until is not None:
             following = problem.phases[index + 1 : index + 2]
             target = f"q{index + 1}" if following else 'finish((("end")))'
-            yield f"    q{index} -->|{_label(_switch(phase, index, following))}| {target}"
+            yield f"    q{index} -->|{_label(_switch(problem, index))}| {target}"
             yield f"    linkStyle {index} stroke:{_COLOURS[type(phase.until)]},stroke-width:2px"
 
 
-def _switch(phase: Phase, index: int, following: Sequence[Phase]) -> list[str]:
+def _switch(problem: Problem, index: int) -> list[str]:
+    phase = problem.phases[index]
     match phase.until:
         case Autonomous(guard):
             when = guard.text.replace(">=", "≥").replace("<=", "≤")
@@ -64,7 +66,10 @@ def _switch(phase: Phase, index: int, following: Sequence[Phase]) -> list[str]:
         case _:
             when = "optimal"
     lines = [f"t_s{index + 1}: {when}"]
-    for after in following:
+    if not is_plain(problem):
+        jumps = [section.get("jump", {}) for section in problem.document["phases"][index + 1 : index + 2]]
+        return lines + [f"{name} := {_as_written(value)}" for jump in jumps for name, value in jump.items()]
+    for after in problem.phases[index + 1 : index + 2]:
         scope = Scope(phase.states)
         for name, value in zip(after.jump, scope.translate(list(after.jump.values())), strict=True):
             if value != scope.states.get(name):
@@ -72,13 +77,27 @@ def _switch(phase: Phase, index: int, following: Sequence[Phase]) -> list[str]:
     return lines
 
 
-def flows(phase: Phase) -> Iterator[str]:
-    ids = {name: f"x{index}" for index, name in enumerate(phase.states)}
+def _rates(problem: Problem, phase: Phase) -> list[list[str]]:
+    if is_plain(problem):
+        rates = Scope(phase.states, phase.controls).translate([flow.rate for flow in phase.flows])
+        return [[_formula(rate)] for rate in rates]
+    written = problem.document.get("flows", {}) | problem.document["phases"][problem.phases.index(phase)].get(
+        "flows", {}
+    )
+    keys = (flow.key or f"{flow.source or ''} -> {flow.target or ''}".strip() for flow in phase.flows)
+    return [[*[key.replace("->", "to")] * ("[" in key), _as_written(written[key])] for key in keys]
+
+
+def _as_written(value: object) -> str:
+    return str(value).replace(" * ", "·").replace("*", "·")
+
+
+def flows(problem: Problem, phase: Phase) -> Iterator[str]:
+    ids = {name: f"x{index}" for index, name in enumerate(by_base_name(phase.states))}
     yield from (f"    {node}(({_label([name])}))" for name, node in ids.items())
-    rates = Scope(phase.states, phase.controls).translate([flow.rate for flow in phase.flows])
-    for index, (flow, rate) in enumerate(zip(phase.flows, rates, strict=True)):
+    for index, (flow, rate) in enumerate(zip(phase.flows, _rates(problem, phase), strict=True)):
         source, target = (ids[end] if end else f'outside{index}[" "]' for end in (flow.source, flow.target))
-        yield f"    {source} -->|{_label([_formula(rate)])}| {target}"
+        yield f"    {source} -->|{_label(rate)}| {target}"
         if not (flow.source and flow.target):
             yield f"    style outside{index} fill:none,stroke:none"
         if any(isinstance(node, Control) for node in walk([flow.rate])):
@@ -88,11 +107,16 @@ def flows(phase: Phase) -> Iterator[str]:
 
 
 def _influences(phase: Phase) -> Iterator[tuple[str, str]]:
-    for name, rate in phase.rates.items():
+    states = by_base_name(phase.states)
+    for name, members in states.items():
         by_flows = walk(flow.rate for flow in phase.flows if name in (flow.source, flow.target))
-        shown = {name} | {node.name for node in by_flows if isinstance(node, State)}
-        used = {node.name for node in walk([rate]) if isinstance(node, State)}
-        yield from ((source, name) for source in phase.states if source in used - shown)
+        shown = {name} | {base_name(node.name) for node in by_flows if isinstance(node, State)}
+        used = {
+            base_name(node.name)
+            for node in walk(map(phase.rates.__getitem__, members))
+            if isinstance(node, State)
+        }
+        yield from ((source, name) for source in states if source in used - shown)
 
 
 def _label(lines: Sequence[str]) -> str:

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from hmpmas.derive.algebra import Expr, Function, Named, Power, Role, constant_value
+from hmpmas.derive.algebra import Expr, Function, Named, Over, Power, Role, constant_value
 
 # In characters of text. TeX cannot break a line inside a fraction, a root or a group, so these stay short.
 _LONGEST_UNBROKEN = 60
+RELATIONS = {"==": "=", "!=": r"\ne", "<": "<", ">": ">", "<=": r"\le", ">=": r"\ge"}
 _CONSTANTS = {sp.pi: ("pi", r"\pi"), sp.oo: ("inf", r"\infty")}
 
 
@@ -63,7 +64,8 @@ def _term_order(term: Expr) -> tuple[object, ...]:
 
 
 def _factor_order(factor: Expr) -> tuple[object, ...]:
-    return (_ranks(factor)[-1:], bool(factor.args))
+    # A sum reaches to the end of its term.
+    return (isinstance(factor, Over), _ranks(factor)[-1:], bool(factor.args))
 
 
 def _has_role(expression: Expr, role: Role) -> bool:
@@ -139,9 +141,28 @@ def _factor(factor: Expr) -> Printed:
         return printed(factor)
     if factor.is_Pow or isinstance(factor, Power):
         return _power(*map(printed, factor.args))
+    if isinstance(factor, Over):
+        return _over(printed(factor.args[0]), factor.args[1].text, [index.tex for index in factor.args[2:]])
+    if isinstance(factor, Function) and factor.word in (*RELATIONS, "and"):
+        return _comparison(factor)
     if isinstance(factor, Function):
         return _call(factor.word, [printed(operand) for operand in factor.args])
     return Printed(*_CONSTANTS.get(factor, (str(constant_value(factor)), r"\mathrm{NaN}")))
+
+
+def _over(inside: Printed, word: str, indices: Sequence[str]) -> Printed:
+    if word == "spectral_radius":
+        return Printed(f"{word}({inside.text})", rf"\rho\!{_bracketed(inside).tex}")
+    tex = rf"\{word}_{{{','.join(indices)}}} {_bound(inside, Binding.PRODUCT).tex}"
+    return Printed(f"{word}({inside.text})", tex, Binding.POWER)
+
+
+def _comparison(test: Expr) -> Printed:
+    """`and` joins two that share their middle."""
+    links = test.args if test.word == "and" else [test]
+    first, rest = printed(links[0].args[0]), [(link.word, printed(link.args[1])) for link in links]
+    text = first.text + "".join(f" {word} {side.text}" for word, side in rest)
+    return Printed(text, first.tex + "".join(f" {RELATIONS[word]} {side.tex}" for word, side in rest))
 
 
 def _power(base: Printed, exponent: Printed) -> Printed:

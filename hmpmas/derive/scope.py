@@ -15,7 +15,8 @@ import sympy as sp
 from hmpmas.derive.algebra import Expr, Named, Role, call, named, number, power, size
 from hmpmas.derive.tex import tex_name, tex_symbol
 from hmpmas.model.symbolic import all_expressions
-from hmpmas.problem.definition import Problem
+from hmpmas.problem.definition import Problem, expressions_in, has_vectors
+from hmpmas.problem.evaluate import CHOICE
 from hmpmas.problem.expression import (
     Control,
     Definition,
@@ -28,6 +29,7 @@ from hmpmas.problem.expression import (
     fold,
     walk,
 )
+from hmpmas.problem.indexing.members import base_name
 
 # In nodes: an operand, or the copies of a derivative, beyond this get a name.
 _LARGEST_PART = 80
@@ -50,7 +52,7 @@ class Letters:
     def free_in(cls, problem: Problem) -> Letters:
         names = {node.name for node in walk(all_expressions(problem)) if hasattr(node, "name")}
         names.update(name for phase in problem.phases for name in (*phase.states, *phase.controls))
-        symbols = {tex_symbol(name) or "" for name in names}
+        symbols = {tex_symbol(name) or "" for name in set(map(base_name, names))}
         stems = {symbol.partition("_")[0] for symbol in symbols}
 
         def first_free(choices: str) -> Named:
@@ -63,8 +65,16 @@ class Letters:
         return cls(hamiltonian, *map(first_free, ["λψχ", "pq", "μηζ", "νρξ", "φΦΨ"]))
 
 
+def is_plain(problem: Problem) -> bool:
+    """Whether it has no groups, series or conditions, so that its expressions can be printed as they are held."""
+    nodes = walk(expressions_in(problem.phases))
+    return not has_vectors(problem) and not any(
+        isinstance(x, Operation) and x.operator == CHOICE for x in nodes
+    )
+
+
 def subscripted(letter: Named, subscript: str, role: Role) -> Named:
-    text = subscript if subscript.isidentifier() or subscript.isdigit() else f"[{subscript}]"
+    text = subscript if base_name(subscript).isidentifier() or subscript.isdigit() else f"[{subscript}]"
     return named(f"{letter.text}_{text}", f"{letter.tex}_{{{tex_name(subscript)}}}", role)
 
 
@@ -142,6 +152,7 @@ class Scope:
                 return self._define(node.name, operands[0])
             case Operation():
                 return self._operate(node.operator, operands)
+        raise TypeError(f"{type(node).__name__} is not in a plain problem")
 
     def _parameter(self, node: Parameter) -> Named:
         key = (node.name, node.value)

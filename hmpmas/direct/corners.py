@@ -90,7 +90,9 @@ def corners_of(model: Model, run: Sequence[Points], sizes: Sizes) -> list[Corner
         if not lifts[k]:
             found.append(None)
             continue
-        lifted = PhaseModel(model.phases[k].definition, symbols, model.parameters, model.resolution)
+        lifted = PhaseModel(
+            model.phases[k].definition, symbols, model.parameters, model.resolution, model.breaks
+        )
         differences = ca.substitute(ca.vertcat(*gaps[k]), symbols.t, symbols.t + model.origin)
         found.append(
             Corners(lifted, ca.vertcat(*lifts[k]), differences, nodes, _moves(model, k, nodes, sizes))

@@ -22,6 +22,8 @@ from hmpmas.result.types import Ending
 # A phase shorter than this share of the horizon is tried as an instant.
 _COLLAPSED = 1e-5
 _MOST_ITERATIONS = 300
+# A switch presses on a break if the cost has this slope in it, and is then taken this far past. Both are relative.
+_PRESSING, _PAST_A_BREAK = 1e-4, 3e-5
 
 
 class Collocation:
@@ -53,7 +55,48 @@ class Collocation:
             if not (other.solved and other.objective < optimum.objective - 1e-9 * optimum.sizes.cost):
                 break
             optimum = other
+        return self._across_breaks(optimum)
+
+    def _across_breaks(self, optimum: Optimum) -> Optimum:
+        """Each switch that presses on a break tries its other side, for as long as that pays."""
+        tried: set[tuple[int, float]] = set()
+        while optimum.solved and not self.out_of_time():
+            slopes = [(rule, optimum.time_slope(rule, row)) for rule, row in optimum.transcription.walls]
+            least = _PRESSING * optimum.sizes.cost / self.model.horizon
+            walls = [
+                (rule.index, rule.lower if slope > 0 else rule.upper, slope)
+                for rule, slope in slopes
+                if abs(slope) > least
+            ]
+            walls = [
+                (k, wall, slope)
+                for k, wall, slope in walls
+                if abs(wall - optimum.times[k]) < _COLLAPSED * self.model.horizon and (k, wall) not in tried
+            ]
+            if not walls:
+                break
+            index, wall, slope = walls[0]
+            tried.add((index, wall))
+            other = self._solve_scaled(self._shifted(optimum, index, -np.sign(slope)), warm=True)
+            if other.solved and other.objective < optimum.objective - 1e-9 * optimum.sizes.cost:
+                optimum = other
         return optimum
+
+    def _shifted(self, optimum: Optimum, index: int, way: float) -> list[Leg]:
+        """With the times that fixed durations tie to this one."""
+        tied = {
+            rule.index
+            for rule, _ in optimum.transcription.rules
+            if rule.is_duration and rule.lower == rule.upper
+        }
+        first, last, times = index, index, optimum.times.copy()
+        while first in tied and first > 1:
+            first -= 1
+        while last + 1 in tied:
+            last += 1
+        times[first : last + 1] += way * _PAST_A_BREAK * self.model.horizon
+        times = np.maximum.accumulate(times.clip(self.model.start, self.model.end))
+        return [replace(leg, start=times[k], end=times[k + 1]) for k, leg in enumerate(optimum.legs)]
 
     def _solve_scaled(self, legs: Sequence[Leg], warm: bool) -> Optimum:
         """Solve again while the answer's sizes are far from those by which the program was scaled."""
@@ -70,6 +113,10 @@ class Collocation:
         return self._collapse(optimum) if optimum.solved else optimum
 
     def _solve_once(self, legs: Sequence[Leg], warm: bool) -> Optimum:
+        if breaks := self.model.breaks:
+            legs = [
+                leg if leg.is_instant else leg.on(breaks.pinned(leg.mesh, leg.start, leg.end)) for leg in legs
+            ]
         transcription = Transcription(self.model, self.kernels, legs, self.margin, self.elastic)
         solution = transcription.solve(self._options(warm))
         self.solves += 1

@@ -9,9 +9,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from hmpmas.direct.breaks import Breaks
 from hmpmas.model.buffers import evaluate
 from hmpmas.model.symbolic import Larger, SymbolicPhase, input_parameters, input_values, symbolic_phases
-from hmpmas.problem.definition import Autonomous, Fixed, Phase, Problem
+from hmpmas.problem.definition import Autonomous, Fixed, Phase, Problem, time_rounding
 from hmpmas.problem.expression import Parameter
 from hmpmas.result.types import Array
 
@@ -51,10 +52,10 @@ class PhaseModel:
     """One phase. Its *limits* are the excess of each path constraint, and then the guard if it has one."""
 
     def __init__(
-        self, definition: Phase, symbols: SymbolicPhase, parameters: Array, resolution: float
+        self, definition: Phase, symbols: SymbolicPhase, parameters: Array, resolution: float, breaks: Breaks
     ) -> None:
         self.definition, self.symbols, self.parameters = definition, symbols, parameters
-        self.resolution = resolution
+        self.resolution, self.breaks = resolution, breaks
         self.has_guard = isinstance(definition.until, Autonomous)
         self.limits = ca.vertcat(symbols.path, symbols.guard) if self.has_guard else symbols.path
         self.lower = np.array([bounds.lower for bounds in definition.controls.values()], dtype=float)
@@ -152,10 +153,14 @@ class Model:
         self.resolution = float(np.spacing(max(abs(start), abs(end)))) if self.origin else 0.0
         self.stated = stated
         self.problem = problem = _counted_from(self.origin, stated) if self.origin else stated
+        jumps, kinks = (
+            [x.time - self.origin for x in stated.breaks if x.is_jump == kind] for kind in (True, False)
+        )
+        self.breaks = Breaks(np.array(jumps), np.array(kinks), end - start, time_rounding(start, end))
         self.inputs = input_parameters(problem)
         self.parameters = input_values(self.inputs)
         self.phases = [
-            PhaseModel(phase, symbols, self.parameters, self.resolution)
+            PhaseModel(phase, symbols, self.parameters, self.resolution, self.breaks)
             for phase, symbols in zip(problem.phases, self.symbolic_phases(larger), strict=True)
         ]
         self.start, self.end = float(problem.start.value), float(problem.end.value)

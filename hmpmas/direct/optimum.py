@@ -60,11 +60,20 @@ class Optimum:
     def _solved_legs(self) -> list[Leg]:
         values, times = self.solution.values, self.times.tolist()
         return [
-            replace(leg, start=times[k], end=times[k + 1], x=values[part.x], u=values[part.u])
+            replace(
+                leg, start=times[k], end=times[k + 1], mesh=self._mesh(k), x=values[part.x], u=values[part.u]
+            )
             for k, (leg, part) in enumerate(
                 zip(self.transcription.legs, self.transcription.parts, strict=True)
             )
         ]
+
+    def _mesh(self, k: int) -> Array:
+        leg, (start, end) = self.transcription.legs[k], self.times[k : k + 2]
+        if not len(self.model.breaks.within(leg.start, leg.end)):
+            return leg.mesh
+        inner = (self.transcription.anchors[k][1:-1] @ [start, end, 1] - start) / (end - start)
+        return np.concatenate([[0], inner, [1]])
 
     @cached_property
     def legs(self) -> list[Leg]:
@@ -97,6 +106,7 @@ class Optimum:
     def _track(self, k: int) -> Track:
         leg, part, phase = self._solved_legs[k], self.transcription.parts[k], self.model.phases[k]
         nodes, masses, n = leg.nodes(), self.masses(k), leg.x.shape[1]
+        nodes = replace(nodes, t=self.model.breaks.closed_up(nodes.t))
         last = self.solution.slopes(part.exit)[0][:, :n]
         if multiplier := self.guard_multiplier(k):
             last = last + multiplier * phase.at(nodes[-1:], "guard", "x")

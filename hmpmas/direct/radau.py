@@ -10,6 +10,7 @@ import numpy as np
 
 from hmpmas.direct.model import PhaseModel
 from hmpmas.direct.nlp import Kernel
+from hmpmas.problem.definition import OUT_OF_FORCE
 from hmpmas.result.types import Array
 
 POINTS = np.array(ca.collocation_points(3, "radau"))
@@ -36,13 +37,20 @@ def interpolate_states(mesh: Array, x: Array, positions: Array) -> Array:
 class PhaseKernels:
     phase: PhaseModel
 
+    @cached_property
+    def _limits(self) -> ca.SX:
+        """One that is not in force is 0 here, and has no bound in the program."""
+        limits = self.phase.limits
+        has_windows = any(each.during for each in self.phase.definition.path_constraints.values())
+        return ca.if_else(limits > OUT_OF_FORCE, limits, 0) if has_windows else limits
+
     def _collocate(self, x: ca.SX, u: ca.SX, start: ca.SX, end: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
         """The defects, the limits, and the integrals of the cost and the integrands, over one interval.
 
         `x` has a column for the start and for each point, and `u` one for each end.
         """
         s = self.phase.symbols
-        outputs = [s.rates, self.phase.limits, ca.vertcat(s.cost, s.integrands)]
+        outputs = [s.rates, self._limits, ca.vertcat(s.cost, s.integrands)]
         at = ca.Function("at", [s.t, s.x, s.u, s.p], outputs)
         found = [
             at(start + c * (end - start), x[:, j + 1], (1 - c) * u[:, 0] + c * u[:, 1], s.p)
@@ -58,17 +66,18 @@ class PhaseKernels:
 
     @cached_property
     def interval(self) -> Kernel:
-        """Of the states, the controls, and the phase's start and end. The data are the interval's place in it."""
+        """Of the states, the controls, and the phase's start and end. The data are the anchors of its two ends."""
         x, u, t = self._symbols()
-        place = ca.SX.sym("place", 2)
-        defects, limits, integrals = self._collocate(x, u, *ca.vertsplit(t[0] + place * (t[1] - t[0])))
+        place = ca.SX.sym("place", 6)
+        ends = (ca.dot(anchor, ca.vertcat(t, 1)) for anchor in ca.vertsplit(place, 3))
+        defects, limits, integrals = self._collocate(x, u, *ends)
         rows = ca.vertcat(defects, limits, *ca.vertsplit(integrals)[1:])
         return Kernel(ca.vertcat(ca.vec(x), ca.vec(u), t), place, self.phase.symbols.p, integrals[0], rows)
 
     @cached_property
     def entry(self) -> Kernel:
         s = self.phase.symbols
-        return Kernel(ca.vertcat(s.x, s.u, s.t), ca.SX(0, 1), s.p, ca.SX(0), self.phase.limits)
+        return Kernel(ca.vertcat(s.x, s.u, s.t), ca.SX(0, 1), s.p, ca.SX(0), self._limits)
 
     @cached_property
     def switch(self) -> Kernel:

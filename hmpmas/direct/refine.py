@@ -106,6 +106,7 @@ def _leg_errors(collocation: Collocation, optimum: Optimum, k: int) -> tuple[NDA
 
     between, paths = np.concatenate(limits, axis=1), len(track.phase.definition.path_constraints)
     breach = (between / sizes.limits[k])[:, :, :paths].max(axis=(1, 2), initial=0)
+    breach[track.slivers] = 0
     encroachment = np.zeros(count)
     if track.phase.has_guard:
         margins = -np.interp(

@@ -26,6 +26,8 @@ _SPARE_EXPLICIT_STEPS, _FEW_STEPS = 2000, 3
 # LSODA needs some forty steps to get going after a kink, which cost as much as this many of Radau's.
 _RADAU_STEPS = 6
 _MOST_STEPS = 50_000
+# SciPy cannot take a step of a few roundings, such as the one across a jump in the data.
+_TOO_SHORT = 8
 _SAMPLES_PER_STEP = 8
 _SAMPLES_PER_PHASE = 1000
 
@@ -199,7 +201,9 @@ class Simulator:
         plan, y, size = stretch.plan, stretch.entry, len(stretch.phase.definition.states)
         motion = _Motion(stretch.phase)
         ceiling = self.ceiling * max(np.abs(y).max(), 1)
-        stops = np.unique(np.concatenate([_kinks(plan), list(plan.restarts), plan.stops]))
+        stops = np.unique(
+            np.concatenate([_kinks(plan), list(plan.restarts), plan.stops, self.model.breaks.stops])
+        )
         breaks = [t for t in stops if stretch.start < t < stretch.end]
         edges = np.array([stretch.start, *breaks, stretch.end])
         tolerances = _within_plan(plan, edges, self._absolute_tolerance(k, y[:size]))
@@ -210,7 +214,7 @@ class Simulator:
                 if t in plan.restarts:
                     stretch.abandoned.append((t, y[:size]))
                     y = np.concatenate([plan.restarts[t], y[size:]])
-                if until == t:
+                if until == t or (self.model.breaks and until - t <= _TOO_SHORT * self.model.breaks.rounding):
                     continue
                 motion.steer(t, until, *u)
                 for solver in stepper.steps(t, y, until, atol):

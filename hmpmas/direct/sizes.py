@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hmpmas.direct.model import Model, PhaseModel, Points
+from hmpmas.problem.definition import OUT_OF_FORCE
 from hmpmas.result.types import Array
 
 # The cost is measured by no less than what it would change were states and controls off by this share of their
@@ -132,6 +133,7 @@ def _threshold_size(constant: Array, reach: Array) -> Array:
 def _limit_sizes(model: Model, phase: PhaseModel, points: Points, states: Array, controls: Array) -> Array:
     few = _few(points)
     values = phase.at(few, "limits")
+    values = np.where(values > OUT_OF_FORCE, values, 0.0)
     by_state, by_control, by_time = (
         np.nan_to_num(phase.at(few, "limits", by), posinf=0, neginf=0).reshape(*values.shape, width)
         for by, width in (("x", len(states)), ("u", len(controls)), ("t", 1))

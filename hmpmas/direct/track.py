@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -153,8 +154,20 @@ class Track:
 
     @cached_property
     def _borders(self) -> NDArray[np.intp]:
-        """The nodes that part the steps into windows."""
-        return np.append(np.arange(0, len(self.steps), _WINDOW), len(self.steps))
+        """The nodes that part the steps into windows. The step across a jump in the data is one by itself."""
+        slivers = np.flatnonzero(self.slivers)
+        edges = np.unique(np.concatenate([[0], slivers, slivers + 1, [len(self.steps)]]))
+        # A solver may store many steps for each of its own, whose ends alone have masses.
+        gaps = np.diff(np.flatnonzero(self._pressed))
+        usual = int(np.bincount(gaps).argmax()) if len(gaps) > _WINDOW and self.phase.limits_controls else 1
+        window = 2 * usual if usual % _WINDOW == 0 else _WINDOW
+        return np.concatenate(
+            [*(np.arange(first, stop, window) for first, stop in pairwise(edges)), edges[-1:]]
+        )
+
+    @cached_property
+    def slivers(self) -> Flags:
+        return self.phase.breaks.slivers(self.nodes.t)
 
     def hamiltonian_gaps(self, control_sizes: Array, limit_sizes: Array) -> Array:
         """For each step, the integral of H(u) - min H."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from hmpmas.direct.nlp import Block, Indices, Program, Solution
 from hmpmas.direct.radau import DEGREE, PhaseKernels, point_positions
 from hmpmas.direct.simulate import guard_is_exact
 from hmpmas.direct.sizes import measure, point_sizes
-from hmpmas.problem.definition import Controlled
+from hmpmas.problem.definition import OUT_OF_FORCE, Controlled
 from hmpmas.result.types import Array, Ending
 
 # Path constraints are eased by this share of their size, so that one met exactly leaves IPOPT an interior.
@@ -53,7 +53,10 @@ class Transcription:
         self.program = Program(model.parameters, 1e-5 if elastic else 1.0)
         times = [model.start, *(leg.end for leg in legs)]
         self.times = self.program.variables.add(-math.inf, math.inf, model.horizon, times)
+        self.anchors = [model.breaks.anchors(leg.mesh, leg.start, leg.end) for leg in legs]
         self.rules = [(rule, self._add_time_rule(rule)) for rule in self._time_rules()]
+        # The rules that keep each switch between the same two breaks.
+        self.walls = [(rule, self._add_time_rule(rule)) for rule in self._walls()]
         # By label: the variables by which an elastic constraint is broken, as a share of its size.
         self.breaches: dict[str, list[int]] = {}
         self.totals = self._add_run_constraints()
@@ -88,6 +91,11 @@ class Transcription:
             if leg.ending is Ending.GUARD and model.phases[k].guard_watches_states:
                 rules.append(TimeRule(k + 1, False, -math.inf, model.end - gap, None, model.problem.end))
         return rules
+
+    def _walls(self) -> Iterator[TimeRule]:
+        for k, leg in enumerate(self.legs if self.model.breaks else ()):
+            if leg.ending in (Ending.OPTIMAL, Ending.GUARD):
+                yield TimeRule(k + 1, False, *self.model.breaks.room(leg.end))
 
     def _add_time_rule(self, rule: TimeRule) -> int:
         row = int(self.program.rows.add(rule.lower, rule.upper, self.model.horizon))
@@ -151,7 +159,9 @@ class Transcription:
         defects = self.program.rows.add(0, 0, by_interval(self.point_sizes[k]))
         variables = np.hstack([x[:-1:DEGREE], by_interval(x), u[:-1], u[1:], repeated(self.times[k : k + 2])])
         rows = np.hstack([defects, by_interval(limits), repeated(self.totals[: self.model.integrals])])
-        return self.program.add(self.kernels[k].interval, variables, rows, np.c_[mesh[:-1], mesh[1:]])
+        return self.program.add(
+            self.kernels[k].interval, variables, rows, np.c_[self.anchors[k][:-1], self.anchors[k][1:]]
+        )
 
     def _add_exit(self, k: int) -> Block:
         variables = np.append(self.states[k][-1], self.times[k + 1])
@@ -165,6 +175,11 @@ class Transcription:
         leg, phase, sizes = self.legs[k], self.model.phases[k], self.sizes.limits[k]
         ceilings = np.tile(_EASE * sizes, (len(leg.x), 1))
         floors = np.full(ceilings.shape, -math.inf)
+        if self.model.breaks or any(each.during for each in phase.definition.path_constraints.values()):
+            ceilings[phase.at(leg.points(), "limits") <= OUT_OF_FORCE] = math.inf
+            # Within a sliver, the controls are between those of the jump's two sides.
+            for interval in np.flatnonzero(self.model.breaks.slivers(leg.times(leg.mesh))):
+                ceilings[DEGREE * interval + 1 : DEGREE * (interval + 1)] = math.inf
         if phase.has_guard:
             floors[:, -1], ceilings[:, -1] = self._guard_bounds(k, sizes[-1])
         return floors, ceilings

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 
 from hmpmas.errors import InputError
 from hmpmas.problem.definition import control_names, state_names
+from hmpmas.problem.indexing.members import base_name
 from hmpmas.problem.mistakes import listing, quote, suggestion
 from hmpmas.result.types import Result
 
@@ -33,4 +35,6 @@ def checked(what: str, asked: Sequence[str], known: Collection[str]) -> list[str
 def checked_series(asked: Sequence[str], results: Iterable[Result]) -> list[str]:
     """Each must be a state or a control of one of the results."""
     names = (name for run in results for name in (*state_names(run.problem), *control_names(run.problem)))
-    return checked("series", asked, dict.fromkeys(names))
+    members = list(names)
+    asked = [re.sub(r", +(?=[^\"]*$)", ",", name) for name in asked]
+    return checked("series", asked, dict.fromkeys([*map(base_name, members), *members]))

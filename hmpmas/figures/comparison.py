@@ -17,6 +17,7 @@ from hmpmas.figures.choices import checked, checked_series
 from hmpmas.figures.curves import Pieces
 from hmpmas.figures.labels import axis_symbol, costate_symbol, inches, words
 from hmpmas.figures.result import MAIN_PANELS, STAR, share_time, star_total
+from hmpmas.problem.indexing.members import base_name
 from hmpmas.result.types import Result
 
 _DEFAULT_PANELS = ("states", "hamiltonian", "controls", "cost")
@@ -86,8 +87,10 @@ def _charts(kind: str, runs: Sequence[Result], series: Sequence[str]) -> list[tu
         if kind == "controls"
         else [name for run in runs for name in curves.states_of_note(run.problem)]
     )
-    chosen = [name for name in series if name in present]
-    chosen = chosen or [name for name in dict.fromkeys(of_note) if name in present][:_MOST_SERIES]
+    overall = {base_name(name): curves.overall(name, kind) for name in present}
+    chosen = [name for name in (overall.get(name, name) for name in series) if name in present]
+    noted = dict.fromkeys(curves.overall(name, kind) for name in of_note)
+    chosen = chosen or [name for name in noted if name in present][:_MOST_SERIES]
     spell = costate_symbol if kind == "costates" else axis_symbol
     return [(kind, spell(name), [pieces.get(name, []) for pieces in found]) for name in chosen]
 

@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from hmpmas.figures.canvas import FAINT, PALETTE, drawable, extent, nth_style
 from hmpmas.problem.definition import Autonomous, Problem, state_names
 from hmpmas.problem.expression import Expression, State, walk
+from hmpmas.problem.indexing.members import base_name, by_base_name
 from hmpmas.result.types import Array, PhaseResult, Result
 
 # Times and values, a pair for each phase that has the series.
@@ -111,18 +112,29 @@ def lasting(result: Result) -> list[PhaseResult]:
 
 
 def named_pieces(phases: Iterable[PhaseResult], kind: str) -> dict[str, Pieces]:
-    """`kind` is states, controls or costates."""
+    """`kind` is states, controls or costates. Besides its members, a name has the series that `overall` names."""
     found: dict[str, Pieces] = {}
     for phase in phases:
         for name, values in getattr(phase, kind).items():
             found.setdefault(name, []).append((phase.t, drawable(values)))
+        for name, members in by_base_name(getattr(phase, kind)).items():
+            if members != [name]:
+                total = np.sum([found[member][-1][1] for member in members], axis=0)
+                whole = drawable(total if kind == "states" else total / len(members))
+                found.setdefault(overall(members[0], kind), []).append((phase.t, whole))
     return found
+
+
+def overall(member: str, kind: str) -> str:
+    """The total of a state's members, or the mean of a control's or a costate's."""
+    return f"{'sum' if kind == 'states' else 'mean'}({base_name(member)})" if "[" in member else member
 
 
 def state_pieces(result: Result) -> dict[str, Pieces]:
     """Without the states that come and go in one instant."""
     phases = list(result.phases.values())
     kept = {name for phase in (*lasting(result), phases[-1]) for name in phase.states}
+    kept |= {overall(name, "states") for name in kept}
     return {name: pieces for name, pieces in named_pieces(phases, "states").items() if name in kept}
 
 

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from hmpmas.figures.canvas import GREY, INK, SMALL, WIDTH, Panel
 from hmpmas.figures.labels import inches, words
 from hmpmas.result.types import Result
+from hmpmas.result.words import Calendar
 
 _SHADES = ("#DADADA", "#9E9E9E")
 # All in inches.
@@ -30,9 +31,12 @@ class PhaseStrip:
             return np.format_float_positional(time, places, trim="-")
 
         names = [words(run.name, 24) for run in self.runs]
-        dates = [
-            f"{date(run.start)}–{date(run.end)}" if run.end > run.start else "no time" for run in self.runs
-        ]
+        calendar = Calendar.of(result)
+
+        def dated(start: float, end: float) -> str:
+            return f"from {first}" if (first := calendar.date(start)) else f"{date(start)}–{date(end)}"
+
+        dates = [dated(run.start, run.end) if run.end > run.start else "no time" for run in self.runs]
         self.labels = [f"{name}\n{when}" for name, when in zip(names, dates, strict=True)]
         self.is_upright = sum(inches(label, SMALL) + _GAP for label in self.labels) > _NARROWEST_AXIS
         if self.is_upright:

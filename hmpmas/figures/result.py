@@ -15,14 +15,18 @@ from matplotlib.lines import Line2D
 
 from hmpmas.errors import InputError
 from hmpmas.figures import canvas, curves
-from hmpmas.figures.canvas import ALARM, DASHES, FAINT, GREY, INK, Panel, extent
+from hmpmas.figures.canvas import ALARM, DASHES, FAINT, GREY, INK, PALETTE, Panel, extent
 from hmpmas.figures.choices import checked, checked_series
 from hmpmas.figures.curves import Family, Pieces
+from hmpmas.figures.dates import date_ticks, has_dates
 from hmpmas.figures.diagnostics import convergence_panels, sensitivity_panels
-from hmpmas.figures.labels import axis_symbol, costate_symbol, symbol, time_label
+from hmpmas.figures.heat_map import HeatMap
+from hmpmas.figures.labels import axis_symbol, costate_symbol, symbol, time_label, words
 from hmpmas.figures.phases import PhaseStrip
 from hmpmas.figures.thresholds import thresholds
 from hmpmas.problem.definition import control_names, state_names
+from hmpmas.problem.indexing.members import base_name, by_base_name, split_member, unquoted
+from hmpmas.result.metrics import with_totals
 from hmpmas.result.types import Result
 
 MAIN_PANELS = ("states", "costates", "hamiltonian", "controls", "cost")
@@ -33,6 +37,8 @@ STAR: dict[str, Any] = {"marker": "*", "markersize": 9, "markeredgewidth": 0, "l
 _LEAST_HEIGHT = 3.6
 _MOST_CONTROL_PANELS = 6
 _MOST_THRESHOLDS = 3
+# Unless they are asked for, so many states are drawn member by member.
+_MOST_IN_DETAIL = 2
 # A bound or threshold is left off the axis if it would squeeze the curves by more than this.
 _FURTHEST_LEVEL = 25
 
@@ -76,11 +82,15 @@ def share_time(all_axes: Sequence[Axes], results: Sequence[Result]) -> None:
     """One time axis, labelled under the last of `all_axes`."""
     start = min(result.problem.start.value for result in results)
     end = max(result.final_time for result in results)
+    calendars = {(result.problem.dating, result.problem.start.value) for result in results}
+    is_dated = len(calendars) == 1 and has_dates(results[0].problem)
     for axes in all_axes:
         axes.set_xlim(start, end if end > start else results[0].problem.end.value)
         canvas.number_ticks(axes.xaxis, 10)
+        if is_dated:
+            date_ticks(axes, results[0].problem)
         axes.tick_params(labelbottom=axes is all_axes[-1])
-    if all_axes:
+    if all_axes and not is_dated:
         units = {result.problem.time_unit for result in results}
         all_axes[-1].set_xlabel(time_label(results[0].problem) if len(units) == 1 else "time (units differ)")
 
@@ -183,20 +193,59 @@ def star_total(axes: Axes, result: Result, colour: str) -> None:
 
 
 def _state_families(result: Result, present: Mapping[str, Pieces], series: Sequence[str]) -> list[Family]:
-    names = state_names(result.problem)
-    chosen = [name for name in present if name in series or set(series).isdisjoint(names)]
-    return curves.families(names, chosen, curves.states_of_note(result.problem))
+    """A state with members stands for their total."""
+    members = state_names(result.problem)
+    names = {curves.overall(name, "states"): base_name(name) for name in members}
+    names |= {name: name for name in members if name in series}
+    chosen = [
+        x for x in present if x in names and (names[x] in series or set(series).isdisjoint(names.values()))
+    ]
+    return curves.families(list(names), chosen, curves.states_of_note(result.problem))
 
 
-def _states(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
+def _by_member(
+    result: Result, name: str, label: str, pieces: Mapping[str, Pieces], levels: Mapping[str, Pieces]
+) -> _Chart | HeatMap:
+    """A line for each of a few members, and a heat map of many."""
+    members = result.problem.indexing.members(name)
+    own = {", ".join(map(unquoted, split_member(member)[1])): pieces[member] for member in members}
+    if len(own) > len(PALETTE):
+        return HeatMap(label, own)
+    group = result.problem.indexing.shapes[name][0]
+    lines = [Family((member,), canvas.nth_style(index)) for index, member in enumerate(own)]
+    return _Chart(
+        label,
+        0.8,
+        lines,
+        own,
+        lambda text: words(f"{group} {text}" if text.isdecimal() else text, 24),
+        levels,
+    )
+
+
+def _states_in_detail(result: Result, pieces: Mapping[str, Pieces], series: Sequence[str]) -> list[str]:
+    """Those with members that were asked for, or else that matter most."""
+    problem, present = result.problem, by_base_name(member for member in pieces if "[" in member)
+    if not set(series).isdisjoint(with_totals(state_names(problem))):
+        return [name for name in present if name in series]
+    noted = [name for name in by_base_name(curves.states_of_note(problem)) if name in present]
+    return (noted or list(present))[:_MOST_IN_DETAIL]
+
+
+def _states(result: Result, series: Sequence[str]) -> Iterator[_Chart | HeatMap]:
     pieces = curves.state_pieces(result)
     watched = thresholds(result)
+    for item in watched:
+        item.is_series |= item.subject in pieces
     groups = curves.by_size(_state_families(result, pieces, series), pieces, ratios=(5, 15, 15))
     for index, members in enumerate(groups):
         names = {name for family in members for name in family.names}
-        levels = {item.label: item.right for item in watched if item.is_series and item.subject in names}
+        levels = {item.label: item.right for item in watched if item.subject in names}
         label = "smaller\nstates" if index else "states"
         yield _Chart(label, 1.1 if index < 2 else 0.8, members, pieces, symbol, levels)
+    yield from (
+        _by_member(result, x, axis_symbol(x), pieces, {}) for x in _states_in_detail(result, pieces, series)
+    )
     subjects = list(dict.fromkeys(item.subject for item in watched if not item.is_series))
     for subject in subjects[:_MOST_THRESHOLDS]:
         items = [item for item in watched if item.subject == subject and not item.is_series]
@@ -206,7 +255,7 @@ def _states(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
         yield _Chart("threshold", 0.7, [_inked(subject)], {subject: left}, symbol, levels)
 
 
-def _costates(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
+def _costates(result: Result, series: Sequence[str]) -> Iterator[_Chart | HeatMap]:
     pieces = curves.named_pieces(curves.lasting(result), "costates")
     states = curves.state_pieces(result)
     # From the states' families, so that a costate has its state's colour.
@@ -217,6 +266,10 @@ def _costates(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
     ]
     for index, group in enumerate(curves.by_size(members, pieces, ratios=(5,))):
         yield _Chart("smaller\ncostates" if index else "costates", 0.9, group, pieces, costate_symbol)
+    yield from (
+        _by_member(result, x, costate_symbol(x), pieces, {})
+        for x in _states_in_detail(result, pieces, series)
+    )
 
 
 def _hamiltonian(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
@@ -226,10 +279,12 @@ def _hamiltonian(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
     )
 
 
-def _controls(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
+def _controls(result: Result, series: Sequence[str]) -> Iterator[_Chart | HeatMap]:
     pieces = curves.named_pieces(curves.lasting(result), "controls")
-    names = control_names(result.problem)
-    chosen = [name for name in pieces if name in series or set(series).isdisjoint(names)]
+    members, shapes = control_names(result.problem), result.problem.indexing.shapes
+    is_open = set(series).isdisjoint(with_totals(members))
+    names = [name for name in members if "[" not in name or name in series]
+    chosen = [name for name in pieces if name in names and (name in series or is_open)]
     watched = [item for item in thresholds(result) if item.is_series]
 
     def levels(among: Sequence[str]) -> dict[str, Pieces]:
@@ -238,12 +293,15 @@ def _controls(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
             w.label: w.right for w in watched if w.subject in among
         }
 
+    for name, own in by_base_name(members).items():
+        if name in shapes and own[0] in pieces and (name in series or is_open):
+            yield _by_member(result, name, axis_symbol(name), pieces, levels(own[: len(PALETTE)]))
     if len(chosen) > _MOST_CONTROL_PANELS:
         families = curves.families(names, chosen)
         families = [Family(families[0].names, {"color": INK})] if len(families) == 1 else families
-        for members in curves.by_size(families, pieces, ratios=(8, 15)):
-            among = [name for family in members for name in family.names]
-            yield _Chart("controls", 1.1, members, pieces, symbol, levels(among))
+        for alike in curves.by_size(families, pieces, ratios=(8, 15)):
+            among = [name for family in alike for name in family.names]
+            yield _Chart("controls", 1.1, alike, pieces, symbol, levels(among))
     else:
         for name in chosen:
             yield _Chart(
@@ -277,7 +335,7 @@ def _inked(name: str) -> Family:
     return Family((name,), {"color": INK})
 
 
-_OVER_TIME = {
+_OVER_TIME: dict[str, Callable[[Result, Sequence[str]], Iterator[_Chart | HeatMap]]] = {
     "states": _states,
     "costates": _costates,
     "hamiltonian": _hamiltonian,

@@ -5,13 +5,16 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from hmpmas.figures.canvas import drawable
 from hmpmas.figures.curves import Pieces
 from hmpmas.figures.labels import symbol, words
 from hmpmas.problem.definition import Autonomous, Condition
 from hmpmas.problem.evaluate import along
-from hmpmas.problem.expression import Control, Definition, Parameter, State, walk
-from hmpmas.result.types import Result
+from hmpmas.problem.expression import Control, Definition, Number, Parameter, State, walk
+from hmpmas.problem.indexing.members import base_name, split_member
+from hmpmas.result.types import Array, Result
 
 
 @dataclass
@@ -31,24 +34,44 @@ def thresholds(result: Result) -> list[Threshold]:
     found: dict[tuple[str, str], Threshold] = {}
     for phase, run in zip(result.problem.phases, result.phases.values(), strict=False):
         guards = [phase.until.guard] if isinstance(phase.until, Autonomous) else []
-        for condition in (*guards, *phase.path_constraints.values()) if run.end > run.start else ():
-            left, right = map(
-                drawable, along([condition.left, condition.right], run.t, run.states, run.controls)
+        families = {("", guard.text): [guard] for guard in guards}
+        for name, condition in phase.path_constraints.items():
+            families.setdefault((split_member(name)[0], condition.text), []).append(condition)
+        for conditions in families.values() if run.end > run.start else ():
+            condition, side = conditions[0], conditions[0].left
+            sides = along(
+                [*(x.left for x in conditions), *(x.right for x in conditions)],
+                run.t,
+                run.states,
+                run.controls,
             )
-            side = condition.left
+            lefts, rights = np.split(drawable(sides), 2)
+            in_force = along([condition.during or Number(1.0)], run.t, run.states, run.controls)[0] >= 0
             subject = side.name if isinstance(side, State | Control | Definition) else _left_text(condition)
-            label = _label(condition, right[0] if right.min() == right.max() else None)
-            threshold = found.setdefault(
-                (subject, label), Threshold(subject, isinstance(side, State | Control), label)
-            )
-            threshold.left.append((run.t, left))
-            threshold.right.append((run.t, right))
+            if len(conditions) > 1:
+                subject, lefts, rights = _nearest(condition, lefts, rights)
+            label = _label(condition, rights[0, 0] if rights.min() == rights.max() else None)
+            is_series = isinstance(side, State | Control) and len(conditions) == 1
+            threshold = found.setdefault((subject, label), Threshold(subject, is_series, label))
+            threshold.left.append((run.t, lefts[0]))
+            threshold.right.append((run.t, np.where(in_force, rights[0], np.nan)))
     return list(found.values())
+
+
+def _nearest(condition: Condition, lefts: Array, rights: Array) -> tuple[str, Array, Array]:
+    """One curve for a constraint on each member: that of the member which is nearest to its bound."""
+    word, extreme = ("max", np.max) if condition.relation == "<=" else ("min", np.min)
+    subject, level = _left_text(condition), rights[:1]
+    if (rights != level).any() and (rights > 0).all():
+        subject, lefts, level = f"{subject} / bound", lefts / rights, np.ones_like(level)
+    elif (rights != level).any():
+        subject, lefts, level = f"{subject} - bound", lefts - rights, np.zeros_like(level)
+    return f"{word}({subject})", extreme(lefts, axis=0, keepdims=True), level
 
 
 def _left_text(condition: Condition) -> str:
     """The loader may have swapped the sides, so this is the one with more of the left side's names."""
-    names = {getattr(node, "name", None) for node in walk([condition.left])}
+    names = {base_name(getattr(node, "name", "")) for node in walk([condition.left])}
     sides = re.split(r"[<>]=?|[≤≥]", condition.text)
     return max(sides, key=lambda side: len(names.intersection(re.findall(r"\w+", side)))).strip()
 

@@ -29,6 +29,9 @@ class Algebra(Protocol):
 
     def total(self, column: Column, positions: Positions, size: int) -> Column: ...
 
+    def lookup(self, time: Column, times: Any, rows: Any) -> Column:
+        """As the expressions' `Lookup`."""
+
     def apply(self, operator: str, *operands: Column | float) -> Column:
         """An operator of the expressions with one or two operands, `choice`, or `is_zero`."""
 

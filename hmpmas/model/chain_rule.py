@@ -29,6 +29,7 @@ from hmpmas.problem.expression import (
     children,
     walk,
 )
+from hmpmas.problem.indexing.members import split_member
 from hmpmas.problem.vectors import radius_slopes
 
 # Between scalars, a derivative. Else what adds the slope in an expression to the slope in its part, and returns that.
@@ -87,8 +88,8 @@ class ChainRule:
             own = keyed_values(self._problem.indexing, [(node, adjoint[place])])
             entries |= own | {key: entries[key] + own[key] for key in own.keys() & entries.keys()}
         totals |= entries
-        for key in self._problem.whole_numbers:
-            del totals[key]
+        if left_out := self._problem.without_slopes:
+            return {key: slope for key, slope in totals.items() if split_member(key)[0] not in left_out}
         return totals
 
 

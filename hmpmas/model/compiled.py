@@ -17,7 +17,7 @@ from hmpmas.model.kernels import Kernels, lock, run_labels
 from hmpmas.model.symbolic import all_expressions, input_parameters, input_values
 from hmpmas.model.system import Phase, PhaseModel, System, Until
 from hmpmas.problem import definition
-from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem
+from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem, has_vectors
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.problem.expression import (
     Control,
@@ -25,6 +25,7 @@ from hmpmas.problem.expression import (
     Element,
     Expression,
     IndexedParameter,
+    Lookup,
     Number,
     OfVectors,
     Operation,
@@ -41,6 +42,8 @@ T = TypeVar("T")
 _KEPT = 8
 # As a share of the horizon.
 _INSTANT = 1e-11
+# The length of the step that holds a jump in the data, in instants.
+_SLIVER = 4
 # How far inside its bounds a control stays where the slope there may be infinite, as a share of its range.
 _HAIR = 1e-24
 
@@ -68,6 +71,12 @@ class Model:
         system.instant = _INSTANT * system.horizon + 4 * math.ulp(
             max(abs(self.origin), abs(problem.end.value))
         )
+        system.sliver = _SLIVER * system.instant
+        sides = {True: (-system.sliver / 2, system.sliver / 2), False: (0.0,)}
+        pins = np.sort(
+            [time - self.origin + side for time, is_jump in problem.breaks for side in sides[is_jump]]
+        )
+        system.pins = pins[np.diff(pins, prepend=-math.inf) > system.sliver / 2]
         limits = [problem.run_constraints[label] for label in self.run_labels]
         system.final_bounds = np.array(
             [-each.bound if each.relation == ">=" else each.bound for each in limits]
@@ -182,6 +191,8 @@ def _structure(problem: Problem) -> Hashable:
             parts.append(float(node.value))
         elif type(node) is Definition:
             parts.append((number[node.body],))
+        elif isinstance(node, Lookup):
+            parts.append((_digest(node.times), _digest(node.rows)))
         elif isinstance(node, OfVectors):
             layout = (
                 node.position
@@ -205,7 +216,7 @@ def _structure(problem: Problem) -> Hashable:
         for phase in problem.phases
     ]
     parts += [(limit.kind, limit.relation) for limit in problem.run_constraints.values()]
-    return repr(parts), bool(problem.groups)
+    return repr(parts), has_vectors(problem)
 
 
 def _digest(array: NDArray[Any]) -> bytes:

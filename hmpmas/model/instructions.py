@@ -20,6 +20,26 @@ _DECLARATIONS = [
     "declare ptr @malloc(i64)",
     "declare void @free(ptr)",
     "declare ptr @memset(ptr, i32, i64)",
+    # How many of the sorted times are at most this one, by bisection.
+    """define internal i64 @piece(ptr %times, i64 %count, double %time) nounwind {
+    entry: br label %test
+    test:
+      %low = phi i64 [0, %entry], [%raised, %halve]
+      %high = phi i64 [%count, %entry], [%lowered, %halve]
+      %open = icmp ult i64 %low, %high
+      br i1 %open, label %halve, label %done
+    halve:
+      %sum = add i64 %low, %high
+      %middle = lshr i64 %sum, 1
+      %after = add i64 %middle, 1
+      %place = getelementptr double, ptr %times, i64 %middle
+      %there = load double, ptr %place
+      %reached = fcmp ole double %there, %time
+      %raised = select i1 %reached, i64 %after, i64 %low
+      %lowered = select i1 %reached, i64 %high, i64 %middle
+      br label %test
+    done: ret i64 %low
+    }""",
 ]
 
 

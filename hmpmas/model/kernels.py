@@ -13,7 +13,7 @@ from hmpmas.model.instructions import compile_kernels
 from hmpmas.model.loops.algebra import Loops
 from hmpmas.model.symbolic import SCALARS, SymbolicPhase, symbolic_phases
 from hmpmas.model.system import Map, PhaseModel
-from hmpmas.problem.definition import Autonomous, Problem
+from hmpmas.problem.definition import Autonomous, Problem, has_vectors
 
 # CasADi's expression graphs are not safe to build from two threads.
 lock = threading.RLock()
@@ -41,7 +41,7 @@ class Kernels:
     """The constants are the parameters, then `time.start`, then the rounding of each corner."""
 
     def __init__(self, problem: Problem, algebra: Algebra | None = None) -> None:
-        algebra = self._algebra = algebra or (Loops() if problem.groups else SCALARS)
+        algebra = self._algebra = algebra or (Loops() if has_vectors(problem) else SCALARS)
         self._corners: defaultdict[int, list[tuple[Column, Column]]] = defaultdict(list)
         self._graphs: list[_Graph] = []
         self._code: list[object] = []

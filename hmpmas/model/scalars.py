@@ -47,6 +47,10 @@ class Scalars:
         adding = ca.Sparsity(size, len(positions), list(range(len(positions) + 1)), positions.tolist())
         return ca.densify(ca.mtimes(ca.DM(adding, 1.0), column))
 
+    def lookup(self, time: ca.SX, times: Any, rows: Any) -> ca.SX:
+        reached = self.stack([ca.SX(1), time >= self.constant(times), ca.SX(0)])
+        return ca.densify(ca.mtimes(ca.sparsify(ca.DM(rows.T)), reached[:-1] - reached[1:]))
+
     def apply(self, operator: str, *operands: Any) -> ca.SX:
         return _FUNCTIONS[operator](*operands)
 

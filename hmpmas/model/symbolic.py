@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 
 from hmpmas.model.algebra import Algebra, Column
 from hmpmas.model.scalars import Scalars
-from hmpmas.problem.definition import Autonomous, Condition, Phase, Problem
+from hmpmas.problem.definition import OUT_OF_FORCE, Autonomous, Condition, Phase, Problem
 from hmpmas.problem.evaluate import CHOICE, without_overflow
 from hmpmas.problem.expression import (
     Control,
     Element,
     Expression,
     IndexedParameter,
+    Lookup,
     Number,
     Operation,
     Parameter,
@@ -108,6 +109,10 @@ def excess(condition: Condition) -> Expression:
     return _difference(*_sides(condition))
 
 
+def _in_force(during: Expression | None, value: Expression) -> Expression:
+    return value if during is None else Operation(CHOICE, (during, value, Number(OUT_OF_FORCE)))
+
+
 def _difference(first: Expression, second: Expression) -> Expression:
     return Operation("+", (first, Operation("neg", (second,))))
 
@@ -115,8 +120,14 @@ def _difference(first: Expression, second: Expression) -> Expression:
 def _excesses(problem: Problem, conditions: Sequence[Condition]) -> list[Expression]:
     """With groups they are one vector, so that the members' share a loop."""
     if problem.groups and conditions:
-        return [_difference(*map(Stack, zip(*map(_sides, conditions), strict=True)))]
-    return list(map(excess, conditions))
+        always = Number(1.0)
+        during = (
+            Stack(tuple(each.during or always for each in conditions))
+            if any(x.during for x in conditions)
+            else None
+        )
+        return [_in_force(during, _difference(*map(Stack, zip(*map(_sides, conditions), strict=True))))]
+    return [_in_force(each.during, excess(each)) for each in conditions]
 
 
 def phase_expressions(problem: Problem, index: int) -> dict[str, list[Expression]]:
@@ -227,6 +238,8 @@ def _symbolic_phase(
                 return algebra.take(operands[0], node.positions)
             case Element():
                 return algebra.take(operands[0], [node.position])
+            case Lookup():
+                return algebra.lookup(operands[0], node.times, node.rows)
             case Total():
                 return algebra.total(operands[0], node.positions, node.size)
         return operands[0]

@@ -96,6 +96,9 @@ class System(Struct):
     horizon: float
     # Times closer than this are one instant.
     instant: float
+    # The times at which every grid has a knot, and the distance between the two of a jump.
+    pins: Vector
+    sliver: float
     # A final constraint holds where its output is at most its bound, or for an equality is that bound.
     # The integrals' come first, and their states last.
     integrals: int

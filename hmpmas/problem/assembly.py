@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from hmpmas.problem.breaks import breaks_in
 from hmpmas.problem.conditions import Constraints
-from hmpmas.problem.definition import Controlled, Phase, Problem, keyed_values
+from hmpmas.problem.dates import with_dates_as_times
+from hmpmas.problem.definition import Controlled, Fixed, Phase, Problem, expressions_in, keyed_values
 from hmpmas.problem.doubts import check_leftovers, warn_of_doubts
-from hmpmas.problem.expression import Element, IndexedParameter, Parameter
+from hmpmas.problem.expression import Element, IndexedParameter, Parameter, walk
 from hmpmas.problem.indexing.groups import Groups
 from hmpmas.problem.indexing.pieces import grouped
 from hmpmas.problem.ledger import BROKEN, Ledger
@@ -28,20 +30,26 @@ from hmpmas.problem.tables.files import Files
 
 def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> Problem:
     """Raises `InputError` with every mistake, those already in `report` included."""
-    groups = Groups(document, report, files)
-    file = FileNames(grouped(document, groups), Ledger(groups))
-    start, end = _horizon(file)
+    file, start, end = file_names(document, report, files)
     initial = _initial(file)
     constraints = Constraints(file)
     phases = tuple(PhaseBuilder(names, index).build(constraints) for index, names in enumerate(file.phases))
     _check_keys(file)
-    settings = read_settings(document.get("solver") or {}, chosen_switches(phases), report)
+    settings = read_settings(file.document.get("solver") or {}, chosen_switches(phases), report)
     check_leftovers(file)
     check_finite_start(file.phases[0], phases[0], start.value, initial)
     for names, phase in zip(file.phases, phases, strict=True):
         check_open_controls(names, phase)
     report.raise_mistakes()
     parameters = _parameters(file)
+    breaks, moving = breaks_in(file.ledger, expressions_in(phases))
+    # The cost has a kink in a fixed time that is on a break.
+    fixed = [phase.until.time for phase in phases if isinstance(phase.until, Fixed)]
+    on_breaks = [
+        time for time in fixed if any(each.is_jump and math.isclose(each.time, time.value) for each in breaks)
+    ]
+    moving |= {node.key for node in walk(on_breaks, into_parameters=True) if isinstance(node, Parameter)}
+    moving |= {"time.start"} if file.ledger.dating else set()
     problem = Problem(
         name=document["name"],
         start=start,
@@ -56,11 +64,26 @@ def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> 
         origin=report.origin,
         indexing=file.indexing,
         indexed={node.key: node for node in parameters if isinstance(node, IndexedParameter)},
-        whole_numbers=frozenset(file.whole_numbers),
+        without_slopes=frozenset(file.whole_numbers | moving),
+        breaks=breaks,
+        dating=file.ledger.dating,
         files=files,
     )
     warn_of_doubts(file, problem)
     return dataclasses.replace(problem, warnings=report.warnings)
+
+
+def file_names(
+    document: Mapping[str, Any], report: Report, files: Files
+) -> tuple[FileNames, Parameter, Parameter]:
+    """With the run's start and end."""
+    groups, (dated, dating) = Groups(document, report, files), with_dates_as_times(document, report)
+    file = FileNames(grouped(dated, groups), Ledger(groups))
+    start, end = _horizon(file)
+    file.ledger.dating = dating
+    if start.value < end.value:
+        file.ledger.horizon = start.value, end.value
+    return file, start, end
 
 
 def chosen_switches(phases: Sequence[Phase]) -> list[str]:

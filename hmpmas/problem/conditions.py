@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from hmpmas.problem.definition import Condition, RunConstraint
 from hmpmas.problem.expression import Expression
@@ -13,7 +18,7 @@ from hmpmas.problem.mistakes import Mistake, quote
 from hmpmas.problem.names import FileNames, PhaseNames
 from hmpmas.problem.reach import Reach, reaches
 from hmpmas.problem.scope import Entry, Scope
-from hmpmas.problem.syntax import Comparison, Formula, Relation, misplaced, parse
+from hmpmas.problem.syntax import Comparison, Formula, Relation, misplaced, parse, parse_formula
 
 _REVERSED: dict[Relation, Relation] = {"<=": ">=", ">=": "<=", "==": "=="}
 
@@ -42,8 +47,33 @@ def conditions(scope: Scope, reach: Reach, comparison: Comparison, equality_fix:
     }
 
 
-def _comparison(value: str | float) -> Comparison:
-    parsed = parse(value)
+def _window(scope: Scope, reach: Reach, outside: int) -> Formula | None:
+    """1 while a constraint is in force. Raises `Mistake`."""
+    if not isinstance(reach.entry.value, Mapping):
+        return None
+    written = reach.entry.value["during"]
+    sides = [reach.resolve(scope, value) for value in written]
+    firsts, lasts = (np.array([scope.ledger.constant(node) for node in side], dtype=float) for side in sides)
+    if np.isnan([firsts, lasts]).any():
+        return None
+    (start, end), shown = scope.ledger.horizon, f"{firsts[0]:g} to {lasts[0]:g}"
+    if (firsts >= lasts).any():
+        raise Mistake(
+            f"`during` from {shown}", "an earlier time and a later one", "swap them, or widen the span"
+        )
+    if ((firsts >= end) | (lasts <= start)).all():
+        scope.ledger.report.warn(reach.entry.path, f"this is never in force: {shown} is outside the run")
+    first, last = (re.sub(r"(?i)(?<![\w.])inf(inity)?\b", ".inf", str(value)) for value in written)
+    return parse_formula(f"if(({first}) <= t <= ({last}), 1, {outside})")
+
+
+def _text(entry: Entry, comparison: Comparison) -> str:
+    during = entry.value["during"] if isinstance(entry.value, Mapping) else None
+    return comparison.text + (f" during {during[0]} to {during[1]}" if during else "")
+
+
+def _comparison(value: Any) -> Comparison:
+    parsed = parse(value["holds"] if isinstance(value, Mapping) else value)
     if isinstance(parsed, Formula):
         fix = "compare it with a bound, as in `I <= 0.1` or `integral(u) <= 10`"
         raise Mistake(quote(parsed.text), "a comparison", fix)
@@ -84,7 +114,15 @@ class Constraints:
             inside, relation, other = other, _REVERSED[relation], inside
         if not inside.over:
             return
-        self._insides.append((reach, inside))
+        if window := _window(self.file.constants, reach, 0):
+            if inside.over == "final":
+                raise Mistake(
+                    "`during` with final()", "it only along the run, or with integral()", "remove it"
+                )
+            steps, names = (*inside.steps, *window.steps, ("*", 2)), (*inside.names, *window.names)
+            self._insides.append((reach, replace(inside, steps=steps, names=names, has_indices=True)))
+        else:
+            self._insides.append((reach, inside))
         if other.over:
             raise misplaced(other)
         for label, bound in zip(reach.members, reach.resolve(self.file.constants, other), strict=True):
@@ -93,7 +131,9 @@ class Constraints:
                 raise Mistake(
                     f"the bound {quote(other.text)}", "a finite one", "use a large number in its place"
                 )
-            self.on_run[label] = RunConstraint(inside.over, relation, bound, value, comparison.text)
+            self.on_run[label] = RunConstraint(
+                inside.over, relation, bound, value, _text(reach.entry, comparison)
+            )
 
     def run_terms(self, phase: PhaseNames) -> dict[str, Expression]:
         terms: dict[str, Expression] = {}
@@ -129,4 +169,10 @@ class Constraints:
         if result and not varies:
             fix = "limit a phase's length with `duration`, or the run's with `time.end`"
             raise Mistake(quote(comparison.text), "a constraint on a state or a control", fix)
+        if window := _window(phase.constants, reach, -1):
+            tests, text = (
+                dict(zip(reach.members, reach.resolve(phase.running, window), strict=True)),
+                _text(reach.entry, comparison),
+            )
+            return {label: replace(each, text=text, during=tests[label]) for label, each in result.items()}
         return result

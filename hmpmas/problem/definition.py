@@ -6,15 +6,20 @@ vector that all the members share.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, is_dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+from hmpmas.problem.dates import Dating
 from hmpmas.problem.expression import Expression, IndexedParameter, Parameter, Positions, walk
 from hmpmas.problem.indexing.members import Indexing
 from hmpmas.problem.mistakes import Origin
 from hmpmas.problem.settings import Settings
 from hmpmas.problem.tables.files import Files
+
+# The excess of a path constraint while it is not in force.
+OUT_OF_FORCE = -1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,15 @@ class Condition:
     relation: Literal["<=", ">=", "=="]
     right: Expression
     text: str
+    # A path constraint is in force only while this is at least 0.
+    during: Expression | None = None
+
+
+class Break(NamedTuple):
+    """A time at which the data jump, or else have a kink. At that very time they have the later value."""
+
+    time: float
+    is_jump: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,8 +142,10 @@ class Problem:
     indexing: Indexing = field(default_factory=Indexing, repr=False)
     # The parameters that have indices, by override key.
     indexed: Mapping[str, IndexedParameter] = field(default_factory=dict, repr=False)
-    # The keys of those that count members or name one.
-    whole_numbers: frozenset[str] = field(default=frozenset(), repr=False)
+    # The keys that have no sensitivity: they count members or name one, or they move a break.
+    without_slopes: frozenset[str] = field(default=frozenset(), repr=False)
+    breaks: tuple[Break, ...] = field(default=(), repr=False)
+    dating: Dating | None = field(default=None, repr=False)
     files: Files = field(default_factory=Files, repr=False)
 
     @property
@@ -143,10 +159,19 @@ class Problem:
     def __getstate__(self) -> tuple[list[Expression], dict[str, Any]]:
         # With the nodes listed children first, pickle never recurses down a long chain of definitions.
         parts = [self.start, self.end, self.initial, self.phases, self.run_constraints, self.indexed]
-        return list(walk(_expressions(parts), into_parameters=True)), vars(self)
+        return list(walk(expressions_in(parts), into_parameters=True)), vars(self)
 
     def __setstate__(self, state: tuple[list[Expression], dict[str, Any]]) -> None:
         vars(self).update(state[1])
+
+
+def time_rounding(start: float, end: float) -> float:
+    """What rounding may do to a time. The data take their later value this much before a break."""
+    return 4 * math.ulp(max(abs(start), abs(end)))
+
+
+def has_vectors(problem: Problem) -> bool:
+    return bool(problem.groups or problem.document.get("series"))
 
 
 def state_names(problem: Problem) -> list[str]:
@@ -173,11 +198,11 @@ def keyed_values(
     return found
 
 
-def _expressions(part: Any) -> Iterator[Expression]:
+def expressions_in(part: Any) -> Iterator[Expression]:
     if isinstance(part, Expression):
         yield part
     elif isinstance(part, list | tuple):
         for item in part:
-            yield from _expressions(item)
+            yield from expressions_in(item)
     elif isinstance(part, Mapping) or is_dataclass(part):
-        yield from _expressions(list((part if isinstance(part, Mapping) else vars(part)).values()))
+        yield from expressions_in(list((part if isinstance(part, Mapping) else vars(part)).values()))

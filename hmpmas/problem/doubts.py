@@ -24,14 +24,14 @@ _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 def check_leftovers(file: FileNames) -> None:
     """Warn of the expressions that no phase uses, and read them all the same, for their mistakes."""
     top = [Entry(("cost",), file.document["cost"])] if "cost" in file.document else []
-    for key in ("definitions", "flows", "dynamics"):
+    for key in ("series", "definitions", "flows", "dynamics"):
         top += [Entry((key, name), value) for name, value in file.document.get(key, {}).items()]
     written = [(file.phases[0], entry) for entry in top]
     written += [
         (phase, x) for phase in file.phases for x in phase.definitions.values() if x.path[0] == "phases"
     ]
     for phase, (path, value, _) in [pair for pair in written if pair[1].path not in file.ledger.visited]:
-        is_definition = section_of(path) == "definitions"
+        is_definition = section_of(path) in ("definitions", "series")
         if is_definition and phase.definitions[path[-1]].path == path:
             phase.loose.define(path[-1], path)
         elif isinstance(value, Pieces):
@@ -41,7 +41,9 @@ def check_leftovers(file: FileNames) -> None:
         if not is_definition:
             file.report.warn(path, "this is unused, since every phase replaces it")
         elif path[-1] not in file.report.origin.displaced:
-            file.report.warn(path, f"the definition {quote(path[-1])} is unused")
+            file.report.warn(
+                path, f"the {'series' if path[0] == 'series' else 'definition'} {quote(path[-1])} is unused"
+            )
 
 
 def warn_of_doubts(file: FileNames, problem: Problem) -> None:

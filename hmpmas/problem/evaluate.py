@@ -29,7 +29,7 @@ from hmpmas.problem.vectors import rearranged
 
 # Times are taken in batches, so that no vector along them has more than this many numbers.
 _AT_ONCE = 1_000_000
-# An operator that only `without_overflow` writes: its second operand where the first is at least 0, else its third.
+# An operator that gives its second operand where the first is at least 0, else its third.
 CHOICE = "choice"
 
 

@@ -121,10 +121,19 @@ class Radius:
     size: int
 
 
+@dataclass(frozen=True, eq=False, slots=True)
+class Lookup:
+    """A vector: the row of `rows` whose number is that of the `times` which the operand has reached."""
+
+    operands: tuple[Expression]
+    times: NDArray[np.float64]
+    rows: NDArray[np.float64]
+
+
 Constant = Number | Values | Parameter | IndexedParameter
-OfVectors = Stack | Take | Total | Element | Radius
+OfVectors = Stack | Take | Total | Element | Radius | Lookup
 Expression = Constant | Time | State | Control | Definition | Operation | OfVectors
-_WITH_OPERANDS = frozenset({Operation, Stack, Take, Total, Element, Radius})
+_WITH_OPERANDS = frozenset({Operation, Stack, Take, Total, Element, Radius, Lookup})
 
 
 def children(node: Expression, into_parameters: bool = False) -> tuple[Expression, ...]:

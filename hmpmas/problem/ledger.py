@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from hmpmas.problem.dates import Dating
+from hmpmas.problem.definition import Break, time_rounding
 from hmpmas.problem.evaluate import value_of
 from hmpmas.problem.expression import (
     Control,
@@ -19,6 +21,7 @@ from hmpmas.problem.expression import (
     Time,
     Values,
     children,
+    walk,
 )
 from hmpmas.problem.indexing.groups import Groups
 from hmpmas.problem.indexing.tensors import Tensors
@@ -41,7 +44,20 @@ class Ledger:
         self.visited: set[KeyPath] = set()
         # Of each named vector that leaves out entries which are 0.
         self.places: dict[Expression, Positions] = {}
+        # These two are set before anything that depends on time is read.
+        self.horizon = (0.0, 1.0)
+        self.dating: Dating | None = None
+        # Those of each node that has any, and the expressions for the times of series.
+        self.breaks: dict[Expression, list[Break]] = {}
+        self.timing: list[Expression] = []
         self._arrays: dict[Expression, Any] = dict.fromkeys([ABSENT])
+
+    @property
+    def rounding(self) -> float:
+        return time_rounding(*self.horizon)
+
+    def has_parameters(self, root: Expression) -> bool:
+        return any(isinstance(node, Parameter | IndexedParameter) for node in walk([root]))
 
     def constant(self, node: Expression) -> float | None:
         if type(node) is Number or type(node) is Parameter:

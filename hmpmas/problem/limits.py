@@ -19,6 +19,8 @@ ENTRIES = 2_000_000
 PLACES = 10**12
 # In one product or sum, without those that a sparse table makes 0.
 TERMS = 20_000_000
+# Of one series within the run: a value for each day of twenty years.
+BREAKS = 7_500
 TABLE_BYTES = 100_000_000
 TABLE_CELLS = 10_000_000
 WORKBOOK_BYTES = 500_000_000

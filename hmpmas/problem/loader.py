@@ -14,6 +14,7 @@ from typing import Any
 from hmpmas.errors import InputError
 from hmpmas.problem import limits
 from hmpmas.problem.assembly import build_problem, chosen_switches
+from hmpmas.problem.dates import with_dates_as_times
 from hmpmas.problem.definition import Problem
 from hmpmas.problem.mistakes import Origin, Report
 from hmpmas.problem.overrides import apply_overrides, targets
@@ -79,7 +80,8 @@ def with_settings(problem: Problem, settings: Mapping[str, Any]) -> Problem:
         return problem
     report = Report(Origin())
     section = {**problem.document.get("solver", {}), **checked_settings(settings, report)}
-    changed = read_settings(section, chosen_switches(problem.phases), report)
+    dated, _ = with_dates_as_times({"time": problem.document["time"], "solver": section}, report)
+    changed = read_settings(dated["solver"], chosen_switches(problem.phases), report)
     report.raise_mistakes()
     if changed == problem.settings:
         return problem

@@ -19,7 +19,7 @@ from hmpmas.problem.syntax import names_in
 
 _PI = Number(math.pi)
 _TIME = Time()
-_KINDS = {"parameters": "parameter", "controls": "control", "definitions": "definition"}
+_KINDS = {"parameters": "parameter", "controls": "control", "definitions": "definition", "series": "series"}
 
 
 class FileNames:
@@ -237,7 +237,7 @@ class PhaseNames:
 
     @cached_property
     def definitions(self) -> dict[str, Entry]:
-        entries = self.entries("definitions")
+        entries = self.entries("series") | self.entries("definitions")
         for name, value in self.file.document.get("definitions", {}).items():
             if name in self.section.get("definitions", ()):
                 entries[inherited(name)] = Entry(("definitions", name), value)
@@ -251,10 +251,10 @@ class PhaseNames:
     def control_nodes(self) -> dict[str, Expression]:
         return self.file.variables(Control, self.controls)
 
-    def _scope(self, missing: Any, with_controls: bool) -> Scope:
+    def _scope(self, missing: Any, with_controls: bool, is_instant: bool = False) -> Scope:
         controls = self.control_nodes if with_controls else {}
         nodes = {**self.constants.nodes, "t": _TIME, **self.state_nodes, **controls}
-        return Scope(self.file.ledger, nodes, self.definitions, missing)
+        return Scope(self.file.ledger, nodes, self.definitions, missing, is_instant=is_instant)
 
     @cached_property
     def running(self) -> Scope:
@@ -272,7 +272,7 @@ class PhaseNames:
     @cached_property
     def final(self) -> Scope:
         """For the terminal cost and final()."""
-        return self._scope(self._zero_at_the_end, with_controls=False)
+        return self._scope(self._zero_at_the_end, with_controls=False, is_instant=True)
 
     @cached_property
     def loose(self) -> Scope:
@@ -288,7 +288,13 @@ class PhaseNames:
             if name not in before.state_nodes and (name not in pending or needs <= nodes.keys()):
                 nodes.pop(name, None)
                 pending |= {x: self.definitions[x] for x in (name, inherited(name)) if x in self.definitions}
-        return Scope(self.file.ledger, nodes, pending, functools.partial(self._lacking_on_entry, before))
+        return Scope(
+            self.file.ledger,
+            nodes,
+            pending,
+            functools.partial(self._lacking_on_entry, before),
+            is_instant=True,
+        )
 
     def _lacking(self, name: str, use: Use) -> Expression:
         if name not in self.file.kinds:

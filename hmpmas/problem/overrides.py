@@ -40,13 +40,18 @@ def targets(document: Mapping[str, Any]) -> dict[str, list[KeyPath]]:
             table[f"solver.guess.t_s{number}"] = [("solver", "guess", f"t_s{number}")]
     for name, keys in by_base_name(document["initial"]).items():
         table[f"initial.{name}"] = [("initial", key) for key in keys]
-    table |= {f"time.{name}": [("time", name)] for name in ("start", "end")}
+    table |= {
+        f"time.{name}": [("time", name)]
+        for name in ("start", "end", *["date"] * ("date" in document.get("time", ())))
+    }
     table |= {f"solver.{name}": [("solver", name)] for name in SETTING_NAMES if name != "guess"}
     return table | {key: paths for key, paths in _table_keys(document).items() if key not in table}
 
 
 def _table_keys(document: Mapping[str, Any]) -> dict[str, list[KeyPath]]:
-    sections: list[tuple[str, KeyPath, Any]] = [("", (key,), document) for key in ("groups", "parameters")]
+    sections: list[tuple[str, KeyPath, Any]] = [
+        ("", (key,), document) for key in ("groups", "parameters", "series")
+    ]
     sections.append(("initial.", ("initial",), document))
     sections += [
         (f"{each['name']}.", ("phases", each["name"], "parameters"), each) for each in document["phases"]
@@ -173,7 +178,13 @@ def _checked(value: Any, path: KeyPath, report: Report) -> Any:
     """Raises `Mistake`."""
     if path[0] == "solver":
         return _number_or_text(plain_value(value))
-    if len(path) > 2 and path[-1] in _PARTS_OF_A_TABLE and path[-3] in ("groups", "parameters", "initial"):
+    if (
+        len(path) > 2
+        and path[-1] in _PARTS_OF_A_TABLE
+        and path[-3] in ("groups", "parameters", "initial", "series")
+    ):
+        return str(expression_value(value))
+    if path == ("time", "date"):
         return str(expression_value(value))
     if "[" in path[-1] and path[-2] in ("parameters", "initial"):
         return _number_or_text(checked_values(value, path, report))

@@ -6,6 +6,7 @@ None for a value whose mistake is already reported.
 
 from __future__ import annotations
 
+import datetime
 import numbers
 import os
 import re
@@ -17,7 +18,7 @@ from hmpmas.problem import limits
 from hmpmas.problem.indexing.members import split_member
 from hmpmas.problem.mistakes import KeyPath, Mistake, Report, describe, listing, nearest, quote, section_of
 from hmpmas.problem.syntax import NAME, RESERVED, plain_signs, split_outside_brackets
-from hmpmas.problem.tables.source import OF_A_GROUP, OF_A_PARAMETER, check_table, is_table
+from hmpmas.problem.tables.source import OF_A_GROUP, OF_A_PARAMETER, OF_A_SERIES, check_table, is_table
 from hmpmas.problem.yaml_reader import Table
 
 # What the top of the file hands to every phase.
@@ -27,6 +28,7 @@ TOP_KEYS = (
     "time",
     "groups",
     "indices",
+    "series",
     "initial",
     *SHARED_KEYS,
     "terminal_cost",
@@ -35,7 +37,8 @@ TOP_KEYS = (
     "sweep",
 )
 PHASE_KEYS = ("name", "states", "jump", "entry_cost", *SHARED_KEYS, "until", "duration")
-TIME_KEYS = ("start", "end", "unit")
+TIME_KEYS = ("start", "end", "unit", "date")
+_BETWEEN = ("step", "linear", "amounts")
 
 _MEANT = {
     "states": "initial",
@@ -53,8 +56,18 @@ _MEANT = {
     "final_cost": "terminal_cost",
     "switching_cost": "entry_cost",
 }
-_SECTIONS = ("name", "time", "parameters", "controls", "definitions", "flows", "dynamics", "constraints")
-_LATER_KEYS = ("groups", "indices")
+_SECTIONS = (
+    "name",
+    "series",
+    "time",
+    "parameters",
+    "controls",
+    "definitions",
+    "flows",
+    "dynamics",
+    "constraints",
+)
+_LATER_KEYS = ("groups", "indices", "series")
 _REQUIRED = {"time": "`time: {end: 100}`", "initial": "`initial: {S: 0.99, I: 0.01}`"}
 
 Check = Callable[[Any, KeyPath], Any]
@@ -88,6 +101,8 @@ def plain_value(value: Any) -> Any:
         value = value.item()
     if value is None or isinstance(value, bool):
         return value
+    if isinstance(value, datetime.date):
+        return value.isoformat()[:19].removesuffix("T00:00:00")
     if isinstance(value, str | os.PathLike):
         return str(value)
     if isinstance(value, numbers.Integral) and abs(int(value)) < 10**15:
@@ -180,6 +195,9 @@ def _only_holds_anchors(key: str, data: Any) -> bool:
 
 def _is_in_use(key: str, data: Mapping[str, Any]) -> bool:
     """Whether one of the later keys has its meaning. Files from before it may hold anchors under its name."""
+    if key == "series":
+        entries = data[key].values() if isinstance(data[key], Mapping) else ()
+        return any(isinstance(entry, Mapping) and ("between" in entry or "at" in entry) for entry in entries)
     sections = (data.get(section) for section in ("initial", "parameters", "controls", "definitions"))
     return any("[" in str(name) for section in sections if isinstance(section, Mapping) for name in section)
 
@@ -203,7 +221,7 @@ class _Schema:
         self.values = 0
         named = self.mapping_of(_member, self.expression)
         self.checks: dict[str, Check] = {
-            **dict.fromkeys(("name", "unit"), lambda value, _: _label(value)),
+            **dict.fromkeys(("name", "unit", "date"), lambda value, _: _label(value)),
             **dict.fromkeys(
                 ("start", "end", "cost", "entry_cost", "terminal_cost", "until"), self.expression
             ),
@@ -213,7 +231,10 @@ class _Schema:
             "indices": self.mapping_of(_name, lambda value, _: _name(_label(value))),
             "controls": self.mapping_of(_member, self.bounds),
             "flows": self.mapping_of(_flow, self.expression),
-            "constraints": self.mapping_of(_label, self.expression),
+            "constraints": self.mapping_of(_label, self.constraint),
+            "series": self.mapping_of(_member, self.series),
+            "holds": self.expression,
+            "during": self.bounds,
             "duration": self.bounds,
             "states": self.states,
             "time": self.time,
@@ -402,6 +423,30 @@ class _Schema:
         check_table(table, keys)
         return table
 
+    def series(self, data: Any, path: KeyPath) -> dict[str, Any]:
+        fix = "write it as in `{at: {0: 1.1, 50: 1.4}, between: step}` or `{file: f.csv, time: day, value: doses, ...}`"
+        if not isinstance(data, Mapping) or ("at" in data) == ("file" in data):
+            raise Mistake(describe(data), "a mapping with either `at` or `file`", fix)
+        between, rest = data.get("between"), {key: value for key, value in data.items() if key != "between"}
+        if not isinstance(between, str) or between not in _BETWEEN:
+            fix = "a step holds until the next, and an amount is spread over the one unit of time that starts there"
+            raise Mistake(f"{describe(between)} as `between`", "`step`, `linear` or `amounts`", fix)
+        if "file" in data:
+            return self.table(rest, path, OF_A_SERIES) | {"between": between}
+        if len(rest) > 1 or not isinstance(data["at"], Mapping) or not data["at"]:
+            raise Mistake(listing(map(str, rest)), "only `at`, with a value for each of some times", fix)
+        return {"at": self.nested(data["at"], path), "between": between}
+
+    def constraint(self, data: Any, path: KeyPath) -> Any:
+        if not isinstance(data, Mapping) or not {"holds", "during"} & set(data):
+            return expression_value(data)
+        record = self.record(data, path, ("holds", "during"))
+        if "holds" not in record:
+            raise Mistake(
+                "no `holds`", "the comparison", "write it as in `{holds: H <= 900, during: [30, 60]}`"
+            )
+        return None if None in record.values() else record if "during" in record else record["holds"]
+
     def group(self, data: Any, path: KeyPath) -> Any:
         if isinstance(data, Mapping):
             return self.table(data, path, OF_A_GROUP)
@@ -419,6 +464,7 @@ class _Schema:
                 raise Mistake("an empty bound", "a number", "write `inf` or `-inf` for no bound")
             return [expression_value(entry) for entry in entries]
         pair = "[shortest, longest]" if section_of(path) == "duration" else "[lower, upper]"
+        pair = "[from, until]" if section_of(path) == "constraints" else pair
         fix = "write two values, such as [0, 1]; they may be equal, `inf` or `-inf`"
         if entries and len(entries) in (3, 4):
             fix = "write decimals with a point, since a comma separates the two values"

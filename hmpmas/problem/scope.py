@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -11,10 +12,11 @@ from hmpmas.problem.expression import Definition, Expression, Number, Operation,
 from hmpmas.problem.indexing.assembling import Reader, assembled, indexed_parameter, is_infinity_written
 from hmpmas.problem.indexing.formulas import tensor_of
 from hmpmas.problem.indexing.literals import literal
-from hmpmas.problem.indexing.pieces import Claim, Pieces
+from hmpmas.problem.indexing.pieces import Claim, Piece, Pieces
 from hmpmas.problem.indexing.tensors import Indices, Tensor
 from hmpmas.problem.ledger import BROKEN, Ledger
 from hmpmas.problem.mistakes import KeyPath, Mistake, quote
+from hmpmas.problem.series import series_of
 from hmpmas.problem.syntax import Formula, Reference, names_in, parse_formula
 
 
@@ -59,12 +61,15 @@ class Scope:
         pending: Mapping[str, Entry],
         missing: Callable[[str, Use], Expression],
         allows_infinity: bool = False,
+        is_instant: bool = False,
     ) -> None:
         self.ledger = ledger
         self.nodes = nodes
         self.pending = pending
         self.missing = missing
         self.allows_infinity = allows_infinity
+        # Whether it is for what happens at a switch or at the end, and not along the run.
+        self.is_instant = is_instant
         self.resolved: list[Resolved] = []
         self.has_failed = False
 
@@ -104,10 +109,15 @@ class Scope:
     def reader(self, root: KeyPath | None = None, owner: str = "") -> Reader:
         def read(claim: Claim) -> Tensor | None:
             path, value = claim.piece.path, claim.piece.value
+            if path[0] == "series" and value:
+                return series_of(self.ledger, path, value, claim.indices, functools.partial(values, path))
+            return values(path, value, claim.indices)
+
+        def values(path: KeyPath, value: Any, indices: Indices) -> Tensor | None:
             if isinstance(value, list | Mapping):
-                return literal(self.ledger, path, value, claim.indices, lambda text: scalar(path, text))
+                return literal(self.ledger, path, value, indices, lambda text: scalar(path, text))
             formula = self._parse(path, value)
-            return self.tensor(formula, path, claim.indices, root, owner) if formula else None
+            return self.tensor(formula, path, indices, root, owner) if formula else None
 
         def scalar(path: KeyPath, text: str) -> Expression:
             formula = self._parse(path, text)
@@ -123,7 +133,11 @@ class Scope:
             self._define_all(formula.names, path)
         named = self._named(formula, root or path, path, owner)
         self.has_failed |= BROKEN in named.values()
-        return None if BROKEN in named.values() else tensor_of(self.ledger, formula, named, bound)
+        return (
+            None
+            if BROKEN in named.values()
+            else tensor_of(self.ledger, formula, named, bound, self.is_instant)
+        )
 
     def _define_all(self, names: tuple[str, ...], root: KeyPath) -> None:
         for name in names:
@@ -188,7 +202,7 @@ class Scope:
         if isinstance(value, Pieces):
             return self._named_vector(name, root)
         if isinstance(value, Mapping):
-            body = self._cell_of_table(path, value)
+            body = self._from_data(path, value, name)
         else:
             formula = self._parse(path, value)
             body = BROKEN if formula is None else self._assemble(formula, path if key else root, path, name)
@@ -218,9 +232,11 @@ class Scope:
             ledger.places[node] = places
         return ledger.tensors.vector(node, length)
 
-    def _cell_of_table(self, path: KeyPath, table: Mapping[str, Any]) -> Expression:
+    def _from_data(self, path: KeyPath, data: Mapping[str, Any], name: str) -> Expression:
+        """A series, or one cell of a table."""
+        self.ledger.visited.add(path)
         try:
-            tensor = literal(self.ledger, path, table, (), lambda _: BROKEN)
+            tensor = self.reader(None, name)(Claim(Piece(path, (), data), ()))
         except Mistake as mistake:
             self.ledger.report.add(path, *mistake.args)
             return BROKEN
@@ -242,7 +258,7 @@ class Scope:
     def _reduced(self, formula: Formula, path: KeyPath, named: Mapping[str, Expression]) -> Expression:
         """A scalar that is made of members."""
         try:
-            node = tensor_of(self.ledger, formula, named, ()).node
+            node = tensor_of(self.ledger, formula, named, (), self.is_instant).node
             value = self.ledger.array(node)
             if value is not None and not math.isfinite(value) and not is_infinity_written(value, node):
                 fix = "look for a division by 0"

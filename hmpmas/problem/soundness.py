@@ -66,6 +66,8 @@ def _innermost(
     for node, value in zip(definitions, evaluate(definitions, *point), strict=True):
         if not np.isfinite(value).all():
             entry = names.definitions[node.name]
+            if isinstance(entry.value, Mapping):
+                break
             if isinstance(entry.value, Pieces):
                 return Resolved(entry.value[0].path, Formula(str(entry.value[0].value), ()), node)
             return Resolved(entry.path, parse_formula(entry.value), node)

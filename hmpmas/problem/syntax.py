@@ -5,6 +5,7 @@ sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = {"+" | "-"} atom [("^" | "**") signed]
 atom    = number | name ["[" subscript {"," subscript} "]"] | function "(" sum {"," sum} ")" | "(" sum ")" | "[" sum "]"
+        | "if" "(" sum relation sum [relation sum] "," sum "," sum ")"
 """
 
 from __future__ import annotations
@@ -28,6 +29,7 @@ RunKind = Literal["integral", "final"]
 RESERVED = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max")
 # With one argument, these run over members.
 REDUCTIONS = ("sum", "min", "max", "spectral_radius")
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 # A file may have its own `sum` or `tan`: the later ones are functions only before a bracket.
 FUNCTIONS = (*RESERVED, "tan", "atan", "sinh", "cosh", "log10", "logistic", "sum", "size", "spectral_radius")
 _RUN_KINDS: dict[str, RunKind] = {"integral": "integral", "final": "final"}
@@ -65,7 +67,7 @@ _ADVICE = {
     "&": _EITHER,
     "and": _EITHER,
     "or": _EITHER,
-    "if": "use min, max or a phase in place of a condition",
+    "if": "write it as if(t < 30, a, b)",
     "x": "write a product with *",
     "ln": "the natural logarithm is log(x)",
     "pow": "write a power as x^y",
@@ -103,6 +105,7 @@ class Formula:
     steps: tuple[Step, ...]
     names: tuple[str, ...] = ()
     over: RunKind | None = None
+    # Or a choice, which is read in the same way.
     has_indices: bool = False
 
 
@@ -151,7 +154,10 @@ def misplaced(formula: Formula) -> Mistake:
 def names_in(value: object) -> tuple[str, ...]:
     """The names that a value of the document mentions; none if it cannot be parsed."""
     if isinstance(value, Mapping):
-        value = [] if "file" in value else list(value.values())
+        is_series = "between" in value and isinstance(value.get("at"), Mapping)
+        value = (
+            [] if "file" in value else [list(value["at"]), value["at"]] if is_series else list(value.values())
+        )
     if isinstance(value, list):
         return tuple(name for item in value for name in names_in(getattr(item, "value", item)))
     try:
@@ -186,7 +192,9 @@ def _refuse_lookalikes(text: str) -> None:
         r"[0-9]{4}([-/])[01]?[0-9]\1[0-3]?[0-9]|[0-3]?[0-9]([-/])[0-3]?[0-9]\2(19|20)[0-9]{2}", text
     ):
         raise Mistake(
-            f"the date {quote(text)}", "a number", "count time from the start, such as day 0 to day 120"
+            f"the date {quote(text)}",
+            "a number",
+            "count time from the start, such as day 0 to day 120; or give `time` a `date`, and write year-month-day",
         )
     if re.fullmatch(r"[0-9.]+[–—][0-9.]+", text):
         raise Mistake(f"the range {quote(text)}", "one value", "choose one, or put spaces round a minus sign")
@@ -240,7 +248,7 @@ class _Parser:
         steps = tuple(self.steps[:-1] if over else self.steps)
         named = (step.name if isinstance(step, Reference) else step for step in steps)
         names = tuple(dict.fromkeys(step for step in named if isinstance(step, str)))
-        has_indices = any(isinstance(step, Reference | Size | Opening) for step in steps)
+        has_indices = any(isinstance(step, Reference | Size | Opening) or step == ("if", 3) for step in steps)
         formula = Formula(self.text[start : self.position].strip(), steps, names, over, has_indices)
         if any(isinstance(step, tuple) and step[0] in _RUN_KINDS for step in steps):
             raise misplaced(formula)
@@ -319,6 +327,9 @@ class _Parser:
                 raise self.mistake(f"the function {quote(name)}", "brackets after it", f"write {name}(...)")
             self.steps.append(Reference(name, self.subscripts(name)) if self.token == "[" else name)
             return
+        if name == "if":
+            self.choice()
+            return
         if name not in FUNCTIONS and name not in _RUN_KINDS:
             raise self.unknown_function(name)
         count, first = 0, len(self.steps)
@@ -335,6 +346,28 @@ class _Parser:
             )
             raise self.mistake(f"{quote(name)} with {count} arguments", "one", fix)
         self.steps[first:] = self.call(name, count, self.steps[first:])
+
+    def choice(self) -> None:
+        """A chain of comparisons holds where the least of their tests does."""
+        fix, count = "write it as if(t < 30, a, b), or with a span as if(10 <= t < 20, a, b)", 0
+        self.advance()
+        self.sum()
+        middle: list[Step] = []
+        while self.token in (*_RELATIONS, "!=") and count < 2:
+            relation = {"=": "=="}.get(self.advance(), self.previous)
+            self.steps += middle
+            first = len(self.steps)
+            self.sum()
+            middle, count = self.steps[first:], count + 1
+            self.steps.append((relation, 2))
+        self.steps += [("and", 2)] * (count - 1)
+        for expected in ("a comparison and a comma", "a comma and the value otherwise"):
+            if self.token != "," or not count:
+                raise self.mistake(quote(self.token) if self.token else "nothing more", expected, fix)
+            self.advance()
+            self.sum()
+        self.close("(")
+        self.steps.append(("if", 3))
 
     def call(self, name: str, count: int, arguments: list[Step]) -> list[Step]:
         if name == "size":

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hmpmas.problem.expression import Element, OfVectors, Radius, Stack, Take, Total
+from hmpmas.problem.expression import Element, Lookup, OfVectors, Radius, Stack, Take, Total
 
 # All eigenvalues of a matrix of this size take a second. Above it only the largest is sought.
 _LARGEST_DENSE = 800
@@ -22,6 +22,9 @@ def rearranged(node: OfVectors, operands: Sequence[Any], depth: int) -> Any:
             return operands[0][node.positions]
         case Element():
             return operands[0][node.position]
+        case Lookup():
+            pieces = np.array(np.searchsorted(node.times, operands[0], side="right"), ndmin=depth)
+            return np.moveaxis(node.rows[pieces], -1, 0)
         case Total():
             return _total(node, operands[0])
         case Stack():

@@ -67,7 +67,9 @@ def _sections(runs: Sequence[Mapping[str, Any]], series: Sequence[str]) -> Itera
         ["final time", *(_number(run["final_time"], 6) for run in runs)],
     ]
     for group, words in _GROUPS.items():
-        names = dict.fromkeys(name for run in runs for name in run[group] if name in series or not series)
+        names = dict.fromkeys(
+            name for run in runs for name in run[group] if name in series or not (series or "[" in name)
+        )
         yield [
             [f"{words} {plain(name)}", *(_number(run[group].get(name), 5) for run in runs)]
             for name in names

@@ -1,4 +1,4 @@
-"""Groups, attributes and one-dimensional datasets, written through h5py's low-level interface.
+"""Groups, attributes and datasets, written through h5py's low-level interface.
 
 A sweep writes a hundred small datasets for each of thousands of points, and nearly all of the time of the
 high-level interface goes into setting up the same few types and property lists again.
@@ -7,9 +7,9 @@ high-level interface goes into setting up the same few types and property lists 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import h5py
@@ -33,6 +33,13 @@ _DATASETS.set_obj_track_times(False)
 _SCALES = h5py.vlen_dtype(h5py.ref_dtype)
 _SCALES_STORED, _SCALES_IN_MEMORY = h5t.py_create(_SCALES, logical=True), h5t.py_create(_SCALES)
 _USERS = np.dtype([("dataset", h5py.ref_dtype), ("dimension", np.uint32)], align=True)
+
+
+class Indexed(NamedTuple):
+    """A column with further axes, and for each of them a name and its labels."""
+
+    values: NDArray[Any]
+    axes: Sequence[tuple[str, Sequence[str]]]
 
 
 def link_name(name: str) -> str:
@@ -81,28 +88,44 @@ def write_columns(group: h5g.GroupID, columns: Mapping[str, Any]) -> None:
     (scale_name, scale_values), *rest = columns.items()
     scale = create_dataset(group, scale_name, scale_values)
     h5ds.set_scale(scale, scale_name.encode())
-    datasets = []
+    scales, datasets = {scale_name: scale}, []
     for name, column in rest:
-        if isinstance(column, Mapping):
-            subgroup = create_group(group, name)
-            datasets += [create_dataset(subgroup, member, values) for member, values in column.items()]
-        else:
-            datasets.append(create_dataset(group, name, column))
-    _attach_scale(scale, datasets)
+        parent = create_group(group, name) if isinstance(column, Mapping) else group
+        for member, values in column.items() if isinstance(column, Mapping) else [(name, column)]:
+            values, axes = values if isinstance(values, Indexed) else (values, ())
+            for axis, labels in axes:
+                if axis not in scales:
+                    scales[axis] = create_dataset(group, axis, text_array(labels))
+                    h5ds.set_scale(scales[axis], axis.encode())
+            datasets.append(
+                (create_dataset(parent, member, values), (scale_name, *(axis for axis, _ in axes)))
+            )
+    _attach_scales(scales, datasets)
 
 
-def _attach_scale(scale: h5d.DatasetID, datasets: list[h5d.DatasetID]) -> None:
+def _attach_scales(
+    scales: Mapping[str, h5d.DatasetID], datasets: list[tuple[h5d.DatasetID, tuple[str, ...]]]
+) -> None:
     """The two attributes of HDF5's dimension scale specification.
 
     `h5ds.attach_scale` rewrites the whole list of the scale for each dataset, which takes quadratic time.
     """
-    scales = np.empty(1, _SCALES)
-    scales[0] = np.array([h5r.create(scale, b".", h5r.OBJECT)], h5py.ref_dtype)
-    for dataset in datasets:
-        h5a.create(dataset, b"DIMENSION_LIST", _SCALES_STORED, _space((1,))).write(scales, _SCALES_IN_MEMORY)
-    users = np.array([(h5r.create(dataset, b".", h5r.OBJECT), 0) for dataset in datasets], _USERS)
+    references = {
+        name: np.array([h5r.create(x, b".", h5r.OBJECT)], h5py.ref_dtype) for name, x in scales.items()
+    }
+    users: dict[str, list[tuple[Any, int]]] = {name: [] for name in scales}
+    for dataset, axes in datasets:
+        own, reference = np.empty(len(axes), _SCALES), h5r.create(dataset, b".", h5r.OBJECT)
+        for place, axis in enumerate(axes):
+            own[place] = references[axis]
+            users[axis].append((reference, place))
+        h5a.create(dataset, b"DIMENSION_LIST", _SCALES_STORED, _space(own.shape)).write(
+            own, _SCALES_IN_MEMORY
+        )
     stored, in_memory = _types(_USERS)
-    h5a.create(scale, b"REFERENCE_LIST", stored, _space(users.shape)).write(users, in_memory)
+    for name, scale in scales.items():
+        listed = np.array(users[name], _USERS)
+        h5a.create(scale, b"REFERENCE_LIST", stored, _space(listed.shape)).write(listed, in_memory)
 
 
 @lru_cache

@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
@@ -16,6 +16,7 @@ import numpy as np
 
 from hmpmas.errors import HmpmasError, InputError, SystemFailure
 from hmpmas.problem.definition import Problem
+from hmpmas.problem.tables.files import Files
 from hmpmas.result import layout
 from hmpmas.result.datasets import set_attributes
 from hmpmas.result.files import write_whole
@@ -58,6 +59,7 @@ def write_group(group: h5py.Group, result: Result) -> None:
 
     write_header(group, "result")
     layout.store(group, result, problem_text(result.problem))
+    write_tables(group, result.problem.files.used)
 
 
 def read_group(group: h5py.Group) -> Result:
@@ -70,11 +72,33 @@ def write_header(group: h5py.Group, kind: Kind) -> None:
     set_attributes(group.id, {"kind": kind, "format_version": FORMAT_VERSION, "hmpmas_version": __version__})
 
 
+def write_tables(group: h5py.Group, tables: Mapping[str, bytes]) -> None:
+    """The files that a problem read, byte for byte. They are numbered, since a path makes a poor name."""
+    for number, (name, content) in enumerate(tables.items(), start=1):
+        stored = group.create_dataset(
+            f"tables/table{number}",
+            data=np.frombuffer(content, np.uint8),
+            compression="gzip",
+            track_times=False,
+        )
+        stored.attrs["file"] = name
+
+
+def read_tables(file: h5py.File) -> dict[str, bytes]:
+    """The points of a sweep share those at its root."""
+    stored = file["tables"].values() if "tables" in file else ()
+    return {str(dataset.attrs["file"]): dataset[()].tobytes() for dataset in stored}
+
+
 def read_problem(group: h5py.Group) -> Problem:
     from hmpmas.problem.loader import load_text
 
     dataset = group["problem"]
-    return load_text(dataset.asstr()[()], f"{group.file.filename}:{dataset.name}")
+    return load_text(
+        dataset.asstr()[()],
+        f"{group.file.filename}:{dataset.name}",
+        files=Files(None, read_tables(group.file)),
+    )
 
 
 @contextmanager

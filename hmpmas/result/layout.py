@@ -12,7 +12,9 @@ import h5py
 import numpy as np
 
 from hmpmas.problem.definition import Phase, Problem
+from hmpmas.problem.indexing.members import Indexing, by_base_name
 from hmpmas.result.datasets import (
+    Indexed,
     create_dataset,
     create_group,
     link_name,
@@ -37,6 +39,15 @@ from hmpmas.result.types import (
 
 _SWITCH_FIELDS = [field.name for field in fields(Switch)]
 _SEARCH_COUNTS = ["simulations", "starts", "hits"]
+_OUR_LINKS = (
+    "states",
+    "controls",
+    "costates",
+    "hamiltonian",
+    "cost",
+    "path_multipliers",
+    "guard_multipliers",
+)
 _JUMP_PREFIX = "hamiltonian_jump_s"
 
 
@@ -48,7 +59,7 @@ def store(group: h5py.Group, result: Result, problem_text: str) -> None:
     for name, phase in result.phases.items():
         phase_group = create_group(phases, link_name(name))
         set_attributes(phase_group, {"name": name, "ending": phase.ending.value})
-        write_columns(phase_group, series_columns(phase) | _multipliers(phase))
+        write_columns(phase_group, series_columns(phase, result.problem.indexing) | _multipliers(phase))
     for name, columns in _tables(result).items():
         write_columns(create_group(group.id, name), columns)
 
@@ -63,16 +74,17 @@ def _attributes(result: Result) -> dict[str, str | float]:
         "terminal_cost": float(result.terminal_cost),
         "course": result.course,
         "time_unit": result.problem.time_unit,
+        **({"date": result.problem.dating.first.isoformat()} if result.problem.dating else {}),
         "costate_convention": COSTATE_CONVENTION,
     }
 
 
-def series_columns(run: PhaseResult | Timeline) -> dict[str, Any]:
+def series_columns(run: PhaseResult | Timeline, indexing: Indexing) -> dict[str, Any]:
     return {
         "t": _floats(run.t),
-        "states": _named(run.states),
-        "controls": _named(run.controls),
-        "costates": _named(run.costates),
+        "states": _by_name(run.states, indexing),
+        "controls": _by_name(run.controls, indexing),
+        "costates": _by_name(run.costates, indexing),
         "hamiltonian": _floats(run.hamiltonian),
         "cost": _floats(run.cost),
     }
@@ -90,7 +102,7 @@ def _multipliers(phase: PhaseResult) -> dict[str, Any]:
 def _tables(result: Result) -> dict[str, dict[str, Any]]:
     history, others, constraints = result.history, result.alternatives, result.constraints.values()
     tables = {
-        "timeline": series_columns(timeline(result)),
+        "timeline": series_columns(timeline(result), result.problem.indexing),
         "switches": {"switch": _counted(result.switches)}
         | {name: _floats([getattr(s, name) for s in result.switches]) for name in _SWITCH_FIELDS},
         "history": {
@@ -144,9 +156,32 @@ def _named(series: Mapping[str, Array]) -> dict[str, Array]:
     return {_series_link(name): _floats(values) for name, values in series.items()}
 
 
+def _by_name(series: Mapping[str, Array], indexing: Indexing) -> dict[str, Array | Indexed]:
+    columns: dict[str, Array | Indexed] = {}
+    for name, members in by_base_name(series).items():
+        if not (shape := indexing.shapes.get(name)):
+            columns[_series_link(name)] = _floats(series[name])
+            continue
+        values = np.stack([series[member] for member in members], axis=1).reshape(-1, *indexing.sizes(shape))
+        axes = [(_axis_link(shape, place), indexing.labels[group]) for place, group in enumerate(shape)]
+        # netCDF readers would take a series with the name of a group for that group's labels.
+        columns[_escaped(name) if name in indexing.labels else _series_link(name)] = Indexed(values, axes)
+    return columns
+
+
+def _axis_link(shape: Sequence[str], place: int) -> str:
+    """A group's second axis in one series is `age.2`."""
+    group, earlier = shape[place], shape[:place].count(shape[place])
+    return (_escaped(group) if group in _OUR_LINKS else group) + f".{earlier + 1}" * bool(earlier)
+
+
+def _escaped(name: str) -> str:
+    return "".join(f"%{byte:02X}" for byte in name[0].encode()) + link_name(name)[1:]
+
+
 def _series_link(name: str) -> str:
     # netCDF readers would take a series called `t` for the time itself.
-    return "%74" if name == "t" else link_name(name)
+    return _escaped(name) if name == "t" else link_name(name)
 
 
 def _by_switch(prefix: str, rows: Sequence[Sequence[float]]) -> dict[str, Array]:
@@ -159,7 +194,10 @@ def _by_switch(prefix: str, rows: Sequence[Sequence[float]]) -> dict[str, Array]
 def restore(group: h5py.Group, problem: Problem) -> Result:
     """Raises KeyError, ValueError or TypeError if the group is not as `store` left it."""
     reached = problem.phases[: max(len(group["phases"]), 1)]
-    phases = {phase.name: _phase(group["phases"][link_name(phase.name)], phase) for phase in reached}
+    phases = {
+        phase.name: _phase(group["phases"][link_name(phase.name)], phase, problem.indexing)
+        for phase in reached
+    }
     switches = tuple(Switch(*row) for row in _rows(group, "switches", _SWITCH_FIELDS))
     return Result(
         problem=problem,
@@ -181,19 +219,27 @@ def restore(group: h5py.Group, problem: Problem) -> Result:
     )
 
 
-def _phase(group: h5py.Group, phase: Phase) -> PhaseResult:
+def _phase(group: h5py.Group, phase: Phase, indexing: Indexing) -> PhaseResult:
     t = _floats(group["t"][()])
     if t.ndim != 1 or len(t) < 2:
         raise ValueError(f"{group.name}/t has shape {t.shape}, expected two or more times")
 
-    def series(path: str) -> Array:
+    def series(path: str, sizes: tuple[int, ...] = ()) -> Array:
         values = _floats(group[path][()])
-        if values.shape != t.shape:
-            raise ValueError(f"{group.name}/{path} has shape {values.shape}, expected {t.shape} like t")
+        if values.shape != (*t.shape, *sizes):
+            raise ValueError(
+                f"{group.name}/{path} has shape {values.shape}, expected {(*t.shape, *sizes)} like t"
+            )
         return values
 
-    def named(folder: str, names: Iterable[str]) -> dict[str, Array]:
-        return {name: series(f"{folder}/{_series_link(name)}") for name in names}
+    def named(folder: str, members: Iterable[str]) -> dict[str, Array]:
+        found: dict[str, Array] = {}
+        for name, own in by_base_name(members).items():
+            shape = indexing.shapes.get(name, ())
+            link = _escaped(name) if shape and name in indexing.labels else _series_link(name)
+            values = series(f"{folder}/{link}", indexing.sizes(shape)).reshape(len(t), -1)
+            found.update(zip(own, values.T.copy(), strict=True))
+        return found
 
     labels = [unquote(link, errors="surrogatepass") for link in group.get("path_multipliers", ())]
     return PhaseResult(
@@ -205,7 +251,7 @@ def _phase(group: h5py.Group, phase: Phase) -> PhaseResult:
         costates=named("costates", phase.states),
         hamiltonian=series("hamiltonian"),
         cost=series("cost"),
-        path_multipliers=named("path_multipliers", labels),
+        path_multipliers={label: series(f"path_multipliers/{_series_link(label)}") for label in labels},
         guard_multipliers=series("guard_multipliers") if "guard_multipliers" in group else None,
     )
 

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hmpmas.problem.definition import Fixed, Problem
+from hmpmas.problem.definition import Fixed, Flow, Problem
 from hmpmas.problem.evaluate import along
-from hmpmas.result.types import Array, Result
+from hmpmas.problem.expression import Element, Expression, Total
+from hmpmas.problem.indexing.members import by_base_name
+from hmpmas.result.types import Array, Result, Series
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +43,10 @@ def timeline(result: Result) -> Timeline:
 
     def joined(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
         gaps = [np.full(len(phase.t), np.nan) for phase in phases]
-        return {
-            name: np.concatenate([part.get(name, gap) for part, gap in zip(parts, gaps, strict=True)])
+        return Series(
+            (name, np.concatenate([part.get(name, gap) for part, gap in zip(parts, gaps, strict=True)]))
             for name in dict.fromkeys(name for part in parts for name in part)
-        }
+        )
 
     return Timeline(
         t=np.concatenate([phase.t for phase in phases]),
@@ -88,6 +90,21 @@ def elasticities(result: Result) -> dict[str, float]:
     return dict(sorted(((k, e) for k, e in found.items() if math.isfinite(e)), key=lambda x: -abs(x[1])))
 
 
+def with_totals(members: Iterable[str]) -> list[str]:
+    """The bare name of a state with members stands for their total, and comes before them."""
+    return list(dict.fromkeys(x for name, own in by_base_name(members).items() for x in (name, *own)))
+
+
+def _with_total_rows(members: Sequence[str], rows: Array) -> Array:
+    """In the order of `with_totals`. A name's members are neighbours."""
+    sizes = {name: len(own) for name, own in by_base_name(members).items()}
+    blocks = zip(sizes, np.split(rows, np.cumsum(list(sizes.values()))[:-1]), strict=True)
+    alone = set(members)
+    return np.vstack(
+        [x for name, block in blocks for x in ([block] if name in alone else [block.sum(axis=0), block])]
+    )
+
+
 def state_figures(result: Result) -> dict[str, StateFigures]:
     """Each state's peak, final value and integral over time.
 
@@ -99,14 +116,18 @@ def state_figures(result: Result) -> dict[str, StateFigures]:
     final: dict[str, float] = {}
     with np.errstate(all="ignore"):
         for phase, run in zip(result.problem.phases, result.phases.values(), strict=False):
-            x = np.array([run.states[name] for name in phase.states])
-            cubics = _cubics(run.t, x, along(phase.rates.values(), run.t, run.states, run.controls))
+            names = with_totals(phase.states)
+            x = _with_total_rows(phase.states, np.array([run.states[name] for name in phase.states]))
+            rates = _with_total_rows(
+                phase.states, along(phase.rates.values(), run.t, run.states, run.controls)
+            )
+            cubics = _cubics(run.t, x, rates)
             areas = np.tensordot([1, 1 / 2, 1 / 3, 1 / 4], cubics, axes=1) @ np.diff(run.t)
-            for name, area, peak in zip(phase.states, areas, _peaks(run.t, x, cubics), strict=True):
+            for name, area, peak in zip(names, areas, _peaks(run.t, x, cubics), strict=True):
                 integrals[name] = integrals.get(name, 0.0) + float(area)
                 if name not in peaks or peak[0] > peaks[name][0]:
                     peaks[name] = peak
-            final = run.end_state
+            final = dict(zip(names, x[:, -1].tolist(), strict=True))
     return {name: StateFigures(*peaks[name], final.get(name, math.nan), integrals[name]) for name in peaks}
 
 
@@ -136,7 +157,12 @@ def control_totals(result: Result) -> dict[str, float]:
         for name, values in run.controls.items():
             with np.errstate(all="ignore"):
                 totals[name] += float(np.trapezoid(values, run.t))
-    return dict(totals)
+    return _summed(totals)
+
+
+def _summed(figures: Mapping[str, float]) -> dict[str, float]:
+    totals = {name: sum(figures[member] for member in own) for name, own in by_base_name(figures).items()}
+    return {name: figures.get(name, totals.get(name, 0.0)) for name in with_totals(figures)}
 
 
 def inflows(result: Result) -> dict[str, float]:
@@ -146,8 +172,8 @@ def inflows(result: Result) -> dict[str, float]:
     """
     totals: defaultdict[str, float] = defaultdict(float)
     for phase, run in zip(result.problem.phases, result.phases.values(), strict=False):
-        targets = [flow.target for flow in phase.flows if flow.target]
-        flows = [flow.rate for flow in phase.flows if flow.target]
+        arrivals = [pair for flow in phase.flows for pair in _arrivals(result.problem, flow)]
+        targets, flows = [member for member, _ in arrivals], [rate for _, rate in arrivals]
         step = np.diff(run.t)
         with np.errstate(all="ignore"):
             rates = along(phase.rates.values(), run.t, run.states, run.controls)
@@ -162,7 +188,16 @@ def inflows(result: Result) -> dict[str, float]:
             )
             for target, ends, middles in zip(targets, at_ends, at_middles, strict=True):
                 totals[target] += float(step @ (_middles(ends) + 2 * middles) / 3)
-    return dict(totals)
+    return _summed(totals)
+
+
+def _arrivals(problem: Problem, flow: Flow) -> Iterator[tuple[str, Expression]]:
+    if flow.target and flow.targets is not None:
+        members = problem.indexing.members(flow.target)
+        gathered = Total((flow.rate,), flow.targets, len(members))
+        yield from ((member, Element((gathered,), position)) for position, member in enumerate(members))
+    elif flow.target:
+        yield flow.target, flow.rate
 
 
 def _middles(values: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 
 from hmpmas.result import metrics
 from hmpmas.result.types import Result
+from hmpmas.result.words import Calendar
 
 
 def result_record(result: Result) -> dict[str, Any]:
@@ -20,6 +21,7 @@ def result_record(result: Result) -> dict[str, Any]:
         "switching_times": result.switching_times,
         "final_time": result.final_time,
         "time_unit": result.problem.time_unit,
+        **_dates(result),
         "course": result.course,
         "phases": _phases(result),
         "not_reached": [phase.name for phase in result.problem.phases[len(result.phases) :]],
@@ -54,6 +56,14 @@ def comparison_record(result: Result) -> dict[str, Any]:
         | metrics.control_totals(result),
         "inflow": metrics.inflows(result),
     }
+
+
+def _dates(result: Result) -> dict[str, Any]:
+    if result.problem.dating is None:
+        return {}
+    times = result.problem.start.value, *result.switching_times, result.final_time
+    first, *switches, last = (Calendar.of(result).date(time, exactly=True) for time in times)
+    return {"start_date": first, "switching_dates": switches, "final_date": last}
 
 
 def _phases(result: Result) -> list[dict[str, Any]]:

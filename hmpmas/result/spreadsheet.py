@@ -13,6 +13,7 @@ import numpy as np
 from hmpmas.result.metrics import timeline
 from hmpmas.result.text import plain
 from hmpmas.result.types import Columns, Result
+from hmpmas.result.words import Calendar
 
 _FORMULA = re.compile(r"\s*[=+\-@]")
 _OUR_COLUMNS = ("phase", "t", "hamiltonian", "cost")
@@ -23,6 +24,9 @@ def result_columns(result: Result) -> Columns:
     run = timeline(result)
     names = np.array(list(result.phases), dtype=object)
     columns = {"phase": names.repeat([len(phase.t) for phase in result.phases.values()]), "t": run.t}
+    if result.problem.dating:
+        calendar = Calendar.of(result)
+        columns["date"] = np.array([calendar.date(time, exactly=True) or "" for time in run.t], dtype=object)
     for kind, series in (("state", run.states), ("control", run.controls)):
         for name, values in series.items():
             columns[f"{kind}.{name}" if name in _OUR_COLUMNS or name in columns else name] = values

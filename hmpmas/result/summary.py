@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
 from rich.console import Console, RenderableType
 from rich.text import Text
 
 from hmpmas.problem.definition import Phase, Problem
+from hmpmas.problem.indexing.members import by_base_name, split_member
 from hmpmas.result import metrics, words
 from hmpmas.result.terminal import Blocks, heading, indented, print_blocks, table, text
 from hmpmas.result.text import counted, number
-from hmpmas.result.types import PhaseResult, Result
+from hmpmas.result.types import Array, PhaseResult, Result
 
 _COST_DIGITS = 7
 _MOST_CONTROLS_IN_WORDS = 6
+# Of a name with more members than the first, only so many are listed at either extreme.
+_MOST_MEMBERS, _EXTREMES = 5, 2
+# A control this far below the largest is 0.
+_NOISE = 1e-7
 _MOST_ALTERNATIVES = 5
 _MOST_ELASTICITIES = 6
 _SMALLEST_ELASTICITY = 1e-6
@@ -24,7 +32,7 @@ _WHY_THE_SEARCH_ENDED = {
 
 
 def print_summary(result: Result, console: Console) -> None:
-    sections = _verdict, _policy, _constraints, _search, _alternatives, _elasticities, _residuals
+    sections = _verdict, _policy, _totals, _constraints, _search, _alternatives, _elasticities, _residuals
     print_blocks((block for section in sections for block in section(result)), console)
 
 
@@ -82,25 +90,80 @@ def _controls_in_words(phase: Phase, run: PhaseResult, calendar: words.Calendar)
 
 
 def _controls_in_figures(phase: Phase, run: PhaseResult) -> RenderableType:
-    rows = []
-    for name, bounds in phase.controls.items():
-        u = run.controls[name]
-        sides = words.bound_sides(u, bounds)
+    def row(name: str, u: Array, members: Sequence[str]) -> tuple[str, ...]:
+        sides = [words.bound_sides(run.controls[member], phase.controls[member]) for member in members]
+        u = np.where(np.abs(u) < _NOISE * max(np.abs(run.controls[x]).max() for x in phase.controls), 0.0, u)
         levels = [number(level, 3) for level in (u[0], words.mean(run.t, u), u.max(), u[-1])]
-        shares = [f"{words.share_of_time(run.t, sides == side):.0%}" for side in (-1, 1)]
-        rows.append((name, *levels, *shares))
+        shares = [
+            f"{np.mean([words.share_of_time(run.t, own == side) for own in sides]):.0%}" for side in (-1, 1)
+        ]
+        return (name, *levels, *shares)
+
+    rows = []
+    for name, members in by_base_name(phase.controls).items():
+        if len(members) > _MOST_MEMBERS:
+            mean = np.mean([run.controls[member] for member in members], axis=0)
+            rows.append(row(f"{name}, mean of {len(members):,}", mean, members))
+            members = sorted(members, key=lambda member: -words.mean(run.t, run.controls[member]))
+            members = [*members[:_EXTREMES], *members[-_EXTREMES:]]
+            rows += [
+                row(f"  {'most ' if k < _EXTREMES else 'least'} {x}", run.controls[x], [x])
+                for k, x in enumerate(members)
+            ]
+        else:
+            rows += [row(member, run.controls[member], [member]) for member in members]
     return table(("control", "start", "mean", "highest", "end", "at lower", "at upper"), "<>>>>>>", rows)
 
 
+def _totals(result: Result) -> Blocks:
+    if not result.problem.indexing.shapes:
+        return
+    figures, calendar, rows = metrics.state_figures(result), words.Calendar.of(result), []
+    for name, (_, *members) in by_base_name(figures).items():
+        if members:
+            total, peaks = figures[name], {member: figures[member].peak for member in members}
+            extremes = [choose(peaks, key=peaks.__getitem__) for choose in (max, min)]
+            whose = [f"{number(peaks[x], 3)} in {', '.join(split_member(x)[1])}" for x in extremes]
+            rows.append(
+                (
+                    name,
+                    number(total.peak, 4),
+                    calendar.when(total.peak_time, 3),
+                    "-" if np.isnan(total.final) else number(total.final, 4),
+                    *whose,
+                )
+            )
+    if rows:
+        yield heading("States", "summed over their members")
+        yield table(("state", "peak", "at", "final", "highest peak", "lowest peak"), "<>>><<", rows)
+
+
 def _constraints(result: Result) -> Blocks:
-    if result.constraints:
-        yield heading("Constraints", "a shadow price is the cost saved per unit of relaxation")
-        rows = []
-        for label, row in result.constraints.items():
-            # Away from an optimum a multiplier prices nothing, and an infeasible one grows without limit.
-            price = number(row.shadow_price) if result.converged else "-"
-            rows.append((label, _constraint_text(result.problem, label), number(row.slack), price))
-        yield table(("label", "condition", "slack", "shadow price"), "<<>>", rows)
+    if not result.constraints:
+        return
+    yield heading("Constraints", "a shadow price is the cost saved per unit of relaxation")
+    found, rows = result.constraints, []
+    families: dict[str, list[str]] = {}
+    for label in found:
+        families.setdefault(split_member(label)[0] if result.problem.groups else label, []).append(label)
+
+    def row(title: str, labels: Sequence[str], condition: str) -> tuple[str, ...]:
+        # Away from an optimum a multiplier prices nothing, and an infeasible one grows without limit.
+        price = number(sum(found[label].shadow_price for label in labels)) if result.converged else "-"
+        return title, condition, number(min(found[label].slack for label in labels)), price
+
+    for name, labels in families.items():
+        if len(labels) > _MOST_MEMBERS:
+            binding = sum(found[label].shadow_price > 0 for label in labels)
+            title = f"{name}, {len(labels):,} in all" + f", {binding:,} binding" * result.converged
+            rows.append(row(title, labels, _constraint_text(result.problem, labels[0])))
+            tightest = sorted(
+                labels, key=lambda x: (-found[x].shadow_price if result.converged else 0, found[x].slack)
+            )
+            rows += [row(f"  {label}", [label], "") for label in tightest[:_EXTREMES]]
+        else:
+            rows += [row(label, [label], _constraint_text(result.problem, label)) for label in labels]
+    yield table(("label", "condition", "slack", "shadow price"), "<<>>", rows)
 
 
 def _constraint_text(problem: Problem, label: str) -> str:
@@ -124,9 +187,9 @@ def _alternatives(result: Result) -> Blocks:
         return
     shown, calendar = result.alternatives[:_MOST_ALTERNATIVES], words.Calendar.of(result)
     yield heading("Other local optima", "" if all(row.refined for row in shown) else "~ marks an estimate")
-    rows, usual = [], ", ".join(calendar.number(time, 4) for time in result.switching_times)
+    rows, usual = [], ", ".join(calendar.when(time, 4) for time in result.switching_times)
     for row in shown:
-        times = ", ".join(calendar.number(time, 4) for time in row.switching_times)
+        times = ", ".join(calendar.when(time, 4) for time in row.switching_times)
         times *= times != usual
         lines = [row.difference, row.course * (row.course != result.course), times and f"switches at {times}"]
         cost = number(row.cost, _COST_DIGITS) if row.refined else "~" + number(row.cost, 5)

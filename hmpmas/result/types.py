@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hmpmas.problem.definition import Problem
+from hmpmas.problem.indexing.members import nested, split_member
 
 Array = NDArray[np.float64]
 # A table, by the name of each column: numbers, or text as objects.
@@ -37,6 +38,19 @@ class Ending(StrEnum):
     HORIZON = "horizon"
 
 
+class Series(dict[str, Array]):
+    """By member, as `I[old]`. The bare name gives one array of them all: time first, and then each index."""
+
+    def __missing__(self, name: str) -> Array:
+        members = [member for member in self if member.startswith(f"{name}[")]
+        if not members:
+            raise KeyError(name)
+        sizes = [
+            len(set(labels)) for labels in zip(*(split_member(member)[1] for member in members), strict=True)
+        ]
+        return np.stack([self[member] for member in members], axis=1).reshape(-1, *sizes)
+
+
 @dataclass(frozen=True, eq=False)
 class PhaseResult:
     """One phase that was reached. If it took no time, every series has two points, both at that instant.
@@ -60,6 +74,10 @@ class PhaseResult:
     # The same, where the policy holds the state just short of the guard; None where it does not.
     guard_multipliers: Array | None = field(default=None, repr=False)
 
+    def __post_init__(self) -> None:
+        for kind in ("states", "controls", "costates"):
+            object.__setattr__(self, kind, Series(getattr(self, kind)))
+
     @property
     def start(self) -> float:
         return float(self.t[0])
@@ -69,8 +87,9 @@ class PhaseResult:
         return float(self.t[-1])
 
     @property
-    def end_state(self) -> dict[str, float]:
-        return {name: float(series[-1]) for name, series in self.states.items()}
+    def end_state(self) -> dict[str, Any]:
+        """A state with members is a mapping by label."""
+        return nested({name: float(series[-1]) for name, series in self.states.items()})
 
 
 @dataclass(frozen=True)

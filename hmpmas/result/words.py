@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hmpmas.problem.dates import Dating
 from hmpmas.problem.definition import Autonomous, Condition, Controlled, Fixed, Phase, Range
 from hmpmas.problem.expression import Parameter
 from hmpmas.result.text import number
 from hmpmas.result.types import Array, Ending, PhaseResult, Result
 
 _UNITS_WITH_DATES = ("hour", "day", "week", "month", "year")
+_DAYS_WITH_HOURS, _ROUGH_DIGITS = 10, 3
 
 # Shares of a control's size: this close to a bound is on it, and a smaller turn is not worth a mention.
 _ON_BOUND = 1e-3
@@ -32,19 +35,46 @@ class Calendar:
 
     unit: str
     length: float
+    dating: Dating | None = None
+    start: float = 0.0
 
     @classmethod
     def of(cls, result: Result) -> Calendar:
         problem = result.problem
         length = result.final_time - problem.start.value
-        return cls(problem.time_unit, length if 0 < length < math.inf else 1.0)
+        return cls(
+            problem.time_unit, length if 0 < length < math.inf else 1.0, problem.dating, problem.start.value
+        )
 
     def number(self, time: float, digits: int = 5) -> str:
         decimals = max(digits - 1 - math.floor(math.log10(self.length / 2)), 0)
         return np.format_float_positional(round(time, decimals) + 0.0, trim="-")
 
+    def date(self, time: float, exactly: bool = False) -> str | None:
+        """In ISO's form. A short run has the hour too."""
+        moment = self.dating.moment(time - self.start) if self.dating else None
+        if self.dating is None or moment is None:
+            return None
+        is_short = self.length * self.dating.days < _DAYS_WITH_HOURS
+        return (
+            moment.isoformat()
+            if exactly
+            else moment.isoformat(" ", "minutes")
+            if is_short
+            else moment.date().isoformat()
+        )
+
+    def when(self, time: float, digits: int) -> str:
+        return self.date(time) or self.number(time, digits)
+
     def at(self, *times: float, digits: int = 5) -> str:
-        """`day 3.2`, or with two times `day 3.2 to 7`."""
+        """`day 3.2`, or with two times `day 3.2 to 7`. With dates, those come first, and for few digits alone."""
+        dates = [date for time in times if (date := self.date(time))]
+        if len(dates) < len(times):
+            return self._numbered(times, digits)
+        return " to ".join(dates) + (f" ({self._numbered(times, digits)})" if digits > _ROUGH_DIGITS else "")
+
+    def _numbered(self, times: Sequence[float], digits: int) -> str:
         numbers = " to ".join(self.number(time, digits) for time in times)
         singular = self.unit.lower().removesuffix("s")
         return (
@@ -210,7 +240,7 @@ def _pulses(t: Array, u: Array, sides: NDArray[np.int_], calendar: Calendar) -> 
     starts = [t[a] for a, b in spans if u[a : b + 1].max() - u.min() > _NOTABLE_TURN * np.ptp(u)]
     if not 1 < len(starts) <= _MOST_PULSES:
         return ""
-    later = ", ".join(calendar.number(time, 3) for time in starts[1:])
+    later = ", ".join(calendar.when(time, 3) for time in starts[1:])
     return f"; {len(starts)} pulses, from {calendar.at(starts[0], digits=3)}, {later}"
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from hmpmas.problem.indexing.members import by_base_name
 from hmpmas.result.text import counted, number
 from hmpmas.result.types import Array, Evidence, LocalOptimum, course_label
 from hmpmas.search.interface import LocalSolver, Outcome, Solved
@@ -74,18 +75,13 @@ def _figures(space: Space, outcome: Outcome) -> Figures:
     pieces = defaultdict[str, list[Array]](list)
     for index, visit in enumerate(outcome.visits()):
         phase, duration = space.phases[index], float(visit.t[-1] - visit.t[0])
-        tops = visit.states.argmax(axis=0)
-        for column, name in enumerate(phase.states):
-            series = visit.states[:, column]
-            peak = float(series[tops[column]]), space.origin + float(visit.t[tops[column]])
+        for name, series in _by_name(phase.states, visit.states, np.sum).items():
+            peak = float(series.max()), space.origin + float(visit.t[series.argmax()])
             figures.peaks[name] = max(figures.peaks.get(name, peak), peak)
             first[name], last[name] = first.get(name, abs(series[0])), abs(series[-1])
-        for name, total in zip(
-            phase.controls, np.diff(visit.t) @ (visit.controls[1:] + visit.controls[:-1]) / 2, strict=True
-        ):
-            figures.means[name] += float(total)
+        for name, series in _by_name(tuple(phase.controls), visit.controls, np.mean).items():
+            figures.means[name] += float(np.trapezoid(series, visit.t))
             lasting[name] += duration
-        for name, series in zip(phase.controls, visit.controls.T, strict=True):
             pieces[name].append(np.stack([space.origin + visit.t, abs(series)]))
     figures.bursts.update({name: _bursts(*np.hstack(own)) for name, own in pieces.items()})
     for spell in space.spells(outcome):
@@ -96,6 +92,15 @@ def _figures(space: Space, outcome: Outcome) -> Figures:
     for name, duration in lasting.items():
         figures.means[name] /= duration or math.inf
     return figures
+
+
+def _by_name(members: tuple[str, ...], table: Array, combine: Callable[..., Array]) -> dict[str, Array]:
+    """One series for each name, since a single member may differ much and matter little."""
+    found, first = {}, 0
+    for name, own in by_base_name(members).items():
+        found[name] = combine(table[:, first : first + len(own)], axis=1) if len(own) > 1 else table[:, first]
+        first += len(own)
+    return found
 
 
 def _bursts(t: Array, sizes: Array) -> list[float]:

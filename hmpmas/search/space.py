@@ -15,6 +15,7 @@ from hmpmas.problem.expression import (
     Control,
     Definition,
     Expression,
+    Lookup,
     OfVectors,
     Operation,
     State,
@@ -131,6 +132,8 @@ class Space:
             key: Hashable = type(node).__name__
             if isinstance(node, Constant):
                 key = np.asarray(node.value, dtype=float).tobytes()
+            elif isinstance(node, Lookup):
+                key = (node.times.tobytes(), node.rows.tobytes())
             elif isinstance(node, OfVectors):
                 key = (
                     key,

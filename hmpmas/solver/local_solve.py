@@ -13,17 +13,29 @@ from hmpmas.solver.local.directions.stages import widest_stage
 from hmpmas.solver.local.first_order import solve_first_order
 from hmpmas.solver.local.interior import FIRST_BARRIER, solve_interior
 from hmpmas.solver.local.loops import Descent
-from hmpmas.solver.local.schedule import windows_of
+from hmpmas.solver.local.schedule import room_after, windows_of
+from hmpmas.solver.local.stretching import has_passed_pins
 from hmpmas.solver.local.workspace import Workspace, new_workspace
 from hmpmas.solver.mesh.audit import Fault, Residual, audit_solution
 from hmpmas.solver.mesh.impulses import find_impulse
 from hmpmas.solver.mesh.leaps import leap
 from hmpmas.solver.mesh.refinement import halved, refined
 from hmpmas.solver.mesh.refitting import refit, refit_stretched
+from hmpmas.solver.pins import pinned
 from hmpmas.solver.plan import End, Leg, forget_prices, has_prices, regridded, steps_in
 from hmpmas.solver.solution import Job, Solution, keep_in_legs, note_what_binds
 from hmpmas.solver.status import Status
 from hmpmas.solver.trace import History, add_to_history, trace
+from hmpmas.solver.walls import (
+    Walls,
+    go_back,
+    is_at_a_break,
+    new_walls,
+    note_crossings,
+    put_up,
+    take_down,
+    try_other_side,
+)
 
 _MOST_GRIDS = 100
 # Under a barrier, the first grid is solved to this error, and each later one to this share of the last one's error.
@@ -62,6 +74,7 @@ class Progress(Struct):
     job: Job
     solution: Solution
     descent: Descent
+    walls: Walls
     max_steps: int
     second_order: bool
     aim: float
@@ -69,6 +82,7 @@ class Progress(Struct):
     time_curvature: float
     last_error: float
     stalls: int
+    changes_of_walls: int
     misses: int
     steep_ends: int
     refits: int
@@ -80,11 +94,16 @@ class Progress(Struct):
 def solve_locally(arena: Arena, context: Context, job: Job) -> Solution:
     progress = _begin(arena, context, job)
     solution = progress.solution
-    for _ in range(_MOST_GRIDS):
-        status = _solve_on_grid(progress)
+    grids = 0
+    while grids < _MOST_GRIDS:
+        iterations, status = context.iterations, _solve_on_grid(progress)
+        # A time may have many breaks to pass, and the limit on sweeps bounds that.
+        grids += status != Status.PASSED_PINS or context.iterations == iterations
         if context.stop == Status.INTERRUPTED:
             solution.status, solution.has_run = Status.INTERRUPTED, False
             return solution
+        if _moves_among_breaks(progress, status):
+            continue
         status = _mend(progress, status) if status < Status.INTERRUPTED else _judge(progress, status)
         if status != Status.RUNNING:
             solution.status = status
@@ -104,6 +123,7 @@ def _begin(arena: Arena, context: Context, job: Job) -> Progress:
         solution.legs[index] = regridded(arena, leg, duplicate(arena, leg.knots), leg.stride)
     for _ in range(job.halvings):
         solution.legs = halved(arena, solution.legs)
+    progress.walls = new_walls(arena, context.system, solution.legs)
     descent.history = solution.history = new(arena, History)
     solution.history.arena, solution.history.sweeps = arena, context.sweeps
     descent.sweep_limit = context.sweeps + job.max_sweeps
@@ -127,15 +147,63 @@ def _solve_on_grid(progress: Progress) -> int:
     grid, solution, descent = progress.job.grid, progress.solution, progress.descent
     release(grid)
     solution.has_run, solution.work = False, new(grid, Workspace)
-    windows = windows_of(grid, progress.context, solution.legs)
+    windows = windows_of(
+        grid, progress.context, solution.legs, progress.walls.floors, progress.walls.ceilings
+    )
     if len(windows) == 0:
         return Status.INFEASIBLE
+    system, start = progress.context.system, 0.0
+    for index, leg in enumerate(solution.legs if len(system.pins) > 0 else solution.legs[:0]):
+        first, last = room_after(windows[index], start)
+        leg.end = clipped(leg.end, first, last)
+        solution.legs[index], start = pinned(progress.arena, system, leg, start), leg.end
     work = solution.work = new_workspace(grid, new_stepper(grid, progress.context), solution.legs, windows)
     descent.short_steps, descent.least_damping, descent.corrector = 0, 0.0, new(grid, Preconditioner)
     status = _by_second_order(progress, work) if progress.second_order else _by_first_order(progress, work)
     if work.has_run:
         keep_in_legs(progress.arena, work, progress.second_order and status != Status.NEEDS_NEW_MARGINS)
-    return status
+    return Status.PASSED_PINS if status == Status.CONVERGED and has_passed_pins(work) else status
+
+
+@compiled
+def _moves_among_breaks(progress: Progress, status: int) -> bool:
+    """True if the solve is to go on with its times in other places, or with other walls around them."""
+    walls, work, legs = progress.walls, progress.solution.work, progress.solution.legs
+    if not work.has_run or len(progress.context.system.pins) == 0:
+        return False
+    if status == Status.PASSED_PINS:
+        note_crossings(walls, work, legs)
+    elif _may_rest_on_a_kink(progress, status):
+        return put_up(walls, work, legs)
+    elif status == Status.CONVERGED:
+        goes_back = go_back(walls, work, legs, True, progress.aim)
+        if not (goes_back or (walls.are_up and try_other_side(walls, work, legs, progress.aim))):
+            return False
+    elif walls.is_trying and (status == Status.STALLED or status == Status.INFEASIBLE):
+        go_back(walls, work, legs, False, progress.aim)
+    elif (
+        status == Status.STALLED or status == Status.INFEASIBLE
+    ) and progress.changes_of_walls < _MOST_STALLS:
+        # A kink may be what stalls a time, and a wall what keeps a guard from being met.
+        progress.changes_of_walls += 1
+        if walls.are_up:
+            take_down(walls)
+        elif status == Status.INFEASIBLE or not put_up(walls, work, legs):
+            return False
+    else:
+        return False
+    if work.barrier > 0:
+        progress.barrier = max(
+            work.barrier / work.scale, 0.0 if status == Status.PASSED_PINS else progress.aim
+        )
+    return True
+
+
+@compiled
+def _may_rest_on_a_kink(progress: Progress, status: int) -> bool:
+    is_roaming = not progress.walls.are_up and progress.changes_of_walls == 0
+    has_stopped = status == Status.CONVERGED or status == Status.NEEDS_SECOND_ORDER
+    return is_roaming and has_stopped and is_at_a_break(progress.solution.work)
 
 
 @compiled

@@ -119,7 +119,7 @@ def interpolated(arena: Arena, rows: Matrix, places: Vector, wanted: Vector) -> 
     for i, place in enumerate(wanted):
         while k + 2 < len(places) and places[k + 1] <= place:
             k += 1
-        share = (place - places[k]) / (places[k + 1] - places[k])
+        share = (place - places[k]) / (places[k + 1] - places[k]) if places[k + 1] > places[k] else 1.0
         for j in range(rows.shape[1]):
             found[i, j] = rows[k + 1, j] if share >= 1 else rows[k, j] + share * (rows[k + 1, j] - rows[k, j])
     return found

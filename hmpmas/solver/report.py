@@ -5,7 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from hmpmas.problem.definition import Autonomous, Phase
+import numpy as np
+
+from hmpmas.problem.definition import Autonomous, Phase, time_rounding
+from hmpmas.problem.indexing.members import base_name
 from hmpmas.result.types import (
     Array,
     ConstraintResult,
@@ -20,6 +23,8 @@ from hmpmas.solver.tables import Fact, Series
 
 # A compartment is reported as negative below this share of the largest state.
 _NEGATIVE = 1e-6
+# A node that is farther than this share of the way from a jump to its pin is on the pin.
+_NEAR_A_PIN = 0.99
 # Margins from guards are reported if they cost more than this many tolerances.
 _DEAR_MARGINS = 100
 
@@ -35,6 +40,7 @@ class Report:
         self.phases = [self._phase(index, leg.series.copy()) for index, leg in enumerate(legs)]
 
     def _phase(self, index: int, series: Array) -> PhaseResult:
+        series, at_jumps = self._without_slivers(series)
         problem, limits, rows = self._problem, self._limits[index], list(series)
         phase, origin = problem.phases[index], self._engine.model.origin
         masses = rows[len(rows) - len(limits) :]
@@ -46,6 +52,8 @@ class Report:
             ends_run = t[-1] == self._engine.horizon
             t += origin
             t[-1] = problem.end.value if ends_run else t[-1]
+        for point, time in at_jumps.items():
+            t[point] = time
         return PhaseResult(
             name=phase.name,
             ending=self._outcome.course[index],
@@ -62,6 +70,22 @@ class Report:
             },
             guard_multipliers=masses[-1] if isinstance(phase.until, Autonomous) and limits[-1][1] else None,
         )
+
+    def _without_slivers(self, series: Array) -> tuple[Array, dict[int, float]]:
+        """A jump in the data keeps two points: the last instant before it, and its own. With the time for each."""
+        problem, sliver = self._problem, self._engine.model.system.sliver
+        jumps = np.array([time for time, is_jump in problem.breaks if is_jump])
+        if not len(jumps):
+            return series, {}
+        t, places = series[Series.TIME], jumps - self._engine.model.origin
+        nearest = np.searchsorted((places[1:] + places[:-1]) / 2, t)
+        sides = (t - places[nearest]) / (sliver / 2)
+        sides[[0, -1]] = math.inf
+        kept = abs(sides) > _NEAR_A_PIN
+        sides, times = sides[kept], jumps[nearest[kept]]
+        step = 2 * time_rounding(problem.start.value, problem.end.value)
+        before, after = (np.flatnonzero(abs(sides - side) < 1 - _NEAR_A_PIN).tolist() for side in (-1, 1))
+        return series[:, kept].copy(), {k: times[k] - step for k in before} | {k: times[k] for k in after}
 
     def switches(self) -> Iterator[Switch]:
         for phase, facts, before, after in zip(
@@ -134,8 +158,8 @@ def _negative_compartments(phase: Phase, result: PhaseResult, reported: set[str]
     compartments = {end for flow in phase.flows for end in (flow.source, flow.target)}
     largest = max(float(abs(series).max()) for series in result.states.values())
     for name, series in result.states.items():
-        if name in compartments and name not in reported and series.min() < -_NEGATIVE * largest:
-            reported.add(name)
+        if base_name(name) in compartments - reported and series.min() < -_NEGATIVE * largest:
+            reported.add(base_name(name))
             yield (
                 f"Compartment {name} goes negative in phase {phase.name} ({series.min():.3g} at "
                 f"t = {result.t[series.argmin()]:.4g}). Does each flow out of it stop when it is empty?"

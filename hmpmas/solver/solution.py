@@ -18,8 +18,9 @@ from hmpmas.jit.language import (
     vector,
 )
 from hmpmas.model.system import Until
+from hmpmas.solver.local.anchoring import place_nodes
 from hmpmas.solver.local.crossover import constraint_binds
-from hmpmas.solver.local.run import Row, Track, by_knot, by_node
+from hmpmas.solver.local.run import Row, Track, by_knot, by_node, follow_nodes
 from hmpmas.solver.local.schedule import Rule
 from hmpmas.solver.local.workspace import Workspace, final_decisions
 from hmpmas.solver.mesh.audit import Audit
@@ -67,8 +68,12 @@ class Solution(Struct):
 @compiled
 def keep_in_legs(arena: Arena, work: Workspace, with_prices: bool) -> None:
     """So that the next grid, or the next solve, can go on from here."""
-    decisions = final_decisions(work)
-    for track in work.run.tracks:
+    decisions, start = final_decisions(work), 0.0
+    for index, track in enumerate(work.run.tracks):
+        twin = work.trial.tracks[index]
+        place_nodes(twin.anchoring, twin.nodes, start, decisions[track.first_decision])
+        follow_nodes(twin)
+        start = decisions[track.first_decision]
         leg, n, nodes, watched = track.leg, track.model.states, len(track.nodes), track.model.watch.outputs
         leg.end, leg.states = decisions[track.first_decision], matrix(arena, nodes, n)
         copy(flat(leg.controls), flat(by_knot(track, decisions)))

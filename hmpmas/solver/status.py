@@ -8,25 +8,26 @@ from enum import IntEnum
 class Status(IntEnum):
     """A result's `status` is the name in lower case."""
 
-    # These six pass between the solver's own loops, and no result has them.
+    # These seven pass between the solver's own loops, and no result has them.
     RUNNING = 0
     NEEDS_FINER_STEPS = 1
     NEEDS_SECOND_ORDER = 2
     NEEDS_NEW_MARGINS = 3
     OUTGROWN = 4
-    INTERRUPTED = 5
+    PASSED_PINS = 5
+    INTERRUPTED = 6
 
-    CONVERGED = 6
-    SWEEP_LIMIT = 7
-    ITERATION_LIMIT = 8
-    TIME_LIMIT = 9
-    GRID_LIMIT = 10
-    SEARCH_INCOMPLETE = 11
-    STALLED = 12
-    INFEASIBLE = 13
-    NOT_FINITE = 14
-    UNBOUNDED = 15
-    IMPULSE = 16
+    CONVERGED = 7
+    SWEEP_LIMIT = 8
+    ITERATION_LIMIT = 9
+    TIME_LIMIT = 10
+    GRID_LIMIT = 11
+    SEARCH_INCOMPLETE = 12
+    STALLED = 13
+    INFEASIBLE = 14
+    NOT_FINITE = 15
+    UNBOUNDED = 16
+    IMPULSE = 17
 
 
 MESSAGES = {

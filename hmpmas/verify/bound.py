@@ -12,6 +12,7 @@ from hmpmas.problem.expression import (
     Control,
     Definition,
     Expression,
+    Lookup,
     OfVectors,
     Operation,
     State,
@@ -37,11 +38,15 @@ def _never_negative(problem: Problem) -> bool:
     def visit(node: Expression, parts: list[bool]) -> bool:
         if node in constants:
             return bool(np.all(constants[node] >= 0))
+        if isinstance(node, Lookup):
+            return bool((node.rows >= 0).all())
         if not isinstance(node, Operation):
             return isinstance(node, Definition | OfVectors) and all(parts)
         match node.operator:
             case "abs" | "exp" | "sqrt":
                 return True
+            case "choice":
+                return all(parts[1:])
             case "max":
                 return any(parts)
             case "^":

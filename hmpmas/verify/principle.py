@@ -175,6 +175,10 @@ class Principle:
         explicit, gains = np.hstack(track.hamiltonian_slopes("t")), pushed
         gains[:-1] += track.integrate(explicit, 1 - GAUSS_POINTS)
         gains[1:] += track.integrate(explicit, GAUSS_POINTS)
+        if track.slivers.any():
+            # Where the data jump, so does H. Single points tell only roughly by how much.
+            jumps = np.diff(phase.at(nodes, "hamiltonian")[:, 0]) * track.slivers
+            gains[1:] += np.c_[jumps, np.abs(jumps)]
         first, open_first = _averaged_end(-nodes.t[::-1], values[::-1], -gains[::-1, 0], gains[::-1, 1])
         last, open_last = _averaged_end(nodes.t, values, gains[:, 0], gains[:, 1])
         size = (abs(values.sum()) + track.integrate(terms).sum()) / length
@@ -222,7 +226,9 @@ class Principle:
             if times[k + 1] == times[k] and (excess > -_NEAR).any():
                 # A limit that is only just met in an instant may forbid the phase to last.
                 rows.append(unit[k + 1] - unit[k])
-            if self.endings[k] in _BY_GUARD and not track.phase.guard_watches_states:
+            # The cost has a kink where a switch passes a jump in the data, and H shows only one side of it.
+            on_a_jump = self.model.breaks.is_near(times[k + 1], _ON_CORNER * self.model.horizon)
+            if on_a_jump or (self.endings[k] in _BY_GUARD and not track.phase.guard_watches_states):
                 rows += [unit[k + 1], -unit[k + 1]]
         return rows
 

@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hmpmas.result.datasets import Indexed
 from hmpmas.result.layout import series_columns
 from hmpmas.result.metrics import timeline
 from hmpmas.result.types import Result
@@ -15,12 +16,15 @@ from hmpmas.verify.report import Check, fact
 
 
 def timeline_check(group: h5py.Group, result: Result) -> Check:
-    return fact("timeline", _differences(group, {"timeline": series_columns(timeline(result))}))
+    return fact(
+        "timeline",
+        _differences(group, {"timeline": series_columns(timeline(result), result.problem.indexing)}),
+    )
 
 
 def _differences(group: h5py.Group, expected: dict[str, Any]) -> Iterator[str]:
-    for name, values in expected.items():
-        found = group.get(name)
+    for name, column in expected.items():
+        found, values = group.get(name), column.values if isinstance(column, Indexed) else column
         if isinstance(values, dict) and isinstance(found, h5py.Group):
             yield from _differences(found, values)
         elif not isinstance(found, h5py.Dataset) or not np.array_equal(found[()], values, equal_nan=True):

@@ -36,6 +36,9 @@ class Loops:
     def total(self, column: Node, positions: Positions, size: int) -> Node:
         return self._graph.total([(column, positions)], size)
 
+    def lookup(self, time: Node, times: Any, rows: Any) -> Node:
+        return self._graph.lookup(time, times, rows)
+
     def apply(self, operator: str, *operands: Node | float) -> Node:
         return self._graph.apply(operator, *operands)
 

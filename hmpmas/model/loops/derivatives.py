@@ -43,6 +43,8 @@ _SLOPES: dict[str, tuple[Callable[..., Node | float] | None, ...]] = {
     "abs": (lambda y, a: _of("sign", a),),
     "sign": (None,),
     "is_zero": (None,),
+    "piece": (None,),
+    "row": (None,),
     "+": (lambda y, a, b: 1, lambda y, a, b: 1),
     "*": (lambda y, a, b: b, lambda y, a, b: a),
     "/": (lambda y, a, b: _over(1, b), lambda y, a, b: -(y / b)),

@@ -78,7 +78,7 @@ class Graph:
         self._indices: dict[bytes, Index] = {}
 
     def _node(self, operator: str, operands: tuple[Node, ...], size: int, data: Any = None) -> Node:
-        key = operator, operands, size, data.tobytes() if operator == "values" else data
+        key = operator, operands, size, data.tobytes() if isinstance(data, np.ndarray) else data
         if key not in self._nodes:
             self._nodes[key] = Node(self, operator, operands, size, data)
         return self._nodes[key]
@@ -120,6 +120,10 @@ class Graph:
         if operator == "^" and last.is_number(2):
             return first * first
         return self._node(operator, operands, max(operand.size for operand in operands))
+
+    def lookup(self, time: Node, times: Any, rows: Any) -> Node:
+        """A "piece" is how many of the times have been reached, and a "row" is that row of a table."""
+        return self._node("row", (self._node("piece", (time,), 1, times),), rows.shape[1], rows)
 
     def take(self, source: Node, positions: Any) -> Node:
         index = self.index(positions)

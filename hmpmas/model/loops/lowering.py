@@ -128,6 +128,16 @@ class _Lowering:
             return double(node.data)
         if node.operator in _IN_MEMORY:
             return self.emit(f"load double, ptr {self.address(self.arrays[node], step)}")
+        if node.operator == "piece":
+            time = self.scalars[node.operands[0]]
+            return self.emit(
+                f"call i64 @piece(ptr {self.table(node.data)}, i64 {len(node.data)}, double {time})"
+            )
+        if node.operator == "row":
+            row = self.address(
+                self.table(node.data), self.emit(f"mul i64 {self.scalars[node.operands[0]]}, {node.size}")
+            )
+            return self.emit(f"load double, ptr {self.address(row, step)}")
         if node.operator == "take" and node.operands[0].size == 1:
             return self.scalars[node.operands[0]]
         if node.operator == "take":

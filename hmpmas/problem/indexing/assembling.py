@@ -14,7 +14,6 @@ from hmpmas.problem.expression import (
     Element,
     Expression,
     IndexedParameter,
-    Parameter,
     Positions,
     Stack,
     Values,
@@ -126,7 +125,7 @@ def indexed_parameter(
 ) -> IndexedParameter:
     """Zeros that no other parameter can change are left out of a large table, if they are most of it."""
     shape, values = ledger.groups.shape(name), ledger.array(body)
-    if not any(isinstance(node, Parameter | IndexedParameter) for node in walk([body])):
+    if not ledger.has_parameters(body):
         kept = np.flatnonzero(values)
         if not is_dense and len(shape) > 1 and ledger.tensors.count(shape) > max(SMALL, 2 * len(kept)):
             values, places = values[kept], kept if places is None else places[kept]

@@ -6,13 +6,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from hmpmas.problem.breaks import test_of
+from hmpmas.problem.evaluate import CHOICE
 from hmpmas.problem.expression import Expression, Number, Parameter, Radius, Stack, Values
 from hmpmas.problem.indexing.groups import Slot
 from hmpmas.problem.indexing.members import shifted
 from hmpmas.problem.indexing.tensors import Factor, Indices, Tensor
 from hmpmas.problem.ledger import Ledger
 from hmpmas.problem.mistakes import Mistake, listing, quote, suggestion
-from hmpmas.problem.syntax import REDUCTIONS, Formula, Opening, Reference, Size
+from hmpmas.problem.syntax import COMPARISONS, REDUCTIONS, Formula, Opening, Reference, Size
 
 _ONE = Tensor(Number(1.0))
 
@@ -26,19 +28,26 @@ def whole(ledger: Ledger, name: str, node: Expression) -> Tensor:
     return Tensor(node, indices, ledger.places.get(node))
 
 
-def tensor_of(ledger: Ledger, formula: Formula, named: Mapping[str, Expression], bound: Indices) -> Tensor:
+def tensor_of(
+    ledger: Ledger, formula: Formula, named: Mapping[str, Expression], bound: Indices, is_instant: bool
+) -> Tensor:
     """`named` lacks the names that are indices. `bound` are those of the left side. Raises `Mistake`."""
-    return _Reader(ledger, formula, named, bound).read()
+    return _Reader(ledger, formula, named, bound, is_instant).read()
 
 
 class _Reader:
     """The stack holds products that are not yet multiplied out, since a sum may do that in a better order."""
 
     def __init__(
-        self, ledger: Ledger, formula: Formula, named: Mapping[str, Expression], bound: Indices
+        self,
+        ledger: Ledger,
+        formula: Formula,
+        named: Mapping[str, Expression],
+        bound: Indices,
+        is_instant: bool,
     ) -> None:
         self.ledger, self.groups, self.tensors = ledger, ledger.groups, ledger.tensors
-        self.formula, self.named = formula, named
+        self.formula, self.named, self.is_instant = formula, named, is_instant
         # The indices of the left side, and then those of each sum that is open.
         self.bound = [bound]
         self.stack: list[list[Factor]] = []
@@ -106,6 +115,10 @@ class _Reader:
             return [factor for factors in operands for factor in factors]
         if operator == "/":
             return [*operands[0], Factor(self.multiplied(operands[1]), divides=True)]
+        if operator in COMPARISONS:
+            left, right = map(self.multiplied, operands)
+            return [Factor(test_of(self.ledger, operator, left, right, self.is_instant, self.formula.text))]
+        operator = {"and": "min", "if": CHOICE}.get(operator, operator)
         if operator in REDUCTIONS and len(operands) == 1:
             return self.reduce(operator, operands[0])
         return [Factor(self.tensors.combine(operator, [self.multiplied(each) for each in operands]))]
@@ -120,6 +133,9 @@ class _Reader:
                     f"names with and without indices in {name}()", "indices on all of them", fix
                 )
             over = bare[0]
+        if name == "spectral_radius" and len(over) < 2:
+            # It can only mean the whole matrix, though the left side have one of these indices.
+            over = tuple(dict.fromkeys(index for tensor, _ in factors for index in tensor.indices))
         if not over and name in ("min", "max") and not sets:
             raise self.mistake(f"{quote(name)} with 1 argument", "two or more", f"write {name}(a, b)")
         if not over:

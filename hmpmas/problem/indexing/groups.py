@@ -32,7 +32,9 @@ Mention = tuple[KeyPath, tuple[str, ...]]
 class Groups:
     """A count may be a parameter, and a parameter may need a group, so each is settled when first needed."""
 
-    def __init__(self, document: Mapping[str, Any], report: Report, files: Files) -> None:
+    def __init__(
+        self, document: Mapping[str, Any], report: Report, files: Files, known: Indexing | None = None
+    ) -> None:
         self.report, self.files = report, files
         self.written: Mapping[str, Any] = document.get("groups", {})
         self.indices = {name: name for name in self.written}
@@ -48,7 +50,10 @@ class Groups:
         self.mentions: dict[str, list[Mention]] = {}
         # The value of a top-level parameter, or of an expression of them. None if there is no such parameter.
         self.constant: Callable[[KeyPath, Any], float | None] = lambda path, value: None
-        self._axes: dict[str, Axis | None] = {}
+        self._axes: dict[str, Axis | None] = {
+            group: Axis(group, labels, not isinstance(self.written[group], list | Mapping))
+            for group, labels in (known.labels.items() if known else ())
+        }
         self._positions: dict[str, dict[str, int]] = {}
         self._shapes: dict[str, Shape] = {}
 

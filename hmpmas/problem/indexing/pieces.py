@@ -16,7 +16,17 @@ from hmpmas.problem.ledger import Ledger
 from hmpmas.problem.mistakes import KeyPath, Mistake, quote
 from hmpmas.problem.syntax import NAME, flow_ends
 
-_SECTIONS = ("parameters", "initial", "definitions", "dynamics", "jump", "controls", "flows", "constraints")
+_SECTIONS = (
+    "parameters",
+    "initial",
+    "series",
+    "definitions",
+    "dynamics",
+    "jump",
+    "controls",
+    "flows",
+    "constraints",
+)
 
 
 class Piece(NamedTuple):

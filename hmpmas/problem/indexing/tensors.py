@@ -49,6 +49,8 @@ class Tensors:
         self._size_of = size_of
         # Of the vectors. Any other node is a scalar.
         self.lengths: dict[Expression, int] = {}
+        # Those that `take` must not copy, since they are known by their identity.
+        self.kept_whole: set[Expression] = set()
 
     def sizes(self, indices: Sequence[str]) -> tuple[int, ...]:
         return tuple(map(self._size_of, indices))
@@ -88,7 +90,7 @@ class Tensors:
         thins, done, stack = len(positions) < self.lengths[node], dict[Expression, Expression](), [node]
         while stack:
             current = stack[-1]
-            enters = thins and type(current) is Operation
+            enters = thins and type(current) is Operation and current not in self.kept_whole
             if waiting := [x for x in children(current) if enters and x in self.lengths and x not in done]:
                 stack += waiting
                 continue

@@ -14,15 +14,15 @@ from hmpmas.problem.text import read_bytes
 
 @dataclass
 class Files:
-    """By their names in the problem. One that is not `kept` is looked for in `folder`."""
+    """By their names in the problem. One that is not `kept` is looked for in `folder`; a stored problem has none."""
 
-    folder: Path = Path()
+    folder: Path | None = None
     kept: Mapping[str, bytes] = field(default_factory=dict)
     used: dict[str, bytes] = field(default_factory=dict)
 
     def again(self) -> Files:
         """For another load, which may use other files."""
-        return Files(self.folder, self.used)
+        return Files(self.folder, {**self.kept, **self.used})
 
     def read(self, name: str, or_here: bool = False) -> bytes:
         """With `or_here` the working folder comes second, as suits a name from the command line."""
@@ -31,10 +31,16 @@ class Files:
         return self.used[name]
 
     def _from_disk(self, name: str, or_here: bool) -> bytes:
+        if not name.isprintable():
+            raise Mistake(
+                f"the path {quote(name)}", "printable characters", "in a Windows path, write / for \\"
+            )
         if "://" in name:
             raise Mistake(f"the address {quote(name)}", "a file", "download it, and give its path")
-        spellings = [name, name.replace("\\", "/")]
-        paths = [folder / each for folder in [self.folder, Path()][: 1 + or_here] for each in spellings]
+        folders = [*filter(None, [self.folder]), *[Path()] * or_here]
+        if not folders:
+            raise Mistake(quote(name), "one of the tables that are stored with the problem")
+        paths = [folder / spelling for folder in folders for spelling in (name, name.replace("\\", "/"))]
         path = next((path for path in paths if _exists(path)), paths[0])
         try:
             if _exists(path) and not path.is_file():

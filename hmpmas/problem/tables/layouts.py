@@ -60,15 +60,7 @@ def _long_form(sheet: Sheet, axes: Sequence[Axis]) -> Entries:
     places = sheet.open_columns([*source.keys, *filter(None, [source.value])])
     keys = places[: len(axes)]
     value = places[-1] if source.value else only_column(sheet, value_columns(sheet, keys))
-    members = np.empty((len(axes), len(sheet.rows)), dtype=np.int64)
-    for axis in dict.fromkeys(axes):
-        own = [k for k, other in enumerate(axes) if other == axis]
-        members[own] = along_keys(sheet, axis, [sheet.labels(keys[k]) for k in own])
-    kept = np.flatnonzero((members != OTHER).all(axis=0))
-    if not len(kept):
-        raise sheet.mistake(0, "no row whose keys are all members", "at least one", "check `keys`")
-    sheet.rows = [sheet.rows[k] for k in kept]
-    flat = np.ravel_multi_index(tuple(members[:, kept]), [len(axis.labels) for axis in axes])
+    flat = keyed_places(sheet, axes, keys)
     distinct, firsts, owners = np.unique(flat, return_index=True, return_inverse=True)
     if len(distinct) < len(flat) and source.repeats != "add":
         again = int(np.flatnonzero(firsts[owners] != np.arange(len(flat)))[0])
@@ -77,6 +69,19 @@ def _long_form(sheet: Sheet, axes: Sequence[Axis]) -> Entries:
         found = f"the key {listing(row.at(k) for k in keys)} again"
         raise sheet.mistake(row.line, found, f"each once (it is also in row {first.line})", fix)
     return Entries(distinct, np.bincount(owners, sheet.numbers([value])[:, 0]).astype(float))
+
+
+def keyed_places(sheet: Sheet, axes: Sequence[Axis], keys: Sequence[int]) -> NDArray[np.int64]:
+    """Of each row. Those with other labels than the members' are dropped from the sheet."""
+    members = np.empty((len(axes), len(sheet.rows)), dtype=np.int64)
+    for axis in dict.fromkeys(axes):
+        own = [k for k, other in enumerate(axes) if other == axis]
+        members[own] = along_keys(sheet, axis, [sheet.labels(keys[k]) for k in own])
+    kept = np.flatnonzero((members != OTHER).all(axis=0))
+    if not len(kept):
+        raise sheet.mistake(0, "no row whose keys are all members", "at least one", "check `keys`")
+    sheet.rows = [sheet.rows[k] for k in kept]
+    return np.ravel_multi_index(tuple(members[:, kept]), [len(axis.labels) for axis in axes])
 
 
 def value_columns(sheet: Sheet, taken: Sequence[int | None]) -> list[int]:
@@ -170,12 +175,14 @@ def _take_numbers_as_header(sheet: Sheet, axis: Axis) -> None:
     down = [row.at(start) for row in sheet.rows[1:]]
     whole = [corner, *names] if is_number(corner) else names
     is_labels = is_numbering(whole) or (not axis.is_counted and known_share(axis, whole) == 1)
-    stands_out = not is_number(corner) and all(down) and (not corner or all(map(is_number, down)))
+    stands_out = all(down) and (not corner or (is_text(corner) and all(map(is_number, down))))
     if down and (is_labels or _keys(down) == _keys(names) or stands_out):
         sheet.take_header(0)
 
 
 def _grid(sheet: Sheet, down: Axis, across: Axis) -> Entries:
+    if all(is_number(cell) for row in sheet.rows[:2] for cell in row.cells):
+        _refuse_transposed(sheet, down, across, len(sheet.rows[0].cells))
     if sheet.header is None and (len(sheet.rows) != len(down.labels) or not down.is_counted):
         is_plain = len(sheet.rows) == len(down.labels) and all(
             map(is_number, filter(None, sheet.rows[0].cells))

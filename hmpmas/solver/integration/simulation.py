@@ -23,6 +23,7 @@ from hmpmas.solver.context import Context
 from hmpmas.solver.integration.fitting import PERIODS, fit_leg, guard_at, relative_excess
 from hmpmas.solver.integration.stepper import Stepper, new_stepper
 from hmpmas.solver.linear_algebra import clipped
+from hmpmas.solver.pins import pinned
 from hmpmas.solver.plan import End, Leg, Plan, even_knots, forget_solution, is_timeless, regridded
 
 # A guard this near, relative to its size, is met: that is rounding.
@@ -114,6 +115,7 @@ def _unfold(arena: Arena, stepper: Stepper, recipe: Recipe, index: int, first_le
         leg = _even_leg(
             arena, phase, ending, end, max(first_steps(context.steps, (end - start) / system.horizon), looks)
         )
+        leg = pinned(arena, system, leg, start)
         _set_controls(leg, start, system.horizon, recipe.levels, first_level)
         copy(row[phase.model.states :], leg.controls[0])
         guard, rate = guard_at(stepper, leg, row)
@@ -126,7 +128,7 @@ def _unfold(arena: Arena, stepper: Stepper, recipe: Recipe, index: int, first_le
                 ending, end = End.GUARD, crossing
     share = (end - start) / system.horizon
     steps = max(first_steps(context.steps, share), math.ceil(share * recipe.least_steps))
-    leg = _even_leg(arena, phase, ending, end, steps)
+    leg = pinned(arena, system, _even_leg(arena, phase, ending, end, steps), start)
     _set_controls(leg, start, system.horizon, recipe.levels, first_level)
     return leg
 

@@ -10,6 +10,7 @@ from hmpmas.model.system import Exit, Map
 from hmpmas.solver.integration.step import retreat
 from hmpmas.solver.integration.stepper import tableau_of
 from hmpmas.solver.linear_algebra import largest
+from hmpmas.solver.local.anchoring import length_slopes, time_slopes
 from hmpmas.solver.local.forward import is_located
 from hmpmas.solver.local.run import Adjoint, Row, Run, Track, by_knot, of_step
 from hmpmas.solver.local.schedule import Rule
@@ -102,19 +103,21 @@ def costate_equation(run: Run, track: Track, adjoint: Adjoint, step: int, cost_w
     copy(costate, adjoint.costates[step + 1])
     hamiltonian, by_start, by_end = 0.0, 0.0, 0.0
     for i, share in enumerate(tableau_of(stepper, implicit).c):
-        gradient, place = stepper.gradients[i], track.nodes[step] + share * width
+        gradient = stepper.gradients[i]
+        with_start, with_end = time_slopes(track.anchoring, step, share)
         later = h * (step - interval * track.stride + share) / track.stride
         add_scaled(costate, h, gradient[:n])
         for j in range(model.controls):
             left[j] += (h - later) * gradient[n + j]
             right[j] += later * gradient[n + j]
         hamiltonian += dot(rates[i], stepper.weights[i])
-        by_start += (1 - place) * gradient[n + model.controls]
-        by_end += place * gradient[n + model.controls]
+        by_start += with_start * gradient[n + model.controls]
+        by_end += with_end * gradient[n + model.controls]
         if len(run.by_constants) > 0:
             _add_by_constants(run, model.flow, stages[i], stepper.weights[i], h)
-    adjoint.by_start += h * by_start - width * hamiltonian
-    adjoint.by_end += h * by_end + width * hamiltonian
+    with_start, with_end = length_slopes(track.anchoring, step, step + 1)
+    adjoint.by_start += h * by_start + with_start * hamiltonian
+    adjoint.by_end += h * by_end + with_end * hamiltonian
 
 
 @compiled
@@ -171,8 +174,8 @@ def _pull_back(
     share = (node - interval * track.stride) / track.stride
     add_scaled(adjoint.by_controls[interval], 1 - share, gradient[n : n + m])
     add_scaled(adjoint.by_controls[interval + 1], share, gradient[n : n + m])
-    adjoint.by_start += (1 - track.nodes[node]) * gradient[n + m]
-    adjoint.by_end += track.nodes[node] * gradient[n + m]
+    adjoint.by_start += track.anchoring.with_start[node] * gradient[n + m]
+    adjoint.by_end += track.anchoring.with_end[node] * gradient[n + m]
     if len(run.by_constants) > 0:
         _add_by_constants(run, function, track.rows[node], weights, 1.0)
 

@@ -7,8 +7,9 @@ from enum import IntEnum
 
 from hmpmas.jit.language import Arena, Struct, Vector, compiled, fill, new, new_list, struct, vector
 from hmpmas.model.system import Exit, Until
+from hmpmas.problem.definition import OUT_OF_FORCE
 from hmpmas.solver.integration.simulation import GUARD_TIE
-from hmpmas.solver.local.run import Row, Run, Track, cell, run_length
+from hmpmas.solver.local.run import Row, Run, Track, cell, holds_a_jump, run_length
 from hmpmas.solver.local.scaling import constraint_scale, typical_moves
 from hmpmas.solver.local.schedule import MARGIN, Rule
 from hmpmas.solver.plan import End
@@ -65,7 +66,7 @@ def measure_constraints(arena: Arena, run: Run, constraints: Constraints) -> Non
         for place in range(watch.outputs):
             excess = 0.0
             for watched in track.watched:
-                excess = max(excess, abs(watched[place]))
+                excess = max(excess, abs(watched[place]) if watched[place] > OUT_OF_FORCE else 0.0)
             bound = track.leg.phase.thresholds[place]
             moves = typical_moves(arena, run, track) if not 0 < bound <= excess else run.values
             scale = constraint_scale(run, track.rows, moves, watch, place, bound, excess)
@@ -116,6 +117,11 @@ def _along_leg(run: Run, track: Track, constraints: Constraints, place: int, sca
         given = node == 0 and track.first_decision == 0 and track.model.steered[place] == 0
         _set(constraints, row, Kind.CHECKED if given else Kind.INEQUALITY, 0.0, scale)
         constraints.weights[row] = share * cell(track.nodes, node)
+        # Within a sliver, the controls are between those of the jump's two sides.
+        if run.values[row] <= OUT_OF_FORCE or (
+            node % track.stride > 0 and holds_a_jump(run, track, node // track.stride)
+        ):
+            constraints.kinds[row] = Kind.ABSENT
 
 
 @compiled

@@ -8,6 +8,7 @@ from hmpmas.jit.language import compiled, copy, dot, flat
 from hmpmas.model.system import Exit
 from hmpmas.solver.integration.step import advance, begin_leg
 from hmpmas.solver.linear_algebra import clipped
+from hmpmas.solver.local.anchoring import place_nodes
 from hmpmas.solver.local.run import Row, Run, Track, of_step
 from hmpmas.solver.local.schedule import Rule, room_after
 from hmpmas.solver.plan import End
@@ -67,6 +68,7 @@ def integrate_leg(run: Run, track: Track) -> bool:
 
 @compiled
 def open_leg(run: Run, track: Track) -> None:
+    place_nodes(track.anchoring, track.nodes, track.start, track.end)
     row = track.rows[0]
     copy(row[track.model.states :], track.controls[0])
     row[-2] = track.start

@@ -15,8 +15,9 @@ from hmpmas.solver.local.directions.quasi_newton import QuasiNewton, learn, quas
 from hmpmas.solver.local.directions.riccati import Riccati, riccati_step
 from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.line_search import ROUNDING, line_search
+from hmpmas.solver.local.run import follow_nodes
 from hmpmas.solver.local.scaling import gross_cost
-from hmpmas.solver.local.stretching import has_outgrown_grid
+from hmpmas.solver.local.stretching import has_outgrown_grid, has_passed_pins
 from hmpmas.solver.local.workspace import Workspace, has_controlled_times, remember_constants, sweep_back
 from hmpmas.solver.status import Status
 from hmpmas.solver.trace import History, add_to_history, trace
@@ -165,6 +166,11 @@ def take_step(work: Workspace, descent: Descent, outer: bool) -> int:
             descent.riccati.damping if descent.direction == Direction.RICCATI else descent.least_damping
         )
     trace(work, Loop.OUTER if outer else Loop.INNER, descent.direction, promised, length)
+    if has_passed_pins(work):
+        return Status.PASSED_PINS
+    if length > 0:
+        for track in work.run.tracks:
+            follow_nodes(track)
     if has_outgrown_grid(work):
         return Status.OUTGROWN
     if first_order and outer and not take_curvatures(work, descent.quasi_newton):

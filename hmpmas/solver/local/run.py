@@ -25,7 +25,9 @@ from hmpmas.jit.language import (
 )
 from hmpmas.model.system import Map, PhaseModel
 from hmpmas.solver.integration.stepper import MOST_STAGES, Stepper
+from hmpmas.solver.local.anchoring import Anchoring, new_anchoring
 from hmpmas.solver.local.schedule import Rule, Window
+from hmpmas.solver.pins import is_sliver
 from hmpmas.solver.plan import Leg, nodes_of
 
 _LEAST_LENGTH = 1e-6
@@ -65,6 +67,7 @@ class Track(Struct):
     # How many of its start and end are variables of a Riccati pass: both, or none if no time of the run is free.
     times: int
     nodes: Vector
+    anchoring: Anchoring
     first_decision: int
     first_value: int
     first_exit: int
@@ -126,6 +129,8 @@ def new_run(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list[Windo
         track.leg, track.model, track.window, track.stride = leg, model, windows[index], leg.stride * split
         track.exit = model.switch if index + 1 < len(legs) else model.finish
         track.nodes, track.times = nodes_of(arena, leg.knots, track.stride), times
+        start = legs[index - 1].end if index > 0 else 0.0
+        track.anchoring = new_anchoring(arena, stepper.context.system, track.nodes, start, leg.end)
         track.first_decision, track.first_value = decisions, values
         track.first_exit = values + len(track.nodes) * model.watch.outputs
         decisions, values = decisions + 1 + len(leg.knots) * model.controls, track.first_exit + Row.FINALS
@@ -190,6 +195,22 @@ def of_step(by_stage: Matrix, step: int) -> Matrix:
 def cell(places: Vector, index: int) -> float:
     """The weight of a place in the trapezoidal rule."""
     return (places[min(index + 1, len(places) - 1)] - places[max(index - 1, 0)]) / 2
+
+
+@compiled
+def holds_a_jump(run: Run, track: Track, interval: int) -> bool:
+    """Whether there is such an interval, and it is a sliver."""
+    if track.anchoring.first_node == 0 or not 0 <= interval < len(track.controls) - 1:
+        return False
+    width = track.nodes[(interval + 1) * track.stride] - track.nodes[interval * track.stride]
+    return is_sliver(run.stepper.context.system, width * (track.end - track.start))
+
+
+@compiled
+def follow_nodes(track: Track) -> None:
+    """Bring the leg's knots up to date, where pins have kept them from stretching with it."""
+    for knot in range(len(track.controls) if track.anchoring.first_node > 0 else 0):
+        track.leg.knots[knot] = track.nodes[knot * track.stride]
 
 
 @compiled

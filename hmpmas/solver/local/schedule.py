@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from enum import IntEnum
 
-from hmpmas.jit.language import Arena, Struct, compiled, new, new_list, struct
+from hmpmas.jit.language import Arena, Struct, Vector, compiled, new, new_list, struct, vector
 from hmpmas.model.system import Until
 from hmpmas.solver.context import Context
 from hmpmas.solver.plan import End, Leg, Plan, is_timeless
@@ -39,8 +39,10 @@ class Window(Struct):
 
 
 @compiled
-def windows_of(arena: Arena, context: Context, legs: list[Leg]) -> list[Window]:
-    """Empty if no times fit the course."""
+def windows_of(
+    arena: Arena, context: Context, legs: list[Leg], floors: Vector, ceilings: Vector
+) -> list[Window]:
+    """Empty if no times fit the course. The two vectors have further bounds on each end, or are empty."""
     system, windows = context.system, new_list(arena, Window, len(legs))
     earliest, latest, cut_short = -math.inf, system.horizon, False
     for index in reversed(range(len(legs))):
@@ -61,6 +63,8 @@ def windows_of(arena: Arena, context: Context, legs: list[Leg]) -> list[Window]:
             earliest = max(earliest, phase.fixed_time)
             if leg.ending == End.FIXED:
                 latest = min(latest, phase.fixed_time)
+        if len(floors) > 0:
+            earliest, latest = max(earliest, floors[index]), min(latest, ceilings[index])
         window.earliest, window.latest, windows[index] = earliest, latest, window
         earliest, latest = earliest - window.longest, latest - window.shortest
     first, last = 0.0, 0.0
@@ -77,7 +81,7 @@ def windows_of(arena: Arena, context: Context, legs: list[Leg]) -> list[Window]:
 
 @compiled
 def course_is_possible(arena: Arena, context: Context, plan: Plan) -> bool:
-    return len(windows_of(arena, context, plan.legs)) > 0
+    return len(windows_of(arena, context, plan.legs, vector(arena, 0), vector(arena, 0))) > 0
 
 
 @compiled

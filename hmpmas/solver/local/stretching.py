@@ -6,6 +6,7 @@ from hmpmas.jit.language import compiled
 from hmpmas.solver.integration.fitting import SHORTEST_FOR_TRACES
 from hmpmas.solver.local.run import Track
 from hmpmas.solver.local.workspace import Workspace
+from hmpmas.solver.pins import pins_within
 
 # A leg is looked at again when it has grown by the first factor. No state may then grow by the second in one step.
 _STRETCH, _MOST_GROWTH = 1.25, 2.5
@@ -17,6 +18,19 @@ def has_outgrown_grid(work: Workspace) -> bool:
     for index, track in enumerate(work.run.tracks):
         stretched = track.end - track.start > _STRETCH * work.fitted_durations[index]
         if stretched and not track.leg.implicit and _grows_too_fast(track, shortest):
+            return True
+    return False
+
+
+@compiled
+def has_passed_pins(work: Workspace) -> bool:
+    system = work.context.system
+    for track in work.run.tracks:
+        first, stop = pins_within(system, track.start, track.end)
+        anchoring = track.anchoring
+        if (first < stop or anchoring.first_pin < anchoring.stop_pin) and (
+            first != anchoring.first_pin or stop != anchoring.stop_pin
+        ):
             return True
     return False
 

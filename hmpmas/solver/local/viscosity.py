@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 
 from hmpmas.jit.language import Vector, compiled
-from hmpmas.solver.local.run import Track, by_knot, run_length
+from hmpmas.solver.local.run import Track, by_knot, holds_a_jump, run_length
 from hmpmas.solver.local.workspace import Workspace
 
 # On the scales of cost, control and run, the price is this times the barrier to the power 3/2. A jump is then spread
@@ -32,9 +32,12 @@ def set_viscosities(work: Workspace) -> None:
             span = phase.upper[j] - phase.lower[j]
             for knot in range(1, len(viscosities) if linear == 1 and 0 < span < math.inf else 0):
                 of_rate = steady / (track.model.controls * _share_of_interval(work, track, knot))
-                viscosities[knot, j] = (
-                    work.scale * (of_rate + _of_ripples(work, track, knot, j)) / (span * span)
+                price = (
+                    0.0
+                    if holds_a_jump(work.run, track, knot - 1)
+                    else of_rate + _of_ripples(work, track, knot, j)
                 )
+                viscosities[knot, j] = work.scale * price / (span * span)
 
 
 @compiled

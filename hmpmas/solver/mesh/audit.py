@@ -153,7 +153,8 @@ def _check_constraints(arena: Arena, work: Workspace, audit: Audit, aim: float) 
             dearness = 1.0 if of_guard else _dearness(work, audit, track, place)
             for node in range(len(track.nodes)):
                 row = track.first_value + node * count + place
-                audit.peaks[row] = _peak(track, node, place)
+                is_absent = audit.constraints.kinds[row] == Kind.ABSENT and not of_guard
+                audit.peaks[row] = -math.inf if is_absent else _peak(track, node, place)
                 broken = _record(audit, row, of_guard)
                 if broken > 0:
                     unseen = dearness * _unseen(audit, leg, node, place, broken)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from hmpmas.jit.language import Arena, Vector, compiled, flat
 from hmpmas.solver.linear_algebra import total
 from hmpmas.solver.local.crossover import constraint_binds
-from hmpmas.solver.local.run import by_knot
+from hmpmas.solver.local.run import by_knot, holds_a_jump
 from hmpmas.solver.local.scaling import knot_duration
 from hmpmas.solver.local.viscosity import price_of_ripples
 from hmpmas.solver.local.workspace import Workspace
@@ -35,12 +35,14 @@ def control_errors(arena: Arena, work: Workspace, fine: FineRun, smooth: Vector,
             continue
         minimiser = new_minimiser(arena, fine.run.stepper, track)
         for k in range(len(leg.failed)):
+            if holds_a_jump(fine.run, track, k):
+                continue
             place, node = leg.first_interval + k, k * track.stride
             expand_hamiltonian(minimiser, track.rows[node], track.adjoint.costates[node])
             curved, binds = _is_curved(minimiser), _binds_near(work, leg, k, steered_only=False)
             if binds:
-                smooth[place] = _bending(minimiser, leg, k) / work.scale
-                loss = _scallop(leg, k) + _release(leg, k)
+                smooth[place] = _bending(work, minimiser, leg, k) / work.scale
+                loss = _scallop(work, leg, k) + _release(leg, k)
                 curved = curved and not _binds_near(work, leg, k, steered_only=True)
             else:
                 worth = _worth_of_gap(minimiser, leg, k)
@@ -108,7 +110,7 @@ def _gap(minimiser: Minimiser, leg: Comparison, k: int) -> tuple[float, float]:
 
 
 @compiled
-def _scallop(leg: Comparison, k: int) -> float:
+def _scallop(work: Workspace, leg: Comparison, k: int) -> float:
     """What is lost, or unfairly gained, as the run leaves a constraint between the nodes at which it is held."""
     coarse, fine, lost = leg.coarse, leg.fine, 0.0
     for place in range(coarse.model.watch.outputs):
@@ -116,6 +118,10 @@ def _scallop(leg: Comparison, k: int) -> float:
         for node in range(k * coarse.stride, (k + 1) * coarse.stride + 1):
             # A mass at either end of the leg is a true point mass.
             share = 0.0 if node % (len(coarse.nodes) - 1) == 0 else 0.5 if node % coarse.stride == 0 else 1.0
+            if node % coarse.stride == 0 and holds_a_jump(
+                work.run, coarse, k - 1 if node == k * coarse.stride else k + 1
+            ):
+                share = 0.0
             mass += share * coarse.masses[node, place]
             held += share * coarse.masses[node, place] * fine.watched[node * leg.split, place]
         for part in range(fine.stride + 1):
@@ -139,7 +145,7 @@ def _release(leg: Comparison, k: int) -> float:
 
 
 @compiled
-def _bending(minimiser: Minimiser, leg: Comparison, k: int) -> float:
+def _bending(work: Workspace, minimiser: Minimiser, leg: Comparison, k: int) -> float:
     track, knots, lost = leg.coarse, leg.coarse.leg.knots, 0.0
     width, u = knots[k + 1] - knots[k], track.controls
     for j, curvature in enumerate(minimiser.curvatures):
@@ -147,6 +153,7 @@ def _bending(minimiser: Minimiser, leg: Comparison, k: int) -> float:
             before, after = knots[knot] - knots[knot - 1], knots[knot + 1] - knots[knot]
             turn = (u[knot + 1, j] - u[knot, j]) / after - (u[knot, j] - u[knot - 1, j]) / before
             second_difference = 2 * turn * width * width / (before + after)
-            if curvature > 0:
+            at_a_jump = holds_a_jump(work.run, track, knot - 1) or holds_a_jump(work.run, track, knot)
+            if curvature > 0 and not at_a_jump:
                 lost += _BENDING * curvature * second_difference * second_difference / 4
     return lost * width * (track.end - track.start)

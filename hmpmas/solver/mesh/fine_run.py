@@ -21,6 +21,7 @@ from hmpmas.jit.language import (
 from hmpmas.model.system import Exit
 from hmpmas.solver.integration.simulation import CLOSE_LOOKS
 from hmpmas.solver.integration.stepper import new_stepper
+from hmpmas.solver.local.anchoring import place_nodes
 from hmpmas.solver.local.backward import add_masses, costate_equation, costate_jump, hamiltonian_discontinuity
 from hmpmas.solver.local.forward import advance_interval, enter_leg, leave_leg, open_leg, set_end, take_step
 from hmpmas.solver.local.run import Run, Track, new_run
@@ -115,6 +116,7 @@ def run_finer(work: Workspace, fine: FineRun, restarts: bool) -> None:
             set_end(run, track, track.start + duration)
         open_leg(run, track)
         probe.start, probe.end = track.start, track.end
+        place_nodes(probe.anchoring, probe.nodes, probe.start, probe.end)
         for interval in range(len(leg.failed)):
             before, after = track.rows[interval * track.stride], track.rows[(interval + 1) * track.stride]
             astray = not _is_near(leg, before, leg.rows[interval * coarse.stride])

@@ -22,6 +22,7 @@ from hmpmas.jit.language import (
 from hmpmas.model.system import Map
 from hmpmas.solver.integration.stepper import Stepper
 from hmpmas.solver.linear_algebra import add_product
+from hmpmas.solver.local.anchoring import length_slopes
 from hmpmas.solver.local.run import Track
 
 
@@ -95,24 +96,34 @@ def add_at_point(
 
 @compiled
 def add_by_duration(
-    hessians: Hessians, track: Track, share: float, gradient: Vector, point: Matrix, found: Matrix
+    hessians: Hessians,
+    track: Track,
+    first: int,
+    last: int,
+    share: float,
+    gradient: Vector,
+    point: Matrix,
+    found: Matrix,
 ) -> None:
-    """The flow is multiplied by this share of the leg's duration, so its gradient is a second derivative too."""
+    """The flow is multiplied by this share of the time between two nodes, so its gradient is a second derivative too."""
     if track.times == 0:
         return
     slopes = hessians.by_duration[: point.shape[1]]
     fill(slopes, 0.0)
     add_rows(slopes, point, gradient, 1)
+    with_start, with_end = length_slopes(track.anchoring, first, last)
     for j in range(len(found)):
-        _add_with_duration(track.model.states, j, share * slopes[j], found)
+        _add_with_times(
+            track.model.states, j, share * with_start * slopes[j], share * with_end * slopes[j], found
+        )
 
 
 @compiled
-def _add_with_duration(states: int, variable: int, slope: float, found: Matrix) -> None:
+def _add_with_times(states: int, variable: int, by_start: float, by_end: float, found: Matrix) -> None:
     """The leg's start and end are the two variables after the states."""
     start, end = states, states + 1
-    found[max(variable, start), min(variable, start)] -= 2 * slope if variable == start else slope
-    found[max(variable, end), min(variable, end)] += 2 * slope if variable == end else slope
+    found[max(variable, start), min(variable, start)] += 2 * by_start if variable == start else by_start
+    found[max(variable, end), min(variable, end)] += 2 * by_end if variable == end else by_end
 
 
 @compiled
@@ -130,7 +141,13 @@ def _simpson_weights(hessians: Hessians, track: Track, node: int) -> float:
     weights[n] = 1.0
     if track.times > 0:
         track.model.flow.adjoint(track.rows[node], stepper.constants, weights, stepper.gradients[0])
-    return (before + after) * (1 + node % 2) / 3
+    return (before + after) * _simpson_factor(node)
+
+
+@compiled
+def _simpson_factor(node: int) -> float:
+    """Of the two steps beside the node."""
+    return (1 + node % 2) / 3
 
 
 @compiled
@@ -144,41 +161,48 @@ def add_between_knots(
         share = _simpson_weights(hessians, track, node)
         entries = _entries(hessians, model.flow, row, stepper.weights[0], share * (track.end - track.start))
         _multiply(hessians, model.flow, entries, point)
-        add_by_duration(hessians, track, share, stepper.gradients[0], point, found)
+        add_by_duration(
+            hessians, track, node - 1, node + 1, _simpson_factor(node), stepper.gradients[0], point, found
+        )
     _add_product(hessians, point, found)
 
 
 @compiled
 def add_at_knot(hessians: Hessians, track: Track, node: int, with_flow: bool, found: Matrix) -> None:
     """The same for the stage that starts at this knot. Its variables hold the point itself, so this is sparse."""
-    stepper, model, row, place = hessians.stepper, track.model, track.rows[node], track.nodes[node]
-    _scatter(track, model.watch, _entries(hessians, model.watch, row, track.masses[node], 1.0), place, found)
+    stepper, model, row = hessians.stepper, track.model, track.rows[node]
+    _scatter(track, model.watch, _entries(hessians, model.watch, row, track.masses[node], 1.0), node, found)
     if with_flow:
         share = _simpson_weights(hessians, track, node)
         entries = _entries(hessians, model.flow, row, stepper.weights[0], share * (track.end - track.start))
-        _scatter(track, model.flow, entries, place, found)
+        _scatter(track, model.flow, entries, node, found)
+        with_start, with_end = length_slopes(
+            track.anchoring, max(node - 1, 0), min(node + 1, len(track.nodes) - 1)
+        )
         for entry in range(len(row) if track.times > 0 else 0):
-            variable, part = _source(track, entry, place)
-            slope = stepper.gradients[0, min(entry, len(row) - 2)]
-            _add_with_duration(model.states, variable, share * part * slope, found)
+            variable, part = _source(track, entry, node)
+            slope = _simpson_factor(node) * part * stepper.gradients[0, min(entry, len(row) - 2)]
+            _add_with_times(model.states, variable, with_start * slope, with_end * slope, found)
 
 
 @compiled
-def _source(track: Track, entry: int, place: float) -> tuple[int, float]:
+def _source(track: Track, entry: int, node: int) -> tuple[int, float]:
     """The variable that moves an entry of the point at a knot, and by how much. The time counts as two entries."""
     n, time = track.model.states, track.model.states + track.model.controls
     if entry < time:
         return entry if entry < n else entry + track.times, 1.0
-    return n + entry - time, 1 - place if entry == time else place
+    return n + entry - time, track.anchoring.with_start[node] if entry == time else track.anchoring.with_end[
+        node
+    ]
 
 
 @compiled
-def _scatter(track: Track, function: Map, entries: Vector, place: float, found: Matrix) -> None:
+def _scatter(track: Track, function: Map, entries: Vector, node: int, found: Matrix) -> None:
     starts, time = function.hessian_starts, track.model.states + track.model.controls
     for row in range(time + track.times if len(entries) > 0 else 0):
-        variable, part = _source(track, row, place)
+        variable, part = _source(track, row, node)
         for k in range(starts[min(row, time)], starts[min(row, time) + 1]):
             column = function.hessian_columns[k]
             for entry in range(column, column + (track.times if column == time else 1)):
-                other, its_part = _source(track, entry, place)
+                other, its_part = _source(track, entry, node)
                 found[variable, other] += part * its_part * entries[k]

@@ -24,6 +24,7 @@ from hmpmas.solver.integration.implicit import STAGES
 from hmpmas.solver.integration.step import retreat
 from hmpmas.solver.integration.stepper import MOST_STAGES, Stepper, tableau_of
 from hmpmas.solver.linear_algebra import padded, solve_lu
+from hmpmas.solver.local.anchoring import length_slopes, time_slopes
 from hmpmas.solver.local.backward import exit_weights
 from hmpmas.solver.local.directions.hessians import (
     Hessians,
@@ -94,8 +95,10 @@ def _clear(stage: Stage, tangents: Tangents, unchanged: int) -> None:
 
 
 @compiled
-def _point_tangent(track: Track, tangents: Tangents, states: Matrix, place: float, share: float) -> Matrix:
-    """Of the point at `place` in the leg and `share` of the way through its interval."""
+def _point_tangent(
+    track: Track, tangents: Tangents, states: Matrix, node: int, past: float, share: float
+) -> Matrix:
+    """Of the point that is `past` a node by a share of a step, and `share` of the way through its interval."""
     n, m = track.model.states, track.model.controls
     point = shaped(tangents.point, n + m + 1, states.shape[1])
     copy(flat(point), flat(states[:n]))
@@ -105,7 +108,7 @@ def _point_tangent(track: Track, tangents: Tangents, states: Matrix, place: floa
         if share > 0:
             point[n + j, n + track.times + m + j] = share
     if track.times > 0:
-        point[n + m, n], point[n + m, n + 1] = 1 - place, place
+        point[n + m, n], point[n + m, n + 1] = time_slopes(track.anchoring, node, past)
     return point
 
 
@@ -133,7 +136,7 @@ def _entry(track: Track, stage: Stage, tangents: Tangents) -> None:
     _clear(stage, tangents, len(stage.dynamics))
     if track.times > 0 and track.window.rule == Rule.FOLLOWS:
         stage.dynamics[track.model.states + 1, track.model.states] = 1.0
-    _watch(track, 0, stage, tangents, _point_tangent(track, tangents, stage.dynamics, 0.0, 0.0), 0)
+    _watch(track, 0, stage, tangents, _point_tangent(track, tangents, stage.dynamics, 0, 0.0, 0.0), 0)
 
 
 @compiled
@@ -150,9 +153,7 @@ def _interval(track: Track, interval: int, stage: Stage, tangents: Tangents) -> 
         _step(track, node - 1, part, stage, tangents, tangents.with_hessians and not by_simpson)
         inside = tangents.with_hessians and part + 1 < track.stride
         if inside or track.model.watch.outputs > 0:
-            point = _point_tangent(
-                track, tangents, stage.dynamics, track.nodes[node], (part + 1) / track.stride
-            )
+            point = _point_tangent(track, tangents, stage.dynamics, node, 0.0, (part + 1) / track.stride)
             _watch(track, node, stage, tangents, point, part * track.model.watch.outputs)
             if inside:
                 add_between_knots(hessians, track, node, by_simpson, point, stage.hessian)
@@ -180,18 +181,19 @@ def _step(track: Track, step: int, part: int, stage: Stage, tangents: Tangents, 
     states = _implicit_states(track, step, part, stage, tangents) if implicit else before
     increments = shaped(tangents.increments, MOST_STAGES, (n + 1) * variables)
     for i, share in enumerate(tableau.c):
-        place = track.nodes[step] + share * width
         point = _point_tangent(
-            track, tangents, states[i * n * implicit :], place, (part + share) / track.stride
+            track, tangents, states[i * n * implicit :], step, share, (part + share) / track.stride
         )
         if i > 0 and not implicit:
             add_scaled(flat(point), tableau.a[i, i - 1], increments[i - 1][: n * variables])
-        _increment(track, tangents, points[i], rates[i], point, width, increments[i])
+        _increment(track, tangents, points[i], rates[i], point, step, increments[i])
         if with_hessian:
             add_at_point(
                 tangents.hessians, model.flow, points[i], stepper.weights[i], h, point, stage.hessian
             )
-            add_by_duration(tangents.hessians, track, width, stepper.gradients[i], point, stage.hessian)
+            add_by_duration(
+                tangents.hessians, track, step, step + 1, 1.0, stepper.gradients[i], point, stage.hessian
+            )
     for i, share in enumerate(tableau.b):
         add_scaled(flat(before), share, increments[i][: n * variables])
         add_scaled(stage.gradient, share, increments[i][n * variables :])
@@ -202,22 +204,24 @@ def _step(track: Track, step: int, part: int, stage: Stage, tangents: Tangents, 
 
 @compiled
 def _increment(
-    track: Track, tangents: Tangents, at: Vector, rates: Vector, point: Matrix, width: float, found: Vector
+    track: Track, tangents: Tangents, at: Vector, rates: Vector, point: Matrix, step: int, found: Vector
 ) -> None:
     """The derivative of the step's length times the flow."""
     n, increment = track.model.states, shaped(found, len(rates), point.shape[1])
     fill(flat(increment), 0.0)
     if track.times > 0:
+        with_start, with_end = length_slopes(track.anchoring, step, step + 1)
         for j, rate in enumerate(rates):
-            increment[j, n], increment[j, n + 1] = -width * rate, width * rate
-    _add_jacobian(tangents, track.model.flow, at, point, (track.end - track.start) * width, increment)
+            increment[j, n], increment[j, n + 1] = with_start * rate, with_end * rate
+    h = (track.end - track.start) * (track.nodes[step + 1] - track.nodes[step])
+    _add_jacobian(tangents, track.model.flow, at, point, h, increment)
 
 
 @compiled
 def _implicit_states(track: Track, step: int, part: int, stage: Stage, tangents: Tangents) -> Matrix:
     """The derivatives of the stages' states, through the Newton matrix that the step's adjoint has just left."""
     stepper, n, variables = tangents.stepper, track.model.states, len(stage.gradient)
-    tableau, width = stepper.context.implicit, track.nodes[step + 1] - track.nodes[step]
+    tableau = stepper.context.implicit
     states, increment = (
         shaped(tangents.states, STAGES * n, variables),
         tangents.increments[: (n + 1) * variables],
@@ -225,9 +229,7 @@ def _implicit_states(track: Track, step: int, part: int, stage: Stage, tangents:
     for i in range(STAGES):
         copy(flat(states[i * n :]), flat(stage.dynamics[:n]))
     for j, share in enumerate(tableau.c):
-        point = _point_tangent(
-            track, tangents, states, track.nodes[step] + share * width, (part + share) / track.stride
-        )
+        point = _point_tangent(track, tangents, states, step, share, (part + share) / track.stride)
         fill(flat(point[:n]), 0.0)
         _increment(
             track,
@@ -235,7 +237,7 @@ def _implicit_states(track: Track, step: int, part: int, stage: Stage, tangents:
             of_step(track.stages, step)[j],
             of_step(track.rates, step)[j],
             point,
-            width,
+            step,
             increment,
         )
         for i in range(STAGES):
@@ -260,7 +262,7 @@ def _exit(run: Run, index: int, stage: Stage, tangents: Tangents) -> None:
     fill(flat(outputs), 0.0)
     for j in range(n):
         states[j, j] = 1.0
-    point = _point_tangent(track, tangents, states, 1.0, 0.0)
+    point = _point_tangent(track, tangents, states, len(track.nodes) - 1, 0.0, 0.0)
     _add_jacobian(tangents, track.exit, track.rows[-1], point, 1.0, outputs)
     if tangents.with_hessians:
         weights, last = exit_weights(run, index, 1.0, 1.0), len(track.nodes) - 1

@@ -1,0 +1,156 @@
+"""A problem file's formulas as they are written, with their indices, series and conditions, in SymPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import sympy as sp
+
+from hmpmas.derive.algebra import Expr, Named, Role, call, named, number, power
+from hmpmas.derive.indexed import Body, Indices, Members, Stem, slots_of
+from hmpmas.derive.tex import tex_name
+from hmpmas.problem.expression import Number, Parameter
+from hmpmas.problem.indexing.groups import Pattern, Slot
+from hmpmas.problem.indexing.members import Shape, shifted
+from hmpmas.problem.indexing.pieces import Claim, Claims, Pieces
+from hmpmas.problem.names import FileNames
+from hmpmas.problem.scope import Scope, inherited
+from hmpmas.problem.syntax import REDUCTIONS, Formula, Opening, Reference, Size, parse_formula
+
+
+class Formulas:
+    """A `Scope` of the loader says what each name means. One that it lacks counts as 0, as it does there."""
+
+    def __init__(self, file: FileNames, states: Iterable[str], controls: Iterable[str]) -> None:
+        self.file, self.members = file, Members(file.indexing)
+        self._taken: set[str] = set()
+        self.time = self.members.general(self.new("t", Role.TIME))
+        self.variables = {name: self.new(name, Role.STATE) for name in states}
+        self.variables |= {name: self.new(name, Role.CONTROL) for name in controls}
+        self.parameters: dict[Any, Stem] = {}
+        # By the place of their entry in the file.
+        self.definitions: dict[tuple[str, ...], Stem] = {}
+        self.series: dict[Stem, str] = {}
+
+    def new(self, name: str, role: Role) -> Stem:
+        text, tex = name, tex_name(name)
+        while text in self._taken or tex in self._taken:
+            text, tex = text + "'", tex + "'"
+        self._taken |= {text, tex}
+        return Stem(named(text, tex, role), self.file.indexing.shapes.get(name, ()))
+
+    def claims(self, pieces: Pieces, ends: Sequence[tuple[str, Shape]]) -> list[Claim]:
+        """The strongest first."""
+        return list(Claims(self.file.ledger, pieces, ends))
+
+    def piecewise(self, name: str, value: Any, read: Callable[[Any, Indices], Expr], otherwise: Expr) -> Expr:
+        """For the general member of `name`, from the entries for all and for some."""
+        if not isinstance(value, Pieces):
+            return read(value, ())
+        shape = self.file.indexing.shapes[name]
+        wanted, found, covered = slots_of(self.members.formal(shape)), sp.S.Zero, sp.S.Zero
+        for claim in self.claims(value, [(name, shape)]):
+            new, applies = self.members.match(shape, claim.pattern, wanted)
+            # Single members do not overlap, unless a phase replaces one.
+            applies *= 1 - covered if claim.indices or covered.has(applies) else 1
+            found += applies * self.members.renamed(read(claim.piece.value, claim.indices), new)
+            covered += applies
+        return found + (1 - covered) * otherwise
+
+    def reader(self, scope: Scope, owner: str = "") -> Callable[[Any, Indices], Expr]:
+        return lambda value, bound: self.read(scope, value, bound, owner)
+
+    def read(self, scope: Scope, value: Any, bound: Indices = (), owner: str = "") -> Expr:
+        formula = value if isinstance(value, Formula) else parse_formula(value)
+        groups, members = self.file.ledger.groups, self.members
+        stack: list[Expr] = []
+        open_sums = [bound]
+        for step in formula.steps:
+            taken = [index for own in open_sums for index in own]
+            if isinstance(step, Number):
+                stack.append(number(step.value))
+            elif isinstance(step, Size):
+                stack.append(members.size(groups.indices[step.group]))
+            elif isinstance(step, Opening):
+                words = [
+                    *(shifted(x)[0] for x in step.subscripts),
+                    *(x for x in step.names if x not in self.file.kinds),
+                ]
+                open_sums.append(
+                    tuple(x for x in dict.fromkeys(words) if x in groups.indices and x not in taken)
+                )
+            elif isinstance(step, Reference):
+                slots = groups.pattern(step.name, groups.shape(step.name), step.subscripts)
+                stack.append(self._named(scope, step.name, slots, owner))
+            elif isinstance(step, str) and step in groups.indices and step not in self.file.kinds:
+                stack.append(members.position(groups.indices[step], Slot(step, 0)))
+            elif isinstance(step, str):
+                shape = groups.shape(step)
+                own = tuple(
+                    f"{group}#{len(open_sums)}.{shape[:k].count(group)}" for k, group in enumerate(shape)
+                )
+                open_sums[-1] = tuple(dict.fromkeys((*open_sums[-1], *own)))
+                stack.append(self._named(scope, step, slots_of(own), owner))
+            elif step[0] in REDUCTIONS and step[1] == 1:
+                over, inside = open_sums.pop(), stack.pop()
+                is_whole_matrix = step[0] == "spectral_radius" and len(over) < 2
+                stack.append(
+                    members.over(step[0], members.indices_in(inside) if is_whole_matrix else over, inside)
+                )
+            else:
+                stack[-step[1] :] = [_operate(step[0], stack[-step[1] :])]
+        return stack[0]
+
+    def _named(self, scope: Scope, name: str, slots: Pattern, owner: str) -> Expr:
+        key = inherited(name) if name == owner and inherited(name) in scope.pending else name
+        node = scope.nodes.get(key)
+        if name in self.variables and node is not None:
+            return self.members.at(self.variables[name], slots)
+        if key in scope.pending and scope.pending[key].key is None:
+            return self.members.at(self._definition(scope, name, key), slots)
+        if hasattr(node, "key"):
+            return self.members.at(self._parameter(name, node), slots)
+        constants = {"t": self.time, "pi": sp.pi, "π": sp.pi, "inf": sp.oo, "infinity": sp.oo}
+        return sp.S.Zero if name in self.file.kinds else constants[name.lower()]
+
+    def _parameter(self, name: str, node: Any) -> Stem:
+        key = name, node.value if isinstance(node, Parameter) else node.value.tobytes()
+        if key not in self.parameters:
+            self.parameters[key] = self.new(name, Role.PARAMETER)
+            if isinstance(node, Parameter):
+                self.parameters[key].plain.value = node.value
+        return self.parameters[key]
+
+    def _definition(self, scope: Scope, name: str, key: str) -> Stem:
+        path, value, _ = scope.pending[key]
+        if path in self.definitions:
+            return self.definitions[path]
+        stem = self.new(name, Role.DEFINITION)
+        formal = self.members.formal(stem.shape)
+        if path[0] == "series":
+            kinds = [piece.value for piece in value] if isinstance(value, Pieces) else [value]
+            self.series[stem] = " or ".join(dict.fromkeys(each["between"] for each in kinds))
+        else:
+            is_partial = isinstance(value, Pieces) and key == name and inherited(name) in scope.pending
+            rest = self._named(scope, name, slots_of(formal), name) if is_partial else sp.S.Zero
+            body = self.piecewise(name, value, self.reader(scope, name if key == name else ""), rest)
+            self.members.bodies[stem] = Body(formal, body)
+        self.definitions[path] = stem
+        return stem
+
+    def symbols(self, names: Iterable[str]) -> list[Named]:
+        return [self.members.general(self.variables[name]) for name in names]
+
+
+def _operate(operator: str, operands: list[Expr]) -> Expr:
+    match operator:
+        case "+":
+            return sp.Add(*operands)
+        case "*":
+            return sp.Mul(*operands)
+        case "neg":
+            return -operands[0]
+        case "/":
+            return operands[0] / operands[1]
+    return power(*operands) if operator == "^" else call(operator, *operands)
