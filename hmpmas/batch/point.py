@@ -22,7 +22,7 @@ Solver = Callable[[Problem], Result]
 
 @dataclass(frozen=True)
 class Job:
-    """What all points of a sweep share. The problem travels as text, with its tables, so a worker needs no file of ours."""
+    """What all points of a sweep share. The problem travels as text with its tables, so a worker needs no file."""
 
     problem_text: str
     trajectories: bool

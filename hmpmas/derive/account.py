@@ -107,7 +107,8 @@ def _corner(problem: Problem, parameter: IndexedParameter) -> Iterator[str]:
     files = "".join(dict.fromkeys(map(_from, written)))
     stored = "" if places is None else f", {len(places):,} not 0"
     yield ""
-    yield f"  {parameter.key}[{', '.join(parameter.shape)}]: {' by '.join(f'{size:,}' for size in sizes)}{stored}{files}"
+    shape = " by ".join(f"{size:,}" for size in sizes)
+    yield f"  {parameter.key}[{', '.join(parameter.shape)}]: {shape}{stored}{files}"
     values = dict(
         zip(range(len(parameter.value)) if places is None else places.tolist(), parameter.value, strict=True)
     )

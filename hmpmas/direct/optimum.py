@@ -171,4 +171,4 @@ class Optimum:
             slope = self.time_slope(rule, row)
             if (pressed := rule.lower_expression if slope > 0 else rule.upper_expression) is not None:
                 slopes.append((pressed, slope))
-        return by_override_key(model.problem, [(expression, float(slope)) for expression, slope in slopes])
+        return by_override_key(model.problem, slopes)

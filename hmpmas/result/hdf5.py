@@ -82,6 +82,8 @@ def write_tables(group: h5py.Group, tables: Mapping[str, bytes]) -> None:
             track_times=False,
         )
         stored.attrs["file"] = name
+        # These words keep netCDF readers from looking for its axis.
+        stored.make_scale("This is a netCDF dimension but not a netCDF variable.")
 
 
 def read_tables(file: h5py.File) -> dict[str, bytes]:

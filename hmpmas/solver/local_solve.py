@@ -221,7 +221,7 @@ def _by_second_order(progress: Progress, work: Workspace) -> int:
     before, warm = progress.context.iterations, has_prices(progress.solution.legs[0])
     most = progress.job.barrier if progress.job.plan.is_delicate and progress.stalls == 0 else FIRST_BARRIER
     work.damps_ripples, barrier = progress.ripples, min(progress.barrier, most)
-    work.snaps_warily = progress.misses > 0
+    work.snaps_warily, work.backs_off = progress.misses > 0, warm
     status = solve_interior(work, progress.descent, barrier, progress.aim, progress.aim <= progress.job.aim)
     progress.ripples = progress.ripples or (warm and progress.context.iterations > before + _RIPPLING)
     return status

@@ -149,7 +149,8 @@ def test_too_large_a_model_is_refused_before_it_is_built(count, entry):
 def test_a_released_file_with_these_words_for_its_own_purposes_still_loads():
     problem = load_text(
         "groups: {shared: &p {sum: 2, size: 3, tan: 4}}\nseries: &b [0, 1]\ntime: {end: 1}\nparameters: *p\n"
-        "initial: {x: sum * size * tan}\ncontrols: {u: *b}\ndynamics: {x: u}\ncost: x\nconstraints:\n  cap[ICU]: x <= 99",
+        "initial: {x: sum * size * tan}\ncontrols: {u: *b}\ndynamics: {x: u}\n"
+        "cost: x\nconstraints:\n  cap[ICU]: x <= 99",
         "p",
     )
     assert (problem.initial["x"].value, list(problem.phases[0].path_constraints)) == (24, ["cap[ICU]"])

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pytest
-from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 import hmpmas
@@ -12,18 +11,22 @@ from hmpmas.problem.loader import load_text
 from hmpmas.verify import verify
 
 PRICES = [3, 2.5, 2.2, 1.9, 1.4, 1.2, 0.7, 0.9, 0.3, 0.2]
-DAILY = ", ".join(f"{day}: {2 - day / 37:.6f}" for day in range(100))
+DAILY = [round(2 - day / 37, 6) for day in range(100)]
 
 
 def paid_until(time):
-    return quad(
-        lambda t: float(f"{2 - math.floor(t) / 37:.6f}"), 0, time, points=range(1, math.ceil(time)), limit=200
-    )[0]
+    return np.interp(time, range(101), np.cumsum([0, *DAILY]))
 
 
 def best_of(function, low, high):
     found = minimize_scalar(function, bounds=(low, high), method="bounded", options={"xatol": 1e-9})
     return found.fun, [found.x]
+
+
+def priced(prices):
+    """A clock, and a price for each day."""
+    series = f"{{p: {{at: {dict(enumerate(prices))}, between: step}}}}"
+    return f"time: {{end: {len(prices)}}}, initial: {{x: 0}}, dynamics: {{x: 1}}, series: {series}"
 
 
 def two_phases(rest, first="", second=""):
@@ -99,7 +102,7 @@ CASES = {
     ),
     "a switch that is best on a break": (
         two_phases(
-            f"time: {{end: 10}}, initial: {{x: 0}}, dynamics: {{x: 1}}, series: {{p: {{at: {dict(enumerate(PRICES))}, between: step}}}}",
+            priced(PRICES),
             "until: optimal, cost: 1",
             "cost: p",
         ),
@@ -108,15 +111,14 @@ CASES = {
     ),
     "a switch that is best between daily breaks": (
         two_phases(
-            f"time: {{end: 100}}, initial: {{x: 0}}, dynamics: {{x: 1}}, series: {{p: {{at: {{{DAILY}}}, between: step}}}}",
+            priced(DAILY),
             "until: optimal, cost: 0.05 * x",
             "cost: p",
         ),
         *best_of(lambda s: 0.025 * s**2 + paid_until(100) - paid_until(s), 20, 30),
     ),
     "a spell of set length that is best on two breaks": (
-        f"{{time: {{end: 10}}, initial: {{x: 0}}, dynamics: {{x: 1}}, series: {{p: {{at: {dict(enumerate([1, 2, 5, 6, 4, 1, 1, 1, 1, 1]))},"
-        " between: step}}, cost: p, phases: [{name: a, until: optimal},"
+        "{" + priced([1, 2, 5, 6, 4, 1, 1, 1, 1, 1]) + ", cost: p, phases: [{name: a, until: optimal},"
         " {name: b, until: optimal, duration: [3, 3], cost: 0}, {name: c}]}",
         8,
         [2, 5],

@@ -7,6 +7,7 @@ import math
 from hmpmas.jit.language import Struct, Vector, compiled, copy, new, struct, vector
 from hmpmas.solver.context import Direction
 from hmpmas.solver.integration.stepper import prepare_derivatives
+from hmpmas.solver.local.backoff import back_off
 from hmpmas.solver.local.backward import slopes_in_constants
 from hmpmas.solver.local.barrier import centre_prices, expand_merit
 from hmpmas.solver.local.constraints import (
@@ -243,6 +244,8 @@ def _next_round(work: Workspace, descent: Descent, rounds: Rounds, last: bool) -
         return Status.NEEDS_FINER_STEPS
     measure_decisions(work)
     measure_constraints(work.arena, work.run, constraints)
+    work.backs_off = work.backs_off and rounds.stuck < _MOST_STUCK_ROUNDS - 1
+    back_off(work, rounds.aim)
     _set_barrier(work, barrier, rounds.stiffening)
     if violation > work.context.tolerance:
         # Or else a cost that falls to 0 by breaking a constraint would take the penalty down with it.

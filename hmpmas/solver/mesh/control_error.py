@@ -123,7 +123,8 @@ def _scallop(work: Workspace, leg: Comparison, k: int) -> float:
             ):
                 share = 0.0
             mass += share * coarse.masses[node, place]
-            held += share * coarse.masses[node, place] * fine.watched[node * leg.split, place]
+            offset = work.constraints.offsets[coarse.first_value + node * coarse.model.watch.outputs + place]
+            held += share * coarse.masses[node, place] * (fine.watched[node * leg.split, place] + offset * coarse.model.steered[place])
         for part in range(fine.stride + 1):
             simpson = 1.0 if part % fine.stride == 0 else 2.0 + 2 * (part % 2)
             mean += simpson * fine.watched[k * fine.stride + part, place] / (3 * fine.stride)

@@ -105,7 +105,7 @@ def add_by_duration(
     point: Matrix,
     found: Matrix,
 ) -> None:
-    """The flow is multiplied by this share of the time between two nodes, so its gradient is a second derivative too."""
+    """The flow is multiplied by a share of the time between two nodes, so its gradient is a second derivative too."""
     if track.times == 0:
         return
     slopes = hessians.by_duration[: point.shape[1]]
