@@ -8,6 +8,7 @@ from hmpmas.jit.language import Arena, Struct, compiled, duplicate, new, new_lis
 from hmpmas.solver.context import Context, Loop
 from hmpmas.solver.integration.stepper import new_stepper
 from hmpmas.solver.linear_algebra import clipped, largest, total
+from hmpmas.solver.local.crossover import a_mean_binds
 from hmpmas.solver.local.directions.preconditioner import Preconditioner
 from hmpmas.solver.local.directions.stages import widest_stage
 from hmpmas.solver.local.first_order import solve_first_order
@@ -46,6 +47,7 @@ _RESTART = 0.3
 # Quasi-Newton steps give way to second-order ones after this many, or more where those are dear.
 _PATIENCE, _MOST_PATIENCE, _PATIENCE_PER_ENTRY = 60, 400, 0.01
 # A grid that starts from the last one's solution, and still takes this many iterations, is taken to have ripples.
+# Controls that hand over to each other along a constraint are slow too, and damping would only blur that.
 _RIPPLING = 25
 # A solve that stalls or seems infeasible is tried on this many finer grids, since a coarse one can be the cause.
 _MOST_STALLS = 2
@@ -221,9 +223,10 @@ def _by_second_order(progress: Progress, work: Workspace) -> int:
     before, warm = progress.context.iterations, has_prices(progress.solution.legs[0])
     most = progress.job.barrier if progress.job.plan.is_delicate and progress.stalls == 0 else FIRST_BARRIER
     work.damps_ripples, barrier = progress.ripples, min(progress.barrier, most)
-    work.snaps_warily, work.backs_off = progress.misses > 0, warm
+    work.snaps_warily = progress.misses > 0
     status = solve_interior(work, progress.descent, barrier, progress.aim, progress.aim <= progress.job.aim)
-    progress.ripples = progress.ripples or (warm and progress.context.iterations > before + _RIPPLING)
+    is_slow = warm and progress.context.iterations > before + _RIPPLING
+    progress.ripples = progress.ripples or (is_slow and not (work.has_run and a_mean_binds(work)))
     return status
 
 

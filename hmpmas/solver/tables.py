@@ -20,7 +20,8 @@ from hmpmas.jit.language import (
 from hmpmas.model.system import Exit
 from hmpmas.solver.linear_algebra import clipped
 from hmpmas.solver.local.backward import slopes_in_constants
-from hmpmas.solver.local.run import Row, Run, Track, by_knot
+from hmpmas.solver.local.means import spread_prices
+from hmpmas.solver.local.run import Row, Run, Track, by_knot, by_node
 from hmpmas.solver.local.scaling import control_reach
 from hmpmas.solver.local.workspace import Workspace, final_decisions
 from hmpmas.solver.mesh.fine_run import Comparison
@@ -153,9 +154,10 @@ def _series(arena: Arena, prices: Vector, fine: Run, leg: Comparison) -> Matrix:
             series[Series.STATES + j, column] = row[j]
         for j in range(n):
             series[Series.STATES + n + m + j, column] = costate[j]
-    for node in range(len(leg.coarse.nodes)):
-        for place in range(watched):
-            mass = prices[leg.coarse.first_value + node * watched + place]
+    masses = matrix(arena, len(leg.coarse.nodes), watched)
+    spread_prices(fine, leg.coarse, by_node(leg.coarse, prices), masses)
+    for node, at_node in enumerate(masses):
+        for place, mass in enumerate(at_node):
             series[Series.STATES + 2 * n + m + place, 1 if timeless else node * leg.split] += mass
     return series
 

@@ -12,7 +12,8 @@ from hmpmas.solver.integration.stepper import tableau_of
 from hmpmas.solver.linear_algebra import largest
 from hmpmas.solver.local.anchoring import length_slopes, time_slopes
 from hmpmas.solver.local.forward import is_located
-from hmpmas.solver.local.run import Adjoint, Row, Run, Track, by_knot, of_step
+from hmpmas.solver.local.means import spread_prices
+from hmpmas.solver.local.run import Adjoint, Row, Run, Track, by_knot, by_node, of_step
 from hmpmas.solver.local.schedule import Rule
 from hmpmas.solver.status import Status
 
@@ -22,6 +23,8 @@ def backward_pass(run: Run, cost_weight: float) -> None:
     """The gradient of cost_weight * cost + prices . values."""
     for index in reversed(range(len(run.tracks))):
         track = run.tracks[index]
+        if track.has_means:
+            spread_prices(run, track, by_node(track, run.prices), track.masses)
         if is_located(run, track):
             met = track.first_exit + Row.MET
             run.prices[met] = 1.0

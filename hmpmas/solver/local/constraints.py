@@ -16,6 +16,8 @@ from hmpmas.solver.plan import End
 
 # Near a graze, a small error in the guard is a large error in the time.
 _GRAZE_STRICTNESS = 30.0
+# The fine run's bending removes a small excess of a mean. What that costs is checked apart.
+_BENT_AWAY = 30.0
 # A leg that takes no time still weighs as if it took this share of the run.
 _LEAST_SHARE = 1e-3
 # The barrier on a time or a single value, against that on a whole control. It is light, so as to keep a start's basin.
@@ -117,6 +119,8 @@ def _along_leg(run: Run, track: Track, constraints: Constraints, place: int, sca
         given = node == 0 and track.first_decision == 0 and track.model.steered[place] == 0
         _set(constraints, row, Kind.CHECKED if given else Kind.INEQUALITY, 0.0, scale)
         constraints.weights[row] = share * cell(track.nodes, node)
+        if track.has_means and track.model.steered[place] == 1:
+            constraints.yardsticks[row] *= _BENT_AWAY
         # Within a sliver, the controls are between those of the jump's two sides.
         if run.values[row] <= OUT_OF_FORCE or (
             node % track.stride > 0 and holds_a_jump(run, track, node // track.stride)

@@ -24,6 +24,16 @@ def constraint_binds(work: Workspace, row: int) -> bool:
 
 
 @compiled
+def a_mean_binds(work: Workspace) -> bool:
+    for track in work.run.tracks:
+        for row in range(track.first_value, track.first_exit if track.has_means else 0):
+            place = (row - track.first_value) % len(track.model.steered)
+            if track.model.steered[place] == 1 and constraint_binds(work, row):
+                return True
+    return False
+
+
+@compiled
 def snaps(work: Workspace, i: int, price: float, slack: float) -> bool:
     """Whether a decision is to be put on the bound that has this price and slack."""
     return slack < work.snap * work.reach[i] and _binds(work, price, slack, work.reach[i], work.weights[i])

@@ -9,6 +9,7 @@ from hmpmas.model.system import Exit
 from hmpmas.solver.integration.step import advance, begin_leg
 from hmpmas.solver.linear_algebra import clipped
 from hmpmas.solver.local.anchoring import place_nodes
+from hmpmas.solver.local.means import take_means
 from hmpmas.solver.local.run import Row, Run, Track, of_step
 from hmpmas.solver.local.schedule import Rule, room_after
 from hmpmas.solver.plan import End
@@ -79,19 +80,25 @@ def open_leg(run: Run, track: Track) -> None:
 @compiled
 def advance_interval(run: Run, track: Track, interval: int) -> bool:
     """From one knot to the next. False if a step cannot be believed."""
-    model, n, duration = track.model, track.model.states, track.end - track.start
-    left, right = track.controls[interval], track.controls[interval + 1]
+    duration = track.end - track.start
     for part in range(track.stride):
-        step, share = interval * track.stride + part, (part + 1) / track.stride
-        after = track.rows[step + 1]
-        for j in range(model.controls):
-            after[n + j] = right[j] if share == 1 else left[j] + share * (right[j] - left[j])
-        after[-2] = (
-            track.end if step + 2 == len(track.nodes) else track.start + duration * track.nodes[step + 1]
-        )
+        step = interval * track.stride + part
+        place_row(track, interval, part + 1)
         if not take_step(run, track, step, duration * (track.nodes[step + 1] - track.nodes[step])):
             return False
     return run.stepper.context.stop != Status.INTERRUPTED
+
+
+@compiled
+def place_row(track: Track, interval: int, part: int) -> None:
+    """The controls and the time of a node."""
+    left, right, n = track.controls[interval], track.controls[interval + 1], track.model.states
+    node, share = interval * track.stride + part, part / track.stride
+    row = track.rows[node]
+    for j in range(track.model.controls):
+        row[n + j] = right[j] if share == 1 else left[j] + share * (right[j] - left[j])
+    is_last = node + 1 == len(track.nodes)
+    row[-2] = track.end if is_last else track.start + (track.end - track.start) * track.nodes[node]
 
 
 @compiled
@@ -112,6 +119,8 @@ def watch(run: Run, track: Track, node: int) -> None:
 
 @compiled
 def leave_leg(run: Run, track: Track) -> bool:
+    if track.has_means:
+        take_means(run, track)
     outputs, values, constants = track.exit_outputs, run.values[track.first_exit :], run.stepper.constants
     track.exit.value(track.rows[-1], constants, constants, outputs)
     values[Row.MET], values[Row.RISING] = outputs[Exit.SHORT_OF_GUARD], outputs[Exit.FALL_OF_GUARD]

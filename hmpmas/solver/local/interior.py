@@ -7,7 +7,6 @@ import math
 from hmpmas.jit.language import Struct, Vector, compiled, copy, new, struct, vector
 from hmpmas.solver.context import Direction
 from hmpmas.solver.integration.stepper import prepare_derivatives
-from hmpmas.solver.local.backoff import back_off
 from hmpmas.solver.local.backward import slopes_in_constants
 from hmpmas.solver.local.barrier import centre_prices, expand_merit
 from hmpmas.solver.local.constraints import (
@@ -25,6 +24,7 @@ from hmpmas.solver.local.first_order import FIRST_OUTER_GAIN
 from hmpmas.solver.local.interior_start import allocate_multipliers, first_pass, inherit_prices, push_inside
 from hmpmas.solver.local.loops import Descent, outer_loop, refresh, stages_of
 from hmpmas.solver.local.margins import waive_margins
+from hmpmas.solver.local.means import hold_in_the_mean
 from hmpmas.solver.local.rollout import roll_out
 from hmpmas.solver.local.scaling import corner_sizes, cost_scales
 from hmpmas.solver.local.viscosity import set_viscosities
@@ -113,6 +113,9 @@ def solve_interior(work: Workspace, descent: Descent, share: float, aim: float, 
 def _begin(work: Workspace, descent: Descent, share: float) -> int:
     descent.direction = Direction.RICCATI if _suits_riccati(work) else Direction.MATRIX_FREE
     allocate_multipliers(work)
+    if descent.direction == Direction.RICCATI:
+        hold_in_the_mean(work.arena, work.run)
+        hold_in_the_mean(work.arena, work.trial)
     push_inside(work, share)
     open_loop = first_pass(work, guided=False)
     guided = (
@@ -244,8 +247,6 @@ def _next_round(work: Workspace, descent: Descent, rounds: Rounds, last: bool) -
         return Status.NEEDS_FINER_STEPS
     measure_decisions(work)
     measure_constraints(work.arena, work.run, constraints)
-    work.backs_off = work.backs_off and rounds.stuck < _MOST_STUCK_ROUNDS - 1
-    back_off(work, rounds.aim)
     _set_barrier(work, barrier, rounds.stiffening)
     if violation > work.context.tolerance:
         # Or else a cost that falls to 0 by breaking a constraint would take the penalty down with it.

@@ -14,9 +14,14 @@ from hmpmas.solver.local.barrier import LEAST_LEFT
 from hmpmas.solver.local.crossover import snaps
 from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.forward import advance_interval, enter_leg, leave_leg, open_leg, set_end
+from hmpmas.solver.local.means import shares_in_mean, tilted_mean
 from hmpmas.solver.local.run import Row, Track
 from hmpmas.solver.local.schedule import room_after
 from hmpmas.solver.local.workspace import Role, Workspace
+
+# Feedback follows a constraint on the controls only to first order. A knot is moved back onto it this often, unless
+# what it misses by is worth less than the second share of the barrier.
+_CORRECTIONS, _NOTICED = 2, 0.01
 
 
 @compiled
@@ -46,10 +51,56 @@ def roll_out(work: Workspace, stages: list[Stage], step: Vector, length: float) 
                 open_leg(trial, track)
             elif not advance_interval(trial, track, knot - 1):
                 return False
+            for _ in range(_CORRECTIONS if knot > 0 and track.has_means and length > 0 else 0):
+                if not _hold_to_constraints(work, stages[count + knot], track, old, knot, length):
+                    break
+                for j in range(m):
+                    apart[left + j] = track.controls[knot, j] - old.controls[knot, j]
+                if not advance_interval(trial, track, knot - 1):
+                    return False
         if not leave_leg(trial, track):
             return False
         count += len(track.controls) + 1
     return True
+
+
+@compiled
+def _hold_to_constraints(
+    work: Workspace, stage: Stage, track: Track, old: Track, knot: int, length: float
+) -> bool:
+    """Move a knot's controls so that the constraints on them change as the step foresaw. False if they do."""
+    m, count, has_moved = track.model.controls, track.model.watch.outputs, False
+    of_middle, of_far = shares_in_mean(work.trial, track, knot - 1)
+    last = track.watched[2 * knot - 2 :]
+    for place, steered in enumerate(track.model.steered):
+        row, slopes = stage.first_value + count + place, stage.constraints[count + place][stage.states :]
+        if steered == 0 or work.stiffnesses[row] == 0:
+            continue
+        mean = tilted_mean(last[2, place], last[1, place], last[0, place], of_middle, of_far)
+        missed = mean - work.run.values[row] - length * work.changes[row]
+        if (
+            work.stiffnesses[row] * missed * missed
+            < _NOTICED * work.barrier_density * work.constraints.weights[row]
+        ):
+            continue
+        give = 1 / work.stiffnesses[row]
+        for j in range(m):
+            give += slopes[j] * slopes[j] * _ease(work, stage.first_decision + j, track.controls[knot, j])
+        for j in range(m):
+            i = stage.first_decision + j
+            wish = (
+                track.controls[knot, j] - missed * slopes[j] * _ease(work, i, track.controls[knot, j]) / give
+            )
+            track.controls[knot, j] = _inside(work, i, old.controls[knot, j], wish - old.controls[knot, j])
+        has_moved = True
+    return has_moved
+
+
+@compiled
+def _ease(work: Workspace, i: int, control: float) -> float:
+    """How far a unit of force moves it: little near a bound."""
+    room = min(control - work.lower[i], work.upper[i] - control, work.reach[i])
+    return room * room / (work.barrier_density * work.weights[i]) if work.roles[i] == Role.CONTROL else 0.0
 
 
 @compiled

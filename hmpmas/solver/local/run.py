@@ -78,6 +78,8 @@ class Track(Struct):
     controls: Matrix
     watched: Matrix
     masses: Matrix
+    # If so, those two are no views, and the values of constraints on the controls are means of what is watched.
+    has_means: bool
     # A row for each node, and the stages and their rates for each step.
     rows: Matrix
     stages: Matrix

@@ -87,8 +87,6 @@ class Workspace(Struct):
     damps_ripples: bool
     # Set once a last grid has failed its audit, for which moving decisions onto their bounds may be to blame.
     snaps_warily: bool
-    # Whether constraints on the controls are held back between their nodes.
-    backs_off: bool
     # The constants as they were at the last step: the Hessian lags behind when corners get sharper.
     earlier_constants: Vector
 

@@ -96,7 +96,7 @@ class Audit(Struct):
 @compiled
 def audit_solution(arena: Arena, work: Workspace, aim: float, final: bool) -> Audit:
     """Only a `final` audit looks at the costates, and makes a run that is fit to be stored."""
-    audit, fine = new(arena, Audit), new_fine_run(arena, work, final)
+    audit, fine = new(arena, Audit), new_fine_run(arena, work, aim, final)
     audit.fine, audit.residuals = fine, vector(arena, RESIDUALS)
     faults = audit.faults = matrix(arena, FAULTS, fine.intervals)
     # Smooth dynamics gain the fourth power of the split. The lower powers allow for corners.
@@ -154,7 +154,7 @@ def _check_constraints(arena: Arena, work: Workspace, audit: Audit, aim: float) 
             for node in range(len(track.nodes)):
                 row = track.first_value + node * count + place
                 is_absent = audit.constraints.kinds[row] == Kind.ABSENT and not of_guard
-                audit.peaks[row] = -math.inf if is_absent else _peak(track, node, place)
+                audit.peaks[row] = -math.inf if is_absent else _peak(leg, node, place)
                 broken = _record(audit, row, of_guard)
                 if broken > 0:
                     unseen = dearness * _unseen(audit, leg, node, place, broken)
@@ -206,16 +206,17 @@ def _unseen(audit: Audit, leg: Comparison, node: int, place: int, broken: float)
             + min(left + side * leg.split, len(track.nodes) - 1) * track.model.watch.outputs
             + place
         )
-        if audit.constraints.kinds[row] != Kind.ABSENT:
+        is_a_mean = leg.coarse.has_means and track.model.steered[place] == 1
+        if audit.constraints.kinds[row] != Kind.ABSENT and not is_a_mean:
             seen = max(seen, violation(audit.constraints, row, audit.fine.run.values[row]))
     return broken - seen
 
 
 @compiled
-def _peak(track: Track, node: int, place: int) -> float:
+def _peak(leg: Comparison, node: int, place: int) -> float:
     """A value, raised to the top of the parabola through its neighbours if that lies between them."""
-    middle = track.watched[node, place]
-    if node % track.stride == 0:
+    track, middle = leg.fine, leg.fine.watched[node, place]
+    if node % (2 if leg.coarse.has_means else track.stride) == 0:
         return middle
     left, right = track.watched[node - 1, place], track.watched[node + 1, place]
     slope, bend = (right - left) / 2, 2 * middle - left - right

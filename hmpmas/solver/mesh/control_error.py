@@ -42,7 +42,7 @@ def control_errors(arena: Arena, work: Workspace, fine: FineRun, smooth: Vector,
             curved, binds = _is_curved(minimiser), _binds_near(work, leg, k, steered_only=False)
             if binds:
                 smooth[place] = _bending(work, minimiser, leg, k) / work.scale
-                loss = _scallop(work, leg, k) + _release(leg, k)
+                loss = _scallop(work, leg, k) + max(_release(leg, k) - _not_the_grids(work, leg, k), 0.0)
                 curved = curved and not _binds_near(work, leg, k, steered_only=True)
             else:
                 worth = _worth_of_gap(minimiser, leg, k)
@@ -123,8 +123,7 @@ def _scallop(work: Workspace, leg: Comparison, k: int) -> float:
             ):
                 share = 0.0
             mass += share * coarse.masses[node, place]
-            offset = work.constraints.offsets[coarse.first_value + node * coarse.model.watch.outputs + place]
-            held += share * coarse.masses[node, place] * (fine.watched[node * leg.split, place] + offset * coarse.model.steered[place])
+            held += share * coarse.masses[node, place] * fine.watched[node * leg.split, place]
         for part in range(fine.stride + 1):
             simpson = 1.0 if part % fine.stride == 0 else 2.0 + 2 * (part % 2)
             mean += simpson * fine.watched[k * fine.stride + part, place] / (3 * fine.stride)

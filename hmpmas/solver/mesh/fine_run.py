@@ -28,11 +28,14 @@ from hmpmas.solver.local.run import Run, Track, new_run
 from hmpmas.solver.local.scaling import corner_sizes, state_sizes
 from hmpmas.solver.local.schedule import Window
 from hmpmas.solver.local.workspace import Workspace, final_decisions
+from hmpmas.solver.mesh.bending import advance_bent, bend_first_node, split_for_bulges
 from hmpmas.solver.plan import End, Leg
 from hmpmas.solver.status import Status
 
 # Grids up to this many steps are run again with this many between knots, and larger ones with at least two.
 _SMALL_GRID, SPLIT = 500, 4
+# Bending the controls may ask for about this many steps. Beyond them, it is the grid that is refined.
+_MOST_BENT_STEPS = 6000
 # The fine run starts afresh from the coarse one when it is this far away, relative to a state's size.
 _STRAYED = 0.05
 # A corner's sides are taken as equal within this share of how far they come apart, or this many roundings.
@@ -72,7 +75,7 @@ class FineRun(Struct):
 
 
 @compiled
-def new_fine_run(arena: Arena, work: Workspace, final: bool) -> FineRun:
+def new_fine_run(arena: Arena, work: Workspace, aim: float, final: bool) -> FineRun:
     """Its corners are sharp."""
     fine, count, steps, stride = new(arena, FineRun), len(work.run.tracks), 0, 1
     legs, windows = new_list(arena, Leg, count), new_list(arena, Window, count)
@@ -82,6 +85,9 @@ def new_fine_run(arena: Arena, work: Workspace, final: bool) -> FineRun:
     fine.split = SPLIT if final and stride == 1 and steps <= _SMALL_GRID else 2
     if work.context.system.may_hide_pulses and fine.split * steps < CLOSE_LOOKS:
         fine.split = SPLIT * math.ceil(CLOSE_LOOKS / (SPLIT * steps))
+    fine.split = max(
+        fine.split, 2 * math.ceil(min(split_for_bulges(work, aim), _MOST_BENT_STEPS / steps) / 2)
+    )
     fine.run = new_run(arena, new_stepper(arena, work.context), legs, windows, fine.split)
     fine.legs = new_list(arena, Comparison, count)
     for index, coarse in enumerate(work.run.tracks):
@@ -115,6 +121,8 @@ def run_finer(work: Workspace, fine: FineRun, restarts: bool) -> None:
             # It keeps its duration if the crossing before it moves, or all that happens in it would change.
             set_end(run, track, track.start + duration)
         open_leg(run, track)
+        if coarse.has_means:
+            bend_first_node(work, coarse, run, track)
         probe.start, probe.end = track.start, track.end
         place_nodes(probe.anchoring, probe.nodes, probe.start, probe.end)
         for interval in range(len(leg.failed)):
@@ -124,10 +132,11 @@ def run_finer(work: Workspace, fine: FineRun, restarts: bool) -> None:
             if restarts or astray:
                 copy(before, leg.rows[interval * coarse.stride][:n])
             copy(probe.rows[interval * coarse.stride], before)
+            copy(probe.rows[interval * coarse.stride][n:], probe.controls[interval])
             copy(work.stepper.peaks, leg.sizes)
             advance_interval(work.trial, probe, interval)
             reached = probe.rows[(interval + 1) * coarse.stride]
-            if not advance_interval(run, track, interval):
+            if not _advance(work, run, leg, interval):
                 leg.failed[interval] = 1.0
                 _fill_in(leg, interval)
             for j in range(n + 1):
@@ -136,6 +145,13 @@ def run_finer(work: Workspace, fine: FineRun, restarts: bool) -> None:
         leave_leg(run, track)
         if track.leg.ending == End.GUARD:
             _locate_in_last_step(run, track)
+
+
+@compiled
+def _advance(work: Workspace, run: Run, leg: Comparison, interval: int) -> bool:
+    if leg.coarse.has_means:
+        return advance_bent(work, leg.coarse, run, leg.fine, interval)
+    return advance_interval(run, leg.fine, interval)
 
 
 @compiled

@@ -147,7 +147,7 @@ def share_out_deviation(
 def _use_prices(work: Workspace, prices: Vector) -> None:
     work.trial.prices = prices
     for track in work.trial.tracks:
-        track.masses = by_node(track, prices)
+        track.masses = track.masses if track.has_means else by_node(track, prices)
 
 
 @compiled

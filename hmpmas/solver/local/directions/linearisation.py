@@ -36,6 +36,7 @@ from hmpmas.solver.local.directions.hessians import (
     scale_entries,
 )
 from hmpmas.solver.local.directions.stages import Stage
+from hmpmas.solver.local.means import shares_in_mean, tilted_mean
 from hmpmas.solver.local.run import Row, Run, Track, of_step
 from hmpmas.solver.local.schedule import Rule
 from hmpmas.solver.status import Status
@@ -55,6 +56,8 @@ class Tangents(Struct):
     point: Vector
     increments: Vector
     states: Vector
+    # Of what is watched at an interval's first knot.
+    at_left: Vector
 
 
 @compiled
@@ -66,6 +69,7 @@ def new_tangents(arena: Arena, stepper: Stepper, constants: Vector) -> Tangents:
         vector(arena, MOST_STAGES * width * width),
     )
     tangents.states = vector(arena, STAGES * width * width)
+    tangents.at_left = vector(arena, width * width)
     return tangents
 
 
@@ -79,6 +83,8 @@ def linearise(run: Run, stages: list[Stage], tangents: Tangents) -> None:
             if run.stepper.context.stop != Status.RUNNING:
                 return
             _interval(track, interval, stages[count + 1 + interval], tangents)
+            if track.has_means:
+                _take_means(run, track, interval, stages[count + 1 + interval], tangents)
         count += len(track.controls) + 1
         _exit(run, index, stages[count - 1], tangents)
 
@@ -146,6 +152,11 @@ def _interval(track: Track, interval: int, stage: Stage, tangents: Tangents) -> 
     for j in range(n + track.times, n + track.times + m):
         stage.dynamics[j, j + m] = 1.0
     by_simpson = _is_by_simpson(track, tangents)
+    if track.has_means:
+        at_left = shaped(tangents.at_left, track.model.watch.outputs, len(stage.gradient))
+        fill(flat(at_left), 0.0)
+        point = _point_tangent(track, tangents, stage.dynamics, 2 * interval, 0.0, 0.0)
+        _add_jacobian(tangents, track.model.watch, track.rows[2 * interval], point, 1.0, at_left)
     if tangents.with_hessians:
         add_at_knot(hessians, track, interval * track.stride, by_simpson, stage.hessian)
     for part in range(track.stride):
@@ -158,6 +169,17 @@ def _interval(track: Track, interval: int, stage: Stage, tangents: Tangents) -> 
             if inside:
                 add_between_knots(hessians, track, node, by_simpson, point, stage.hessian)
     count_operations(tangents.stepper.context, MOST_STAGES * track.stride * n * len(flat(stage.hessian)))
+
+
+@compiled
+def _take_means(run: Run, track: Track, interval: int, stage: Stage, tangents: Tangents) -> None:
+    of_middle, of_far = shares_in_mean(run, track, interval)
+    count = track.model.watch.outputs
+    for place, left in enumerate(shaped(tangents.at_left, count, len(stage.gradient))):
+        middle, right = stage.constraints[place], stage.constraints[count + place]
+        for j in range(len(left) * track.model.steered[place]):
+            second = tilted_mean(right[j], middle[j], left[j], of_middle, of_far)
+            middle[j], right[j] = tilted_mean(left[j], middle[j], right[j], of_middle, of_far), second
 
 
 @compiled
