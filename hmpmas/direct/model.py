@@ -139,6 +139,7 @@ _QUANTITIES: dict[str, Callable[[PhaseModel], ca.SX]] = {
     "guard_rate": _guard_rate,
     "motion": lambda m: _motion(m.symbols),
     "rounding": _rounding,
+    "own_curvatures": lambda m: ca.diag(ca.hessian(_hamiltonian(m), m.symbols.u)[0]),
     "own_rates": lambda m: ca.diag(ca.jacobian(m.symbols.rates, m.symbols.x)),
 }
 

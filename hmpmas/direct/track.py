@@ -18,6 +18,8 @@ _roots, _weights = np.polynomial.legendre.leggauss(4)
 GAUSS_POINTS, GAUSS_WEIGHTS = (_roots + 1) / 2, _weights / 2
 # Averages are taken over windows of this many stored steps, which hold a whole number of any solver's own.
 _WINDOW = 4
+# Beyond this many, Newton's step takes each control by itself, and neighbouring points share out the scan.
+_MANY_CONTROLS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +162,7 @@ class Track:
         # A solver may store many steps for each of its own, whose ends alone have masses.
         gaps = np.diff(np.flatnonzero(self._pressed))
         usual = int(np.bincount(gaps).argmax()) if len(gaps) > _WINDOW and self.phase.limits_controls else 1
-        window = 2 * usual if usual % _WINDOW == 0 else _WINDOW
+        window = 2 * usual if usual % 2 == 0 else _WINDOW
         return np.concatenate(
             [*(np.arange(first, stop, window) for first, stop in pairwise(edges)), edges[-1:]]
         )
@@ -288,18 +290,24 @@ def _descend(
         for _ in range(8):
             here = replace(points, u=u.copy())
             slope = (phase.at(here, "hamiltonian", "u") + tilt) * control_sizes
-            curvature = phase.at(here, "hamiltonian", "uu").reshape(count, len(control_sizes), -1)
             blocked = ((u <= lower) & (slope > 0)) | ((u >= upper) & (slope < 0))
-            step = _newton_step(slope, curvature * np.outer(control_sizes, control_sizes), blocked)
+            if len(control_sizes) > _MANY_CONTROLS:
+                own = phase.at(here, "own_curvatures") * control_sizes**2
+                step = _newton_step(slope.reshape(-1, 1), own.reshape(-1, 1, 1), blocked.reshape(-1, 1)).reshape(u.shape)
+            else:
+                curvature = phase.at(here, "hamiltonian", "uu").reshape(count, len(control_sizes), -1)
+                step = _newton_step(slope, curvature * np.outer(control_sizes, control_sizes), blocked)
             if not sum(attempt(here.u + length * step * control_sizes) for length in (1, 0.3, 0.03, 0.003)):
                 return
 
     newton()
-    moved = False
-    for column in np.flatnonzero(phase.lower < phase.upper):
+    moved, free, rows = False, np.flatnonzero(phase.lower < phase.upper), np.arange(count)
+    turns = min(len(free), _MANY_CONTROLS)
+    for turn in range(turns):
+        places = rows, free[(turn + turns * rows) % len(free)]
         for share in np.linspace(0, 1, 9):
             trial = u.copy()
-            trial[:, column] = (lower + share * (upper - lower))[:, column]
+            trial[places] = lower[places] + share * (upper[places] - lower[places])
             moved |= attempt(trial)
     if moved:
         newton()

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from hmpmas.model import lowering
+from hmpmas.model import instructions, lowering
 
 VALUES = [
     -math.inf,
@@ -34,7 +34,7 @@ x, y, z = ca.SX.sym("x"), ca.SX.sym("y"), ca.SX.sym("z")
 
 
 def evaluator(*functions):
-    code, addresses = lowering.compile_kernels(functions)
+    code, addresses = instructions.compile_kernels(map(lowering.body_of, functions))
 
     def evaluate(index, *inputs):
         arrays = [*(np.array(each, float, ndmin=1) for each in inputs), np.empty(functions[index].nnz_out(0))]
@@ -51,9 +51,9 @@ def operations(function):
     return {function.instruction_id(index) for index in range(function.n_instructions())}
 
 
-@pytest.mark.parametrize("operation", lowering._TEMPLATES, ids=NAMES.get)
+@pytest.mark.parametrize("operation", lowering._OPERATORS, ids=NAMES.get)
 def test_each_operation_at_ordinary_and_extreme_values(operation):
-    binary = "{b}" in lowering._TEMPLATES[operation]
+    binary = "{b}" in instructions.TEMPLATES[lowering._OPERATORS[operation]] and operation not in (ca.OP_TWICE, ca.OP_SQ)
     second = ca.SX(2.5) if operation == ca.OP_CONSTPOW else y
     answer = ca.SX.binary(operation, x, second) if binary else ca.SX.unary(operation, x)
     function = ca.Function("f", [x, y, z], [answer])
@@ -108,7 +108,7 @@ def test_long_repeated_and_empty_kernels_each_get_their_own_answer():
         return ca.Function("f", inputs, [value])
 
     # A link is nine instructions, so these fill a batch and pass the limit of careful code.
-    lengths = [0, 1, lowering._BATCH // 9, 1, lowering._LONGEST_CAREFUL // 9 + 1, 2]
+    lengths = [0, 1, instructions._BATCH // 9, 1, instructions._LONGEST_CAREFUL // 9 + 1, 2]
     functions = [*map(chain, lengths), ca.Function("f", inputs, [ca.SX(0, 1)])]
     evaluate, point = evaluator(*functions), np.random.default_rng(0).uniform(size=(3, 3))
     for index, function in enumerate(functions):

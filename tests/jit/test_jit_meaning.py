@@ -36,7 +36,8 @@ from hmpmas.jit.language import (
     vector,
 )
 from hmpmas.jit.library import Library
-from hmpmas.model.lowering import compile_kernels
+from hmpmas.model.instructions import compile_kernels
+from hmpmas.model.lowering import body_of
 
 LAST, HALF, ALWAYS = -1, 0.5, True
 INTEGERS = [-7, -6, -3, -1, 0, 1, 2, 3, 6, 7, 2**31 + 1]
@@ -403,7 +404,7 @@ def test_numbers_pass_both_ways_and_int_saturates(library):
 def test_a_kernel_gets_its_four_arrays(library):
     a, b, c = (ca.SX.sym(name, 5) for name in "abc")
     box = filled_box()
-    _code, (box.kernel,) = compile_kernels([ca.Function("f", [a, b, c], [a - b / c])])
+    _code, (box.kernel,) = compile_kernels([body_of(ca.Function("f", [a, b, c], [a - b / c]))])
     library[run_kernel](box)
     np.testing.assert_array_equal(box.out[:5], box.values[:5] - box.table[0] / box.table[1])
 

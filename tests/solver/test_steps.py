@@ -22,11 +22,13 @@ from hmpmas.solver.local.directions.quasi_newton import new_quasi_newton
 from hmpmas.solver.local.directions.riccati import Riccati, new_riccati, riccati_step
 from hmpmas.solver.local.forward import forward_pass
 from hmpmas.solver.local.interior_start import allocate_multipliers, push_inside
+from hmpmas.solver.local.means import hold_in_the_mean
 from hmpmas.solver.local.schedule import windows_of
 from hmpmas.solver.local.viscosity import set_viscosities
 from hmpmas.solver.local.workspace import Role, Workspace, measure_decisions, new_workspace
 from hmpmas.solver.local_solver import Sweeps
 from hmpmas.solver.plan import Plan
+from hmpmas.solver.walls import new_walls
 
 EVERYTHING = """
 time: {end: 4}
@@ -60,13 +62,15 @@ class Bench(Struct):
 @compiled
 def prepare(arena: Arena, context: Context, plan: Plan, locates: bool) -> Bench:
     bench = new(arena, Bench)
-    work = bench.work = new_workspace(
-        arena, new_stepper(arena, context), plan.legs, windows_of(arena, context, plan.legs)
-    )
+    walls = new_walls(arena, context.system, plan.legs)
+    windows = windows_of(arena, context, plan.legs, walls.floors, walls.ceilings)
+    work = bench.work = new_workspace(arena, new_stepper(arena, context), plan.legs, windows)
     if locates:
         new_quasi_newton(arena, work)
         return bench
     allocate_multipliers(work)
+    if not context.matrix_free:
+        hold_in_the_mean(arena, work.run)
     push_inside(work, 0.05)
     forward_pass(work.run, work.run)
     work.constraints = new_constraints(arena, work.run)
@@ -103,8 +107,9 @@ def library():
     return Library([prepare, sweep, newton])
 
 
-def bench_for(library, implicit=False, stride=1, locates=False, text=EVERYTHING):
+def bench_for(library, implicit=False, stride=1, locates=False, text=EVERYTHING, matrix_free=False):
     engine = Engine(hmpmas.load(yaml.safe_load(text)))
+    engine.context.matrix_free = matrix_free
     plan = next(Starts(Sweeps(engine), space_of(engine.problem), None).given()).run
     assert len(plan.legs) == 4
     for leg in plan.legs:
@@ -202,7 +207,7 @@ def test_the_riccati_pass_solves_the_kkt_system(library, text, outer, implicit, 
 
 @pytest.mark.parametrize("outer", [False, True])
 def test_conjugate_gradients_come_near_the_same_step(library, outer):
-    bench = bench_for(library, stride=2)
+    bench = bench_for(library, stride=2, matrix_free=True)
     places, step, _, _, hessian = dense_kkt_step(library, bench, outer)
     assert library[newton](bench, outer, True)
     error = bench.work.step[places] - step
