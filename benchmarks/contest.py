@@ -73,6 +73,18 @@ CONSTRAINED = Rules(
         "ordering": ["AMD", "METIS"],
     },
 )
+# Each solve takes seconds, so there are fewer choices. Counts of people need the scaling.
+LARGE = Rules(
+    1e-4,
+    100,
+    1,
+    {
+        "scaled": [True],
+        "ordering": ["METIS", "AMD"],
+        "barrier": ["monotone", "adaptive"],
+        "nonnegative": [False, True],
+    },
+)
 
 
 @dataclass(frozen=True)

@@ -79,5 +79,30 @@ def ring_of_regions(count: int) -> Document:
     }
 
 
+def write_network(folder: Path, count: int) -> Path:
+    """3 x `count` states: towns that each meet four others, in a problem file and a table of links."""
+    links = [
+        f"{town + 1},{(town + step) % count + 1},{share}\n"
+        for town in range(count)
+        for step, share in ((0, 0.8), (1, 0.07), (-1, 0.07), (3, 0.04), (count // 2, 0.02))
+    ]
+    (folder / f"links{count}.csv").write_text("".join(["from,to,share\n", *links]), encoding="utf-8")
+    document = {
+        "time": {"end": 100},
+        "groups": {"town": count},
+        "indices": {"r": "town", "s": "town"},
+        "parameters": {"mixing[r, s]": {"file": f"links{count}.csv", "keys": ["from", "to"]}},
+        "initial": {"S[r]": "1 - I[r]", "I[r]": "0.002 * (1.1 + sin(r))", "R[r]": 0},
+        "controls": {"u[r]": [0, 0.7]},
+        "flows": {
+            "S[r] -> I[r]": "0.35 * (1 - u[r]) * S[r] * sum(mixing[r, s] * I[s])",
+            "I[r] -> R[r]": "I[r] / 6",
+        },
+        "cost": "sum(u[r]^2 + 40 * I[r]^2) / size(town)",
+    }
+    (path := folder / f"towns{count}.yaml").write_text(as_yaml(document), encoding="utf-8")
+    return path
+
+
 def as_yaml(document: Document) -> str:
     return yaml.safe_dump(document, sort_keys=False, width=10_000)

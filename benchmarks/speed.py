@@ -30,10 +30,10 @@ from unittest import mock
 
 import h5py
 import numpy as np
-from contest import CONSTRAINED, SMOOTH, Contest, Peer, Tuner, casadi_peer, yapss_peer
+from contest import CONSTRAINED, LARGE, SMOOTH, Contest, Peer, Tuner, casadi_peer, yapss_peer
 from measure import Process, median_seconds, milliseconds, report, report_ratio, run_process, timed
 from peers import CasadiPeer
-from problems import WORKPLACE, age_groups, as_yaml, ring_of_regions
+from problems import WORKPLACE, age_groups, as_yaml, ring_of_regions, write_network
 
 import hmpmas
 from hmpmas.direct.model import Model
@@ -41,6 +41,7 @@ from hmpmas.problem.definition import Problem
 from hmpmas.result.types import Ending, Result
 
 HARD = Path(__file__).parents[1] / "tests" / "cases" / "hard"
+GROUPED = [WORKPLACE.with_name(name) for name in ("vaccination_by_age.yaml", "regions_network.yaml")]
 HMPMAS = (sys.executable, "-m", "hmpmas")
 LIBRARIES = (
     "import casadi, click, h5py, llvmlite.binding, numpy, rich.console, rich.progress, rich.table, yaml"
@@ -144,6 +145,45 @@ def constrained(options: argparse.Namespace) -> None:
         problem = hmpmas.load(HARD / file)
         contest = Contest.around(hmpmas.solve(problem, search=False), problem, CONSTRAINED, costs[file])
         compare(contest, ours, {"CasADi + IPOPT": casadi_peer}, options)
+
+
+def tables(options: argparse.Namespace) -> None:
+    """Models with groups, from the files given as --files: one local solve, warm"""
+    ours = {"hmpmas, tolerance 1e-4": {"tolerance": 1e-4}}
+    for file in options.files:
+        optimum = hmpmas.solve(problem := hmpmas.load(file), search=False, time_limit=3600)
+        report(file.name, f"{optimum.cost:.8g}", f"at the default tolerance, {optimum.status}")
+        contest = Contest.around(optimum, problem, LARGE, optimum.cost)
+        compare(contest, ours, {"CasADi + IPOPT": casadi_peer}, options)
+
+
+_NETWORK_COST = """
+import resource, sys, time, hmpmas
+peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+settings = dict(search=False, tolerance=1e-4, steps=200)
+hmpmas.solve(hmpmas.load(sys.argv[2]), **settings)
+before, began = peak(), time.perf_counter()
+problem = hmpmas.load(sys.argv[1])
+first = hmpmas.solve(problem, **settings).effort
+ready = time.perf_counter() - began - first["seconds"]
+runs = [hmpmas.solve(problem, **settings).effort for _ in range(2)]
+print(min(run["seconds"] / run["sweeps"] for run in runs), (peak() - before) / 1024, ready)
+"""
+
+
+def network(options: argparse.Namespace) -> None:
+    """Towns on a sparse network, read from a table: time and memory per sweep, and the time to load and compile"""
+    costs = []
+    for towns in (options.towns, 10 * options.towns):
+        paths = [write_network(options.folder, count) for count in (towns, 8)]
+        seconds, megabytes, ready = map(
+            float, run_process(sys.executable, "-c", _NETWORK_COST, *paths).output.split()
+        )
+        note = f"{megabytes:.1f} MB above a tiny solve's; loaded and compiled in {milliseconds(ready)}"
+        report(f"{towns} towns, {3 * towns} states", milliseconds(seconds), note)
+        costs.append(np.array([seconds, max(megabytes, 1)]))
+    for name, ratio in zip(("time", "memory"), costs[1] / costs[0], strict=True):
+        report_ratio(f"{name}, for ten times the towns", ratio)
 
 
 def cap(options: argparse.Namespace) -> None:
@@ -271,7 +311,10 @@ def memory(options: argparse.Namespace) -> None:
     report_ratio("larger over smaller", large.megabytes / small.megabytes)
 
 
-ROWS = {row.__name__: row for row in (local, search, ages, constrained, cap, scaling, process, sweep, memory)}
+ROWS = {
+    row.__name__: row
+    for row in (local, search, ages, constrained, tables, network, cap, scaling, process, sweep, memory)
+}
 
 
 def hardware() -> str:
@@ -297,6 +340,8 @@ def main() -> None:
     parser.add_argument("--points", type=int, default=1000, help="points of a sweep")
     parser.add_argument("--groups", type=int, default=16, help="age groups")
     parser.add_argument("--regions", type=int, default=34, help="regions of the larger ring")
+    parser.add_argument("--towns", type=int, default=340, help="towns of the smaller network")
+    parser.add_argument("--files", type=Path, nargs="+", default=GROUPED, help="problems for `tables`")
     parser.add_argument("--seconds", type=float, default=1.0, help="how long to repeat each timing")
     parser.add_argument("--degrees", type=int, nargs="+", default=[2, 3, 4, 6, 9], help="those the peers try")
     parser.add_argument(

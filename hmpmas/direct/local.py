@@ -15,15 +15,21 @@ from hmpmas.direct.optimum import Optimum
 from hmpmas.direct.radau import PhaseKernels
 from hmpmas.direct.sizes import measure
 from hmpmas.direct.transcription import Transcription
-from hmpmas.problem.definition import Controlled
+from hmpmas.problem.definition import Controlled, Problem
 from hmpmas.problem.settings import Settings
 from hmpmas.result.types import Ending
 
 # A phase shorter than this share of the horizon is tried as an instant.
 _COLLAPSED = 1e-5
 _MOST_ITERATIONS = 300
+# States and controls. Beyond this many, setting up one program takes minutes and gigabytes.
+LARGEST = 150
 # A switch presses on a break if the cost has this slope in it, and is then taken this far past. Both are relative.
 _PRESSING, _PAST_A_BREAK = 1e-4, 3e-5
+
+
+def size_of(problem: Problem) -> int:
+    return max(len(phase.states) + len(phase.controls) for phase in problem.phases)
 
 
 class Collocation:

@@ -7,13 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from hmpmas.direct.local import Collocation
+from hmpmas.direct.local import LARGEST, Collocation, size_of
 from hmpmas.direct.local_solver import Transcriptions
 from hmpmas.direct.model import Model
 from hmpmas.direct.optimum import Optimum
 from hmpmas.direct.outcome import Outcome
 from hmpmas.direct.refine import Refinement
 from hmpmas.direct.report import build_result, effort
+from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem
 from hmpmas.result.no_run import result_without_run
 from hmpmas.result.types import CONVERGED, Result
@@ -40,6 +41,11 @@ _MESSAGES = {
 def solve_direct(
     problem: Problem, start: Result | None = None, progress: Callable[[str], None] | None = None
 ) -> Result:
+    if problem.groups and (size := size_of(problem)) > LARGEST:
+        raise InputError(
+            f"the direct method holds at most {LARGEST} states and controls of a model with groups, and this has "
+            f"{size:,}; use the default method, or try the direct one with fewer members"
+        )
     # Trial points may overflow. What comes of them is judged by value.
     with np.errstate(all="ignore"):
         return _solve(Collocation(Model(problem), problem.settings), start, progress or (lambda line: None))

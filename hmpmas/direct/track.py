@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
+import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
@@ -175,7 +176,10 @@ class Track:
         """For each step, the integral of H(u) - min H."""
         if not len(self.phase.lower) or not self.steps.any():
             return np.zeros(len(self.steps))
-        gaps = self.integrate(_descend(self.phase, self.inside, control_sizes, limit_sizes)[1][:, None])[:, 0]
+        free, at_points = np.repeat(~self.on_arc, len(GAUSS_POINTS)), np.zeros(len(self.inside.t))
+        if free.any():
+            at_points[free] = _descend(self.phase, self.inside[free], control_sizes, limit_sizes)[1]
+        gaps = self.integrate(at_points[:, None])[:, 0]
         resting = self._resting.any(axis=1) & self._unsure_costates
         if not self.on_arc.any() and not resting.any():
             return gaps
@@ -293,7 +297,9 @@ def _descend(
             blocked = ((u <= lower) & (slope > 0)) | ((u >= upper) & (slope < 0))
             if len(control_sizes) > _MANY_CONTROLS:
                 own = phase.at(here, "own_curvatures") * control_sizes**2
-                step = _newton_step(slope.reshape(-1, 1), own.reshape(-1, 1, 1), blocked.reshape(-1, 1)).reshape(u.shape)
+                step = _newton_step(
+                    slope.reshape(-1, 1), own.reshape(-1, 1, 1), blocked.reshape(-1, 1)
+                ).reshape(u.shape)
             else:
                 curvature = phase.at(here, "hamiltonian", "uu").reshape(count, len(control_sizes), -1)
                 step = _newton_step(slope, curvature * np.outer(control_sizes, control_sizes), blocked)
@@ -302,7 +308,7 @@ def _descend(
 
     newton()
     moved, free, rows = False, np.flatnonzero(phase.lower < phase.upper), np.arange(count)
-    turns = min(len(free), _MANY_CONTROLS)
+    turns = 0 if len(free) > _MANY_CONTROLS and _is_convex(phase, points) else min(len(free), _MANY_CONTROLS)
     for turn in range(turns):
         places = rows, free[(turn + turns * rows) % len(free)]
         for share in np.linspace(0, 1, 9):
@@ -312,6 +318,22 @@ def _descend(
     if moved:
         newton()
     return u, np.where(np.isfinite(first), first - lowest, np.nan)
+
+
+def _is_convex(phase: PhaseModel, points: Points) -> bool:
+    """Whether H is a parabola or a line in each control, so that it has no second minimum for a scan to find."""
+    curvatures = phase.expression("own_curvatures")
+    is_smooth = not phase.limits_controls and not _has_corners(phase)
+    return (
+        is_smooth
+        and not ca.depends_on(curvatures, phase.symbols.u)
+        and bool((phase.at(points, "own_curvatures") >= 0).all())
+    )
+
+
+def _has_corners(phase: PhaseModel) -> bool:
+    function, corners = phase.function("hamiltonian"), (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
+    return any(function.instruction_id(index) in corners for index in range(function.n_instructions()))
 
 
 def _newton_step(slope: Array, curvature: Array, blocked: Flags) -> Array:

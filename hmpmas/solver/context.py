@@ -10,6 +10,8 @@ from hmpmas.solver.status import Status
 
 # Some 10 to 100 ms of arithmetic.
 _OPERATIONS_BETWEEN_CALLS = 30_000_000
+# Beyond this many entries, a row's arithmetic takes less time than a model's does, down to the second share of it.
+_SHORT_ROW, _AT_BEST = 24, 0.2
 
 
 class Call(IntEnum):
@@ -102,6 +104,12 @@ def count_operations(context: Context, operations: int) -> None:
     if context.operations > context.operations_at_call + _OPERATIONS_BETWEEN_CALLS:
         context.operations_at_call = context.operations
         call_listener(context, Call.ROUTINE)
+
+
+@compiled
+def count_dense_operations(context: Context, operations: int, width: int) -> None:
+    """Those on the rows of a matrix, which go faster the longer the rows are."""
+    count_operations(context, int(operations * max(min(_SHORT_ROW / width, 1.0), _AT_BEST)))
 
 
 @compiled

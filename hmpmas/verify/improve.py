@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from hmpmas.direct.corners import rounded
 from hmpmas.direct.legs import legs_of
-from hmpmas.direct.local import Collocation
+from hmpmas.direct.local import LARGEST, Collocation, size_of
 from hmpmas.direct.model import Model
 from hmpmas.direct.optimum import Optimum
 from hmpmas.direct.refine import BEATEN, refine
@@ -39,6 +39,8 @@ def improvement(result: Result, again: Replay, grazes: bool, room: float) -> Che
         limit = 1e-3
     if room <= limit:
         return Check(NAME, room, limit, "no run costs less than 0")
+    if size_of(result.problem) > LARGEST:
+        return Check(NAME, None, limit, "inconclusive: the model is too large")
     corners = [track.corners for track in again.tracks]
     models = [rounded(again.model, corners, share) for share in _ROUNDINGS] if any(corners) else [again.model]
     collocation, optimum = _solve_in_turn(models, result, again)

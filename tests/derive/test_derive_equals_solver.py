@@ -14,7 +14,9 @@ from hmpmas.problem.definition import Autonomous, Controlled
 
 # Formulas with indices are checked in tests/groups.
 CONFIGS = [
-    path for path in sorted((Path(__file__).parents[2] / "configs").glob("*.yaml")) if "groups:" not in path.read_text()
+    path
+    for path in sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
+    if "groups:" not in path.read_text()
 ]
 
 # Every function, explicit time everywhere, one name with two values at a switch, and all kinds of constraint.

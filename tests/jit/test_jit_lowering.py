@@ -53,7 +53,10 @@ def operations(function):
 
 @pytest.mark.parametrize("operation", lowering._OPERATORS, ids=NAMES.get)
 def test_each_operation_at_ordinary_and_extreme_values(operation):
-    binary = "{b}" in instructions.TEMPLATES[lowering._OPERATORS[operation]] and operation not in (ca.OP_TWICE, ca.OP_SQ)
+    binary = "{b}" in instructions.TEMPLATES[lowering._OPERATORS[operation]] and operation not in (
+        ca.OP_TWICE,
+        ca.OP_SQ,
+    )
     second = ca.SX(2.5) if operation == ca.OP_CONSTPOW else y
     answer = ca.SX.binary(operation, x, second) if binary else ca.SX.unary(operation, x)
     function = ca.Function("f", [x, y, z], [answer])

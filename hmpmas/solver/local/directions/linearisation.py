@@ -19,7 +19,7 @@ from hmpmas.jit.language import (
     vector,
 )
 from hmpmas.model.system import Exit, Map
-from hmpmas.solver.context import count_operations
+from hmpmas.solver.context import count_dense_operations
 from hmpmas.solver.integration.implicit import STAGES
 from hmpmas.solver.integration.step import retreat
 from hmpmas.solver.integration.stepper import MOST_STAGES, Stepper, tableau_of
@@ -168,7 +168,8 @@ def _interval(track: Track, interval: int, stage: Stage, tangents: Tangents) -> 
             _watch(track, node, stage, tangents, point, part * track.model.watch.outputs)
             if inside:
                 add_between_knots(hessians, track, node, by_simpson, point, stage.hessian)
-    count_operations(tangents.stepper.context, MOST_STAGES * track.stride * n * len(flat(stage.hessian)))
+    operations = MOST_STAGES * track.stride * n * len(flat(stage.hessian))
+    count_dense_operations(tangents.stepper.context, operations, len(stage.hessian))
 
 
 @compiled

@@ -21,7 +21,7 @@ from hmpmas.jit.language import (
     struct,
     vector,
 )
-from hmpmas.solver.context import count_operations
+from hmpmas.solver.context import count_dense_operations
 from hmpmas.solver.linear_algebra import add_outer, add_product, padded
 from hmpmas.solver.local.directions.linearisation import Tangents, linearise, new_tangents
 from hmpmas.solver.local.directions.stages import Stage, new_stages
@@ -130,7 +130,7 @@ def backward_riccati_pass(work: Workspace, riccati: Riccati, outer: bool) -> boo
             for j in range(i):
                 value[j, i] = value[i, j]
         copy(riccati.value_gradient, gradient[: stage.states])
-        count_operations(work.context, width * width * width)
+        count_dense_operations(work.context, width * width * width, width)
         if work.context.stop != Status.RUNNING:
             return False
     return True
