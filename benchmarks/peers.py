@@ -19,7 +19,7 @@ import numpy as np
 
 from hmpmas.direct.model import Model
 from hmpmas.direct.simulate import Stretch
-from hmpmas.model.symbolic import input_parameters, phase_expressions
+from hmpmas.model.symbolic import input_parameters, input_values, phase_expressions
 from hmpmas.problem import expression as ex
 from hmpmas.problem.definition import Problem
 from hmpmas.result.types import Ending
@@ -186,7 +186,7 @@ class CasadiPeer:
         upper = [bounds.upper if bounds else np.inf for bounds in chosen]
         sizes = np.concatenate(self._sizes)
         return {
-            "p": ca.DM([parameter.value for parameter in input_parameters(problem)]),
+            "p": ca.DM(input_values(input_parameters(problem))),
             "lbx": ca.DM(lower / sizes),
             "ubx": ca.DM(upper / sizes),
         }

@@ -160,7 +160,7 @@ def tables(options: argparse.Namespace) -> None:
 _NETWORK_COST = """
 import resource, sys, time, hmpmas
 peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-settings = dict(search=False, tolerance=1e-4, steps=200)
+settings = dict(search=False, tolerance=1e-4)
 hmpmas.solve(hmpmas.load(sys.argv[2]), **settings)
 before, began = peak(), time.perf_counter()
 problem = hmpmas.load(sys.argv[1])

@@ -12,9 +12,9 @@ from hmpmas.result.types import Result
 
 
 def load(
-    source: str | PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+    source: str | PathLike[str] | Mapping[str, Any] | Problem, overrides: Mapping[str, Any] | None = None
 ) -> Problem:
-    """Read and check a problem from a YAML file or a mapping. Raises `InputError` with all its mistakes."""
+    """Read and check a problem from a YAML file, a mapping or another problem. Raises `InputError` with all its mistakes."""
     from hmpmas.problem.loader import load_problem
 
     return load_problem(source, overrides or {})

@@ -88,7 +88,7 @@ def test_the_page_runs(page, tmp_path, monkeypatch, capsys):
         elif language == "python":
             exec(compile(block, page.name, "exec"), names)
             assert_shows(output, capsys.readouterr().out)
-        elif language == "yaml" and (named := re.match(r"# (\w+\.yaml)\n", block)):
+        elif named := re.match(rf"# (\w+\.{language})\n", block):
             Path(named[1]).write_text(block, encoding="utf-8")
 
 

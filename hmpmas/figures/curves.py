@@ -25,6 +25,8 @@ Pieces = list[tuple[Array, Array]]
 MOST_NAMED = 12
 # A step smaller than this share of the axis is not marked as a jump.
 _VISIBLE_JUMP = 0.004
+# A constraint's arc has more masses than this, none farther apart than this many times the nearest two.
+_FEWEST_TEETH, _GAP_IN_ARC = 4, 4
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,20 @@ def cost_pieces(result: Result) -> Pieces:
 
 
 def hamiltonian_pieces(result: Result) -> Pieces:
-    return [(phase.t, drawable(phase.hamiltonian)) for phase in lasting(result)]
+    return [(phase.t, drawable(_without_teeth(phase))) for phase in lasting(result)]
+
+
+def _without_teeth(phase: PhaseResult) -> Array:
+    """Along a constraint, H jumps at each point mass and drifts back. Its mean is that midway between the masses."""
+    t, values = phase.t, phase.hamiltonian.copy()
+    masses = np.flatnonzero(np.any([np.zeros(len(t)), *phase.path_multipliers.values()], axis=0))
+    gaps = np.diff(masses)
+    for arc in np.split(masses, np.flatnonzero(gaps > gaps.min(initial=len(t)) * _GAP_IN_ARC) + 1):
+        if len(arc) > _FEWEST_TEETH:
+            midway = np.interp((t[arc[1:]] + t[arc[:-1]]) / 2, t, values)
+            inside = slice(arc[0], arc[-1] + 1)
+            values[inside] = np.interp(t[inside], t[arc[1:-1]], (midway[1:] + midway[:-1]) / 2)
+    return values
 
 
 def hamiltonian_scale(result: Result) -> float:

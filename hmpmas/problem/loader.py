@@ -27,8 +27,10 @@ from hmpmas.problem.yaml_writer import yaml_text
 
 
 def load_problem(
-    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+    source: str | os.PathLike[str] | Mapping[str, Any] | Problem, overrides: Mapping[str, Any] | None = None
 ) -> Problem:
+    if isinstance(source, Problem):
+        return with_overrides(source, overrides or {})
     if isinstance(source, Mapping):
         return _load(source, "problem", overrides, Report(Origin()), Files(Path.cwd()))
     if not isinstance(source, str | os.PathLike):

@@ -91,6 +91,8 @@ def test_a_result_has_one_labelled_array_for_each_name_and_outlives_its_tables(f
     result = hmpmas.read("r.h5")
     np.testing.assert_allclose(result.phases["main"].states["y"][0], [[11, 21], [12, 22]])
     assert hmpmas.solve(result.problem).cost == pytest.approx(least_cost(), rel=1e-6)
+    changed = hmpmas.load(result.problem, {"target[young]": 1})
+    assert hmpmas.solve(changed).cost == pytest.approx(least_cost((1, 6)), rel=1e-6)
     assert "Verified" in run("verify", "r.h5")
     last = list(csv.DictReader(io.StringIO(run("export", "r.h5"))))[-1]
     assert (float(last[f"x[{LABELS[1]}]"]), last["date"]) == (

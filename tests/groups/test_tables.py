@@ -144,6 +144,12 @@ def test_a_workbook(tmp_path):
         (LABELLED.replace("0.5", ""), {}, "an empty cell in column 3 in `.*table`, row 3"),
         (LABELLED.replace("0.5", "NA"), {}, "`NA` in column 3 in .*, row 3"),
         (text().replace("1.5", "#N/A"), {}, "`#N/A` in column 1 in .*, row 1"),
+        (LABELLED.replace("1.5", "#DIV/0!"), {}, "`#DIV/0!` in column 2 in .*, row 2"),
+        (
+            "a,b,n\n0-4,0-4,#REF!\nÄlter,0-4,2\nÄlter,Älter,2",
+            {"keys": [1, 2]},
+            "`#REF!` in column 3 in .*, row 2",
+        ),
         (text().replace("0.5", "x"), {}, "`x` in column 2 in .*, row 2"),
         (text().replace("0.125", "inf"), {}, "`inf` in column 3"),
         (text().replace(",6", ""), {}, "an empty cell in column 3 in .*, row 2"),

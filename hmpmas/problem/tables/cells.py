@@ -87,8 +87,9 @@ def _divides(rows: list[list[str]], delimiter: str) -> bool:
 
 
 def _cuts_numbers(rows: list[list[str]]) -> bool:
-    """As when spaces divide numbers with decimal commas."""
-    return any(_TWO_NUMBERS.fullmatch(cell) and not is_number(cell) for cells in rows for cell in cells[1:])
+    """As when spaces divide numbers with decimal commas. A header may look so by chance."""
+    below = rows[1:] if len(rows) > 2 else rows
+    return any(_TWO_NUMBERS.fullmatch(cell) and not is_number(cell) for cells in below for cell in cells[1:])
 
 
 def _is_one_column(rows: list[list[str]]) -> bool:

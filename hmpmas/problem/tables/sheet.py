@@ -72,7 +72,8 @@ class Sheet:
         columns = self.numeric_columns()
         top = self.rows[: TITLE_ROWS + 1] if columns else []
         for index, row in enumerate(top):
-            if _has_numbers(row, columns) and not any(_is_words(each) for each in top[index + 1 : index + 2]):
+            is_data = _has_numbers(row, columns) or (index > 0 and _is_spoilt(row, top[index - 1], columns))
+            if is_data and not any(_is_words(each) for each in top[index + 1 : index + 2]):
                 above = self.rows[index - 1].cells if index else []
                 shift = len(above) + 1 == len(row.cells) and is_text(row.cells[0])
                 if above and all(Row(0, [""] * shift + above).at(k) for k in columns[len(columns) > 1 :]):
@@ -192,6 +193,13 @@ def _has_numbers(row: Row, columns: Sequence[int]) -> bool:
     """The first column may be one of labels, of which only some are numbers."""
     cells = [row.at(k) for k in columns if k or len(columns) == 1]
     return 2 * sum(map(is_number, cells)) >= len(cells) and not any(map(is_text, cells))
+
+
+def _is_spoilt(row: Row, above: Row, columns: Sequence[int]) -> bool:
+    """A row of data with one bad cell, which must not pass for the header and be lost."""
+    bad = [row.at(k) for k in columns if is_text(row.at(k))]
+    is_headed = all(is_text(above.at(k)) for k in columns[len(columns) > 1 :]) and len(above.cells) > 1
+    return is_headed and len(bad) == 1 and (len(columns) > 2 or any(sign in "#0123456789" for sign in bad[0]))
 
 
 def _is_words(row: Row) -> bool:
