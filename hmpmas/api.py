@@ -14,7 +14,7 @@ from hmpmas.result.types import Result
 def load(
     source: str | PathLike[str] | Mapping[str, Any] | Problem, overrides: Mapping[str, Any] | None = None
 ) -> Problem:
-    """Read and check a problem from a YAML file, a mapping or another problem. Raises `InputError` with all its mistakes."""
+    """Read and check a problem from a file, a mapping or another problem. Raises `InputError` with all mistakes."""
     from hmpmas.problem.loader import load_problem
 
     return load_problem(source, overrides or {})

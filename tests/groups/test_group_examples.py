@@ -48,5 +48,5 @@ def test_many_controls_are_verified_and_too_many_for_collocation_are_refused():
     assert "too large" in checks["collocation"].detail
     result.phases["main"].controls["u[77]"][:] += 0.3
     assert "Hamiltonian minimisation" in [check.name for check in verify(result, collocation=False).failures]
-    with pytest.raises(hmpmas.InputError, match="at most 150 states and controls .* has 160"):
+    with pytest.raises(hmpmas.InputError, match=r"at most 150 states and controls .* has 160"):
         hmpmas.solve(problem, method="direct")
