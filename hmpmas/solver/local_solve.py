@@ -4,7 +4,18 @@ from __future__ import annotations
 
 import math
 
-from hmpmas.jit.language import Arena, Struct, compiled, duplicate, new, new_list, release, struct
+from hmpmas.jit.language import (
+    Arena,
+    Struct,
+    Vector,
+    compiled,
+    duplicate,
+    new,
+    new_list,
+    release,
+    struct,
+    vector,
+)
 from hmpmas.solver.context import Context, Loop
 from hmpmas.solver.integration.stepper import new_stepper
 from hmpmas.solver.linear_algebra import clipped, largest, total
@@ -42,6 +53,8 @@ _MOST_GRIDS = 100
 # Under a barrier, the first grid is solved to this error, and each later one to this share of the last one's error.
 # The aim falls by at least the third, since some errors, as of rounded corners, fall only with it.
 _FIRST_AIM, _AIM_FALL, _LEAST_AIM_FALL = 3e-3, 1 / 40, 0.25
+# An aim within this factor of the last one is not worth a grid of its own.
+_NEARLY_THERE = 2.5
 # On a new grid the barrier starts again at this share of the last one's error.
 _RESTART = 0.3
 # Quasi-Newton steps give way to second-order ones after this many, or more where those are dear.
@@ -49,6 +62,8 @@ _PATIENCE, _MOST_PATIENCE, _PATIENCE_PER_ENTRY = 60, 400, 0.01
 # A grid that starts from the last one's solution, and still takes this many iterations, is taken to have ripples.
 # Controls that hand over to each other along a constraint are slow too, and damping would only blur that.
 _RIPPLING = 25
+# A Riccati pass in more variables than this begins on half the knots, unless there are few, and so keeps its steps.
+_DEAR_STAGE, _FEW_KNOTS = 100, 24
 # A solve that stalls or seems infeasible is tried on this many finer grids, since a coarse one can be the cause.
 _MOST_STALLS = 2
 # After each so many refittings of the grid to rough steps, it is given room.
@@ -264,7 +279,21 @@ def _turn_to_second_order(progress: Progress) -> None:
     # With a constraint held at the knots alone, the control would swing to and fro between them.
     for index, leg in enumerate(progress.solution.legs):
         if leg.phase.model.watch.outputs > 0:
-            progress.solution.legs[index] = regridded(progress.arena, leg, leg.knots, 2)
+            is_dear = leg.phase.model.states + 2 * leg.phase.model.controls > _DEAR_STAGE
+            knots = (
+                _every_other(progress.arena, leg.knots)
+                if is_dear and len(leg.knots) > _FEW_KNOTS
+                else leg.knots
+            )
+            progress.solution.legs[index] = regridded(progress.arena, leg, knots, 2)
+
+
+@compiled
+def _every_other(arena: Arena, knots: Vector) -> Vector:
+    kept = vector(arena, len(knots) // 2 + 1)
+    for k in range(len(kept)):
+        kept[k] = knots[min(2 * k, len(knots) - 1)]
+    return kept
 
 
 @compiled
@@ -344,6 +373,7 @@ def _refine(progress: Progress, passes: bool) -> int:
         return Status.RUNNING
     progress.last_error = error
     aim = max(min(_AIM_FALL * error, _LEAST_AIM_FALL * progress.aim), job.aim)
+    aim = job.aim if aim < _NEARLY_THERE * job.aim else aim
     progress.misses += progress.aim <= job.aim
     legs = refined(progress.arena, audit, aim, _aim_of_controls(progress, aim), progress.misses)
     if steps_in(legs) > progress.max_steps:

@@ -22,7 +22,7 @@ from hmpmas.jit.language import (
     vector,
 )
 from hmpmas.solver.context import count_dense_operations
-from hmpmas.solver.linear_algebra import add_outer, add_product, padded
+from hmpmas.solver.linear_algebra import add_outer, add_product, largest, padded
 from hmpmas.solver.local.directions.linearisation import Tangents, linearise, new_tangents
 from hmpmas.solver.local.directions.stages import Stage, new_stages
 from hmpmas.solver.local.workspace import (
@@ -158,8 +158,16 @@ def _add_up(work: Workspace, riccati: Riccati, stage: Stage, hessian: Matrix, gr
         shaped(riccati.product, following, width),
     )
     fill(flat(product), 0.0)
-    add_product(product, value, stage.dynamics, lower=False)
-    add_product(hessian, stage.dynamics, product, lower=True)
+    first_handed = dense = following - stage.handed_on
+    # States on which nothing depends, such as the recovered, mostly come last.
+    while dense > 0 and largest(value[dense - 1][:following]) == 0:
+        dense -= 1
+    add_product(product, value, stage.dynamics[:dense], lower=False)
+    for i, row in enumerate(product):
+        add_scaled(row[stage.states :], 1.0, value[i][first_handed:following])
+    add_product(hessian, stage.dynamics, product[:dense], lower=True)
+    for k in range(stage.handed_on):
+        add_scaled(hessian[stage.states + k], 1.0, product[first_handed + k])
     add_rows(gradient, stage.dynamics, riccati.value_gradient, 1)
 
 

@@ -21,6 +21,8 @@ class Stage(Struct):
     """Each row has an entry for each variable, and is then padded with zeros."""
 
     states: int
+    # The last so many entries of the next state are this stage's decisions.
+    handed_on: int
     first_decision: int
     first_value: int
     # The derivatives of the next state, of the constraints' values, and of the cost.
@@ -55,7 +57,7 @@ def new_stages(arena: Arena, run: Run) -> list[Stage]:
             stage = _stage(arena, inside, track.gains[k * m : (k + 1) * m], inside, track.stride * watched)
             stage.first_decision = track.first_decision + 1 + (k + 1) * m
             stage.first_value = track.first_value + (k * track.stride + 1) * watched
-            stages[count + 1 + k] = stage
+            stages[count + 1 + k], stage.handed_on = stage, m
         count += intervals + 2
         following = run.tracks[index + 1].model.states + timed if index + 1 < len(run.tracks) else 0
         stages[count - 1] = _stage(
