@@ -59,6 +59,7 @@ class Rules:
     confirmations: int
     # The values of fields of `Settings`. Meshes are compared at the first of each.
     choices: Mapping[str, Sequence[Any]]
+    fewest_intervals: int = 1
 
 
 SMOOTH = Rules(1e-6, 40, 0, {"ordering": [*ORDERINGS]})
@@ -84,6 +85,7 @@ LARGE = Rules(
         "barrier": ["monotone", "adaptive"],
         "nonnegative": [False, True],
     },
+    fewest_intervals=8,
 )
 
 
@@ -183,7 +185,9 @@ class Tuner:
 
     def _coarsest(self, degree: int, limit: float) -> Entry | None:
         first = {name: values[0] for name, values in self.rules.choices.items()}
-        for count in INTERVALS[: INTERVALS.index(self.rules.most_intervals) + 1]:
+        for count in INTERVALS[
+            INTERVALS.index(self.rules.fewest_intervals) : INTERVALS.index(self.rules.most_intervals) + 1
+        ]:
             entry = self._entry(Settings(count, degree, TOLERANCES[-1], **first), repeats=2)
             if entry.seconds > limit and math.isfinite(entry.error):
                 break
