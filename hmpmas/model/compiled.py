@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import math
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +17,7 @@ from numpy.typing import NDArray
 from hmpmas.model.chain_rule import ChainRule
 from hmpmas.model.kernels import Kernels, lock, run_labels
 from hmpmas.model.symbolic import all_expressions, input_parameters, input_values
-from hmpmas.model.system import Phase, PhaseModel, System, Until
+from hmpmas.model.system import Phase, PhaseModel, Purpose, System, Until
 from hmpmas.problem import definition
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem, has_vectors
 from hmpmas.problem.evaluate import evaluate
@@ -56,7 +58,17 @@ class Model:
         self.run_labels = run_labels(problem)
         self.origin = problem.start.value
         self.phases = [self._phase(*pair) for pair in zip(problem.phases, self.kernels.phases, strict=True)]
+        first_levels = accumulate((phase.model.controls for phase in self.phases), initial=0)
+        for phase, first_level in zip(self.phases, first_levels, strict=False):
+            phase.first_level = first_level
         self.system = self._system()
+
+    def along(self, problem: Problem, route: Sequence[int]) -> Model:
+        """For a problem that is these of the phases, in this order. Nothing is compiled again."""
+        model = copy.copy(self)
+        model._problem, model.phases = problem, [self.phases[number] for number in route]
+        model.system = model._system()
+        return model
 
     def _system(self) -> System:
         problem, system = self._problem, System()
@@ -82,12 +94,15 @@ class Model:
             [-each.bound if each.relation == ">=" else each.bound for each in limits]
         )
         system.integrals = sum(each.kind == "integral" for each in limits)
+        system.peaks = sum(each.purpose == "peak" for each in problem.phases[-1].path_constraints.values())
         system.final_equalities = [int(each.relation == "==") for each in limits]
         system.may_hide_pulses = self.kernels.has_explicit_time or self.kernels.has_wavy_conditions
         return system
 
     def _phase(self, written: definition.Phase, model: PhaseModel) -> Phase:
-        phase, until = Phase(longest=math.inf), written.until
+        longest, until = written.duration.upper if written.duration else math.inf, written.until
+        phase = Phase(longest=longest, decides=written.decides)
+        phase.periods = np.array([written.periods.get(name, 0.0) for name in written.controls], dtype=float)
         lower = np.array([bounds.lower for bounds in written.controls.values()], dtype=float)
         upper = np.array([bounds.upper for bounds in written.controls.values()], dtype=float)
         phase.model = model
@@ -102,9 +117,11 @@ class Model:
                 until.duration.lower,
                 until.duration.upper,
             )
+            phase.is_dwell = until.is_dwell
         elif isinstance(until, Fixed):
             phase.until, phase.fixed_time = Until.TIME, until.time.value - self.origin
         phase.thresholds = _constant_sizes([condition.right for condition in conditions])
+        phase.purposes = [Purpose[each.purpose.upper().replace(" ", "_")] for each in conditions]
         return phase
 
     @cached_property
@@ -112,7 +129,7 @@ class Model:
         """Those that are held at one value in every phase that has them."""
         values: defaultdict[str, set[float]] = defaultdict(set)
         for phase in self._problem.phases:
-            for name, bounds in phase.controls.items():
+            for name, bounds in () if phase.decides else phase.controls.items():
                 values[name] |= {bounds.lower, bounds.upper}
         return [name for name in values if len(values[name]) == 1]
 
@@ -128,7 +145,7 @@ class Model:
         ]
         constants += [limit.bound_expression for limit in problem.run_constraints.values()]
         for phase in problem.phases:
-            ranges = list(phase.controls.values())
+            ranges = [*phase.controls.values(), *filter(None, [phase.duration])]
             if isinstance(phase.until, Controlled):
                 ranges.append(phase.until.duration)
             elif isinstance(phase.until, Fixed):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hmpmas.model.algebra import Algebra, Column
 from hmpmas.model.scalars import Scalars
-from hmpmas.problem.definition import OUT_OF_FORCE, Autonomous, Condition, Phase, Problem
+from hmpmas.problem.definition import OUT_OF_FORCE, Autonomous, Condition, Exit, Phase, Problem
 from hmpmas.problem.evaluate import CHOICE, without_overflow
 from hmpmas.problem.expression import (
     Control,
@@ -133,7 +133,9 @@ def _excesses(problem: Problem, conditions: Sequence[Condition]) -> list[Express
 def phase_expressions(problem: Problem, index: int) -> dict[str, list[Expression]]:
     """What each field of a `SymbolicPhase` is made of."""
     phase = problem.phases[index]
-    following = problem.phases[index + 1 : index + 2]
+    following: Sequence[Phase | Exit] = problem.phases[index + 1 : index + 2]
+    if problem.has_exits:
+        following = [phase.handover] if phase.handover else []
     kinds = {label: constraint.kind for label, constraint in problem.run_constraints.items()}
     until = phase.until
     return {
@@ -142,7 +144,7 @@ def phase_expressions(problem: Problem, index: int) -> dict[str, list[Expression
         "integrands": [phase.run_terms[label] for label, kind in kinds.items() if kind == "integral"],
         "path": _excesses(problem, list(phase.path_constraints.values())),
         "guard": [Operation("neg", (excess(until.guard),)) if isinstance(until, Autonomous) else Number(-1)],
-        "next_state": [after.jump[name] for after in following for name in after.states],
+        "next_state": [node for after in following for node in after.jump.values()],
         "next_entry_cost": [following[0].entry_cost if following else Number(0)],
         "terminal_cost": [phase.terminal_cost],
         "finals": [phase.run_terms[label] for label, kind in kinds.items() if kind == "final"],

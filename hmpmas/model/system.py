@@ -18,6 +18,16 @@ class Until(IntEnum):
     TIME = 3
 
 
+class Purpose(IntEnum):
+    """Of a watched value."""
+
+    LIMIT = 0
+    # It keeps another exit from holding, and so needs a margin.
+    RIVAL_EXIT = 1
+    # These come first.
+    PEAK = 2
+
+
 class Exit(IntEnum):
     """The outputs of `switch` and `finish`. The next phase's states, or the final constraints, follow."""
 
@@ -82,9 +92,19 @@ class Phase(Struct):
     upper: Vector
     # For each watched value, the size of its constant side, or 0 if it has none.
     thresholds: Vector
+    purposes: list[int]
+    # For each control: the length of the periods in which it is constant, or 0.
+    periods: Vector
+    # Whether its controls are the constants to be chosen, the peaks last. It then takes no time.
+    decides: bool
+    # Where its controls begin in a row of the search's levels.
+    first_level: int
     until: int
     shortest: float
+    # However it ends.
     longest: float
+    # Whether the switches before it need leave no room for it.
+    is_dwell: bool
     fixed_time: float
 
 
@@ -102,6 +122,8 @@ class System(Struct):
     # A final constraint holds where its output is at most its bound, or for an equality is that bound.
     # The integrals' come first, and their states last.
     integrals: int
+    # The states that stand for peaks come just before those.
+    peaks: int
     final_bounds: Vector
     final_equalities: list[int]
     # Whether something brief could hide between the nodes of a grid that suits the states.

@@ -12,6 +12,7 @@ import numpy as np
 from hmpmas.problem.breaks import breaks_in
 from hmpmas.problem.conditions import Constraints
 from hmpmas.problem.dates import with_dates_as_times
+from hmpmas.problem.decisions import check_uses, chosen_names, decision_bounds, with_starts
 from hmpmas.problem.definition import Controlled, Fixed, Phase, Problem, expressions_in, keyed_values
 from hmpmas.problem.doubts import check_leftovers, warn_of_doubts
 from hmpmas.problem.expression import Element, IndexedParameter, Parameter, walk
@@ -20,6 +21,7 @@ from hmpmas.problem.indexing.pieces import grouped
 from hmpmas.problem.ledger import BROKEN, Ledger
 from hmpmas.problem.mistakes import Report, quote
 from hmpmas.problem.names import FileNames
+from hmpmas.problem.peaks import check_peaks
 from hmpmas.problem.phases import PhaseBuilder, keyed_constant
 from hmpmas.problem.scope import Entry
 from hmpmas.problem.solver_section import SETTING_NAMES, read_settings
@@ -34,22 +36,24 @@ def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> 
     initial = _initial(file)
     constraints = Constraints(file)
     phases = tuple(PhaseBuilder(names, index).build(constraints) for index, names in enumerate(file.phases))
+    decisions = decision_bounds(file)
     _check_keys(file)
     settings = read_settings(file.document.get("solver") or {}, chosen_switches(phases), report)
     check_leftovers(file)
     check_finite_start(file.phases[0], phases[0], start.value, initial)
     for names, phase in zip(file.phases, phases, strict=True):
         check_open_controls(names, phase)
+    check_peaks(file, phases, initial)
     report.raise_mistakes()
-    parameters = _parameters(file)
-    breaks, moving = breaks_in(file.ledger, expressions_in(phases))
+    parameters, periods = _parameters(file), {period for phase in phases for period in phase.periods.values()}
+    breaks, moving = breaks_in(file.ledger, expressions_in(phases), periods)
     # The cost has a kink in a fixed time that is on a break.
     fixed = [phase.until.time for phase in phases if isinstance(phase.until, Fixed)]
     on_breaks = [
         time for time in fixed if any(each.is_jump and math.isclose(each.time, time.value) for each in breaks)
     ]
     moving |= {node.key for node in walk(on_breaks, into_parameters=True) if isinstance(node, Parameter)}
-    moving |= {"time.start"} if file.ledger.dating else set()
+    moving |= {"time.start"} if file.ledger.dating or periods else set()
     problem = Problem(
         name=document["name"],
         start=start,
@@ -68,7 +72,12 @@ def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> 
         breaks=breaks,
         dating=file.ledger.dating,
         files=files,
+        decisions=decisions,
+        maximises=document.get("objective") == "maximise",
+        has_exits=file.has_exits,
     )
+    check_uses(file, problem, moving)
+    report.raise_mistakes()
     warn_of_doubts(file, problem)
     return dataclasses.replace(problem, warnings=report.warnings)
 
@@ -78,7 +87,7 @@ def file_names(
 ) -> tuple[FileNames, Parameter, Parameter]:
     """With the run's start and end."""
     groups, (dated, dating) = Groups(document, report, files), with_dates_as_times(document, report)
-    file = FileNames(grouped(dated, groups), Ledger(groups))
+    file = FileNames(grouped(with_starts(dated), groups), Ledger(groups, chosen_names(dated)))
     start, end = _horizon(file)
     file.ledger.dating = dating
     if start.value < end.value:
@@ -134,7 +143,7 @@ def _check_keys(file: FileNames) -> None:
     """No override key may stand for two things."""
     expected = "one meaning for each override key"
     for number, phase in enumerate(file.phases, start=1):
-        key, until = f"t_s{number}", phase.section.get("until")
+        key, until = f"t_s{number}", None if file.has_exits else phase.section.get("until")
         is_parameter = key in file.constants.pending
         is_taken = is_parameter or any(key in other.controls for other in file.phases)
         if until is not None and is_taken and not (is_parameter and plain_signs(str(until)) == key):

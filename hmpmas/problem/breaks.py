@@ -77,15 +77,18 @@ def test_of(
     return test
 
 
-def breaks_in(ledger: Ledger, roots: Iterable[Expression]) -> tuple[tuple[Break, ...], set[str]]:
+def breaks_in(
+    ledger: Ledger, roots: Iterable[Expression], periods: Iterable[float]
+) -> tuple[tuple[Break, ...], set[str]]:
     """Those within the horizon, in order, and the keys of the parameters that move any."""
     start, end = ledger.horizon
     nodes = [node for node in walk(roots) if node in ledger.breaks] if ledger.breaks else []
     near, found = _SAME * (end - start) + 2 * ledger.rounding, list[Break]()
-    for time, is_jump in sorted(each for node in nodes for each in ledger.breaks[node]):
+    borders = [Break(time, True) for period in periods for time in np.arange(start, end, period).tolist()]
+    for time, is_jump in sorted([*borders, *(each for node in nodes for each in ledger.breaks[node])]):
         if found and time - found[-1].time <= near:
             found[-1] = Break(found[-1].time, is_jump or found[-1].is_jump)
         elif start + near < time < end - near:
             found.append(Break(time, is_jump))
-    moving = walk([*nodes, *(ledger.timing if nodes else ())], into_parameters=True)
+    moving = walk([*nodes, *(ledger.timing if nodes or borders else ())], into_parameters=True)
     return tuple(found), {node.key for node in moving if isinstance(node, Parameter | IndexedParameter)}

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hmpmas.problem.definition import Condition, RunConstraint
-from hmpmas.problem.expression import Expression
+from hmpmas.problem.expression import Expression, walk
 from hmpmas.problem.indexing.pieces import Pieces
 from hmpmas.problem.ledger import BROKEN
 from hmpmas.problem.mistakes import Mistake, quote
@@ -112,6 +112,19 @@ class Constraints:
         inside, relation, other = comparison.left, comparison.relation, comparison.right
         if not inside.over:
             inside, relation, other = other, _REVERSED[relation], inside
+        if not inside.over and self._is_on_decisions(comparison):
+            inside, relation, other = (
+                replace(comparison.left, over="final"),
+                comparison.relation,
+                comparison.right,
+            )
+            if self._moves(other):
+                # Both sides go to the left, since a bound is a constant.
+                steps, names = (
+                    (*inside.steps, *other.steps, ("neg", 1), ("+", 2)),
+                    (*inside.names, *other.names),
+                )
+                inside, other = replace(inside, steps=steps, names=names, has_indices=True), parse_formula(0)
         if not inside.over:
             return
         if window := _window(self.file.constants, reach, 0):
@@ -134,6 +147,19 @@ class Constraints:
             self.on_run[label] = RunConstraint(
                 inside.over, relation, bound, value, _text(reach.entry, comparison)
             )
+
+    def _moves(self, formula: Formula) -> bool:
+        nodes = [self.file.constants.nodes[x] for x in formula.names if x in self.file.constants.nodes]
+        return any(
+            getattr(node, "key", "") in self.file.ledger.decisions
+            for node in walk(nodes, into_parameters=True)
+        )
+
+    def _is_on_decisions(self, comparison: Comparison) -> bool:
+        """Such as a budget that they share. It need only be checked once."""
+        known = self.file.constants.nodes.keys() | self.file.ledger.groups.indices.keys()
+        sides = comparison.left, comparison.right
+        return all(known.issuperset(side.names) for side in sides) and any(map(self._moves, sides))
 
     def run_terms(self, phase: PhaseNames) -> dict[str, Expression]:
         terms: dict[str, Expression] = {}

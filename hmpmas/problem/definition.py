@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, is_dataclass
 from typing import Any, Literal, NamedTuple
 
 from hmpmas.problem.dates import Dating
-from hmpmas.problem.expression import Expression, IndexedParameter, Parameter, Positions, walk
+from hmpmas.problem.expression import Expression, IndexedParameter, Number, Parameter, Positions, walk
 from hmpmas.problem.indexing.members import Indexing
 from hmpmas.problem.mistakes import Origin
 from hmpmas.problem.settings import Settings
@@ -53,6 +53,8 @@ class Condition:
     text: str
     # A path constraint is in force only while this is at least 0.
     during: Expression | None = None
+    # What a path constraint of a lowered problem stands for.
+    purpose: Literal["limit", "rival exit", "peak"] = "limit"
 
 
 class Break(NamedTuple):
@@ -74,6 +76,8 @@ class Controlled:
     """The phase ends when the solver chooses."""
 
     duration: Range
+    # The switches before it need leave no room for this one.
+    is_dwell: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +85,19 @@ class Fixed:
     """The phase ends at `time` (keyed `t_sk`), or at once if that has passed."""
 
     time: Parameter
+
+
+Trigger = Autonomous | Controlled | Fixed
+
+
+@dataclass(frozen=True, eq=False)
+class Exit:
+    """A way from one phase into another, with what happens on entering that. No `target` ends the run."""
+
+    target: int | None
+    trigger: Trigger
+    jump: Mapping[str, Expression]
+    entry_cost: Expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +127,22 @@ class Phase:
     # Every state of this phase from the states just before, carried-over ones included. Empty in the first.
     jump: Mapping[str, Expression]
     entry_cost: Expression
-    until: Autonomous | Controlled | Fixed | None
+    until: Trigger | None
     # By label; `<=` or `>=`, and they may involve controls.
     path_constraints: Mapping[str, Condition]
     # By label, for each of the problem's run constraints. What this phase lacks already counts as 0.
     run_terms: Mapping[str, Expression]
     # What is paid if the run ends in this phase. It has no control.
     terminal_cost: Expression
+    # For each control that is constant in each period, the period's length.
+    periods: Mapping[str, float] = field(default_factory=dict)
+    # If the problem `has_exits`, these stand in for `until` and for the next phase's `jump` and `entry_cost`.
+    exits: tuple[Exit, ...] = ()
+    # Bounds on a visit's length, however it ends.
+    duration: Range | None = None
+    # Only in a lowered problem: whether its controls are the constants to be chosen, and where it leads.
+    decides: bool = False
+    handover: Exit | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +173,11 @@ class Problem:
     breaks: tuple[Break, ...] = field(default=(), repr=False)
     dating: Dating | None = field(default=None, repr=False)
     files: Files = field(default_factory=Files, repr=False)
+    # The bounds of each constant that the solver chooses, by member. In expressions they are parameters.
+    decisions: Mapping[str, Range] = field(default_factory=dict, repr=False)
+    maximises: bool = False
+    # Whether phases follow each other by their `exits`, and not in the order of `phases`.
+    has_exits: bool = False
 
     @property
     def groups(self) -> Mapping[str, tuple[str, ...]]:
@@ -172,6 +203,17 @@ def time_rounding(start: float, end: float) -> float:
 
 def has_vectors(problem: Problem) -> bool:
     return bool(problem.groups or problem.document.get("series"))
+
+
+def exits_of(problem: Problem, index: int) -> tuple[Exit, ...]:
+    """In a problem without `exits`, too."""
+    phase = problem.phases[index]
+    if problem.has_exits or phase.until is None:
+        return phase.exits
+    if index + 1 == len(problem.phases):
+        return (Exit(None, phase.until, {}, Number(0.0)),)
+    after = problem.phases[index + 1]
+    return (Exit(index + 1, phase.until, after.jump, after.entry_cost),)
 
 
 def state_names(problem: Problem) -> list[str]:

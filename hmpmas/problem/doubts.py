@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Flow, Phase, Problem
+from hmpmas.problem.automaton import warn_of_exits
+from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Flow, Phase, Problem, exits_of
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.problem.expression import IndexedParameter, Operation, Parameter, State, walk
 from hmpmas.problem.indexing.members import base_name
@@ -51,9 +53,16 @@ def warn_of_doubts(file: FileNames, problem: Problem) -> None:
     _unused_controls(file)
     _idle_parts(problem, file.report)
     _switches(problem, file.report)
-    if not any(phase.has_raw_dynamics for phase in problem.phases):
-        for before, after in zip(problem.phases, problem.phases[1:], strict=False):
-            _population_at_jump(problem, before, after, file.report)
+    if problem.has_exits:
+        warn_of_exits(problem, file.report)
+    for index, before in enumerate(
+        () if any(each.has_raw_dynamics for each in problem.phases) else problem.phases
+    ):
+        for way in exits_of(problem, index):
+            if way.target is not None:
+                _population_at_jump(
+                    problem, before, replace(problem.phases[way.target], jump=way.jump), file.report
+                )
     for names, phase in zip(file.phases, problem.phases, strict=True):
         _negative_compartments(problem, names, phase)
 
@@ -64,7 +73,8 @@ def _unused_parameters(file: FileNames) -> None:
         for path, _, key in scope.pending.values():
             if key in used or path[-1] in file.report.origin.displaced:
                 continue
-            text = f"the parameter {quote(path[-1])} is unused"
+            kind = "decision" if key in file.document.get("decisions", ()) else "parameter"
+            text = f"the {kind} {quote(path[-1])} is unused"
             if path[0] == "phases":
                 text += f" in phase {quote(path[1])}"
                 if path[-1] not in file.constants.pending and (
@@ -88,7 +98,8 @@ def _unused_controls(file: FileNames) -> None:
 def _idle_parts(problem: Problem, report: Report) -> None:
     phases = problem.phases
     moving = {name for phase in phases for name, rate in phase.rates.items() if rate is not ZERO}
-    moving |= {name for phase in phases for name, node in phase.jump.items() if not _is_state(node, name)}
+    jumps = [way.jump for index in range(len(phases)) for way in exits_of(problem, index)]
+    moving |= {name for jump in jumps for name, node in jump.items() if not _is_state(node, name)}
     if still := list(dict.fromkeys(base_name(name) for name in problem.initial if name not in moving)):
         report.warn(("initial", still[0]), f"no flow, dynamics or jump changes {listing(still)}")
     sections = (problem.document, *problem.document["phases"])
@@ -153,7 +164,7 @@ def _negative_compartments(problem: Problem, names: PhaseNames, phase: Phase) ->
     report, raw = names.file.report, names.entries("dynamics")
     compartments = {end for flow in phase.flows for end in (flow.source, flow.target) if end not in raw}
     for member in phase.states:
-        if (name := base_name(member)) not in compartments:
+        if (name := base_name(member)) not in compartments or not (phase.jump or member in problem.initial):
             continue
         value = names.file.ledger.constant(phase.jump[member] if phase.jump else problem.initial[member])
         if value is not None and value < -1e-12:

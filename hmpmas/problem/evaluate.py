@@ -50,6 +50,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "cosh": np.cosh,
     "tanh": np.tanh,
     "abs": np.abs,
+    # Of a run that stands still.
+    "peak": operator.pos,
     "+": operator.add,
     "*": operator.mul,
     "/": operator.truediv,

@@ -9,7 +9,7 @@ With groups, a node may be a vector. Operations then act on each entry, and a sc
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -166,3 +166,20 @@ def fold(
     for node in walk(roots, into_parameters):
         done[node] = visit(node, [done[child] for child in children(node, into_parameters)])
     return [done[root] for root in roots]
+
+
+def rewritten(
+    roots: Iterable[Expression], replacement: Callable[[Expression], Expression | None]
+) -> dict[Expression, Expression]:
+    """What each node becomes if some are replaced. A parameter that is made of those becomes a definition."""
+    new: dict[Expression, Expression] = {}
+    for node in walk(roots, into_parameters=True):
+        old = children(node, into_parameters=True)
+        parts = tuple(new[child] for child in old)
+        if (other := replacement(node)) is not None or parts == old:
+            new[node] = other or node
+        elif isinstance(node, Definition | Parameter | IndexedParameter):
+            new[node] = Definition(node.name, parts[0])
+        else:
+            new[node] = replace(node, operands=parts)  # type: ignore[arg-type]
+    return new

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ ABSENT = Number(0.0)
 
 
 class Ledger:
-    def __init__(self, groups: Groups) -> None:
+    def __init__(self, groups: Groups, decisions: Collection[str] = ()) -> None:
         self.groups, self.report = groups, groups.report
         self.tensors = Tensors(lambda index: groups.size(index.partition("#")[0]))
         # The value of each scalar that depends on no state, control or time.
@@ -50,6 +51,8 @@ class Ledger:
         # Those of each node that has any, and the expressions for the times of series.
         self.breaks: dict[Expression, list[Break]] = {}
         self.timing: list[Expression] = []
+        # The names of the constants that the solver chooses.
+        self.decisions = decisions
         self._arrays: dict[Expression, Any] = dict.fromkeys([ABSENT])
 
     @property

@@ -25,6 +25,7 @@ TABLE_BYTES = 100_000_000
 TABLE_CELLS = 10_000_000
 WORKBOOK_BYTES = 500_000_000
 PHASES = 500
+SWITCHES = 10_000
 # What every phase inherits, in characters, times the number of phases.
 INHERITED_CHARACTERS = 10_000_000
 GRID_STEPS = 1_000_000

@@ -70,6 +70,10 @@ class Report:
     def warnings(self) -> tuple[str, ...]:
         return tuple(sorted(self._warnings, key=self._warnings.__getitem__))
 
+    @property
+    def has_mistakes(self) -> bool:
+        return bool(self._mistakes)
+
     def add(self, where: KeyPath | int, found: str, expected: str, fix: str = "") -> None:
         text = f"{self.origin.place(where)}: found {found}, expected {expected}."
         if fix:

@@ -34,6 +34,7 @@ class FileNames:
         }
         self.constants = self.constant_scope({"pi": _PI}, entries)
         self.phase_parameters = {x for phase in document["phases"] for x in phase.get("parameters", ())}
+        self.has_exits = any("exits" in phase for phase in document["phases"])
         self._told: set[tuple[KeyPath, str]] = set()
         self.phases: list[PhaseNames] = []
         states = tuple(document["initial"])

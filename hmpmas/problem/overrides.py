@@ -16,7 +16,7 @@ from hmpmas.problem.syntax import names_in, plain_signs
 from hmpmas.problem.tables.source import is_table
 
 _PARTS_OF_A_TABLE = ("file", "sheet")
-_WITH_MEMBERS = ("parameters", "initial", "controls")
+_WITH_MEMBERS = ("parameters", "initial", "controls", "decisions")
 
 
 def targets(document: Mapping[str, Any]) -> dict[str, list[KeyPath]]:
@@ -25,6 +25,9 @@ def targets(document: Mapping[str, Any]) -> dict[str, list[KeyPath]]:
     table: dict[str, list[KeyPath]] = {name: [("parameters", x) for x in keys] for name, keys in top.items()}
     for name, keys in by_base_name(document.get("controls", ())).items():
         table[name] = [path for key in keys for path in _control_paths(document, key)]
+    for name, keys in by_base_name(document.get("decisions", ())).items():
+        table[name] = [("decisions", key) for key in keys]
+    in_order = not any("exits" in phase for phase in document["phases"])
     for number, phase in enumerate(document["phases"], start=1):
         path, own = ("phases", phase["name"]), by_base_name(phase.get("parameters", ()))
         for name in (*own, *top):
@@ -34,9 +37,9 @@ def targets(document: Mapping[str, Any]) -> dict[str, list[KeyPath]]:
             ]
         for key in phase.get("controls", ()):
             table.setdefault(base_name(key), []).append((*path, "controls", key))
-        if "until" in phase or number < len(document["phases"]):
+        if in_order and ("until" in phase or number < len(document["phases"])):
             table.setdefault(f"t_s{number}", [(*path, "until")])
-        if is_optimal(phase.get("until")):
+        if in_order and is_optimal(phase.get("until")):
             table[f"solver.guess.t_s{number}"] = [("solver", "guess", f"t_s{number}")]
     for name, keys in by_base_name(document["initial"]).items():
         table[f"initial.{name}"] = [("initial", key) for key in keys]
@@ -125,6 +128,8 @@ def known_keys(
 def _fix(key: str, document: Mapping[str, Any], table: Mapping[str, object]) -> str:
     key = _split(key)[0]
     name = key.rpartition(".")[2]
+    if re.fullmatch(r"t_s[0-9]+", name) and any("exits" in phase for phase in document["phases"]):
+        return "with `exits` a switch has no number until it happens; give its exit a time, or a parameter"
     if key.startswith("solver.guess"):
         guesses = listing(known for known in table if known.startswith("solver.guess."))
         return f"only a switch with `until: optimal` takes a guess: {guesses or 'this problem has none'}"
@@ -167,7 +172,7 @@ def apply_overrides(
             # A member's entry goes last, where it wins over one that spells the same member in another way.
             displaced.update(names_in(section.get(path[-1]) if key in table else section.pop(path[-1], None)))
             kind = section_of(path)
-            section[path[-1]] = [value, value] if kind == "controls" else value
+            section[path[-1]] = [value, value] if kind in ("controls", "decisions") else value
             if kind == "until" and not is_optimal(value):
                 displaced.update(_drop_choice(result, section, key, report))
     report.origin = dataclasses.replace(report.origin, displaced=frozenset(displaced))

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Mapping
 
+from hmpmas.problem import limits
 from hmpmas.problem.conditions import Constraints, conditions
-from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Flow, Phase, Range
+from hmpmas.problem.definition import Autonomous, Controlled, Exit, Fixed, Flow, Phase, Range, Trigger
 from hmpmas.problem.expression import Expression, Number, Operation, Parameter
 from hmpmas.problem.indexing.assembling import each_member
 from hmpmas.problem.indexing.flows import flows_of, gathered
@@ -33,7 +36,9 @@ def keyed_constant(scope: Scope, path: KeyPath, value: object, key: str) -> Para
         scope.ledger.report.add(path, f"{quote(value)}, which is infinite", "a finite time", "use a number")
         body, number = BROKEN, math.nan
     # A parameter that is named after the switch it sets already has the key.
-    return body if isinstance(body, Parameter) and body.key == key else Parameter(key, key, body, number)
+    return (
+        body if isinstance(body, Parameter) and key and body.key == key else Parameter(key, key, body, number)
+    )
 
 
 class PhaseBuilder:
@@ -44,11 +49,14 @@ class PhaseBuilder:
         self.report = names.file.report
         self.section = names.section
         self.before = names.file.phases[index - 1] if index else None
+        self.constants = names.constants
+        self.periods: dict[str, float] = {}
 
     def build(self, constraints: Constraints) -> Phase:
         names, document = self.names, self.file.document
         flows, dynamics = self.flows(), self.dynamics()
-        jump, entry_cost = self.entry()
+        has_exits = self.file.has_exits
+        jump, entry_cost = ({}, ZERO) if has_exits else self.entry(self.before)
         cost = Entry(("cost",), document.get("cost", 0))
         if "cost" in self.section:
             cost = Entry((*names.path, "cost"), self.section["cost"])
@@ -64,10 +72,13 @@ class PhaseBuilder:
             cost=names.running.resolve(cost.path, cost.value),
             jump=self.by_member(jump),
             entry_cost=entry_cost,
-            until=self.until(),
+            until=None if has_exits else self.until(),
             path_constraints=constraints.along_path(names),
             run_terms=constraints.run_terms(names),
             terminal_cost=names.final.resolve(("terminal_cost",), document.get("terminal_cost", 0)),
+            periods=self.periods,
+            exits=self.exits() if has_exits else (),
+            duration=self.duration() if has_exits else None,
         )
 
     def by_member(self, nodes: dict[str, Expression]) -> dict[str, Expression]:
@@ -78,7 +89,7 @@ class PhaseBuilder:
         return found
 
     def bounds(self, reach: Reach, words: tuple[str, str]) -> dict[str, Range]:
-        sides = (reach.resolve(self.names.constants, value) for value in reach.entry.value or (None, None))
+        sides = (reach.resolve(self.constants, value) for value in reach.entry.value or (None, None))
         named = len(reach.members) > 1
         return {
             member: self.range(reach.entry, low, high, words, f" for {quote(member)}" * named)
@@ -107,8 +118,28 @@ class PhaseBuilder:
         for reach in reaches(
             self.file.ledger, name, entry, self.file.indexing.shapes.get(name, ()), is_for_all=True
         ):
+            if isinstance(written := reach.entry.value, Mapping):
+                self.periods |= self.every(reach, written["every"])
+                reach = reach._replace(entry=reach.entry._replace(value=written["bounds"]))
             ranges |= self.bounds(reach, ("lower bound", "upper bound"))
         return {member: ranges.get(member, _BROKEN_RANGE) for member in self.file.indexing.members(name)}
+
+    def every(self, reach: Reach, written: object) -> dict[str, float]:
+        ledger, nodes = self.file.ledger, reach.resolve(self.constants, written)
+        ledger.timing += nodes
+        periods, horizon = (
+            [ledger.constant(node) or 0.0 for node in nodes],
+            ledger.horizon[1] - ledger.horizon[0],
+        )
+        if nodes[0] is BROKEN:
+            return {}
+        if not min(periods) * limits.BREAKS >= horizon:
+            expected = f"a positive time, with at most the limit of {limits.BREAKS:,} periods in the run"
+            self.report.add(reach.entry.path, f"{min(periods):g} as `every`", expected, "lengthen it")
+            return {}
+        return {
+            member: min(period, 2 * horizon) for member, period in zip(reach.members, periods, strict=True)
+        }
 
     def has_state(self, name: str, path: KeyPath, what: str, fix: str = "") -> bool:
         if name in self.names.state_nodes:
@@ -194,24 +225,24 @@ class PhaseBuilder:
                 )
         return dynamics
 
-    def entry(self) -> tuple[dict[str, Expression], Expression]:
+    def entry(self, before: PhaseNames | None) -> tuple[dict[str, Expression], Expression]:
         path = self.names.path
-        if self.before is None:
+        if before is None:
             self.check_first()
             return {}, ZERO
         written = self.section.get("jump", {})
-        jump = {name: self.before.state_nodes.get(name, BROKEN) for name in self.names.states}
+        jump = {name: before.state_nodes.get(name, BROKEN) for name in self.names.states}
         if written is None:
             return jump, BROKEN
         for name, node in jump.items():
             if node is BROKEN and name not in written and not self.file.has_unread_states:
-                self.report_no_jump(name, self.before)
+                self.report_no_jump(name, before)
         if not written and "entry_cost" not in self.section:
             return jump, ZERO
-        scope = self.names.entering(self.before)
+        scope = self.names.entering(before)
         for name, value in written.items():
             if isinstance(value, Pieces):
-                node = scope.resolve_members((*path, "jump", name), value, self.before.state_nodes.get(name))
+                node = scope.resolve_members((*path, "jump", name), value, before.state_nodes.get(name))
             else:
                 node = scope.resolve((*path, "jump", name), value)
             if self.has_state(name, (*path, "jump", name), "a jump of"):
@@ -227,8 +258,9 @@ class PhaseBuilder:
 
     def check_first(self) -> None:
         fixes = {"jump": "set the states under `initial`", "entry_cost": "move it to a later phase"}
+        is_entered = any(self.names.name in (phase.section.get("exits") or ()) for phase in self.file.phases)
         for key, fix in fixes.items():
-            if self.section.get(key):
+            if self.section.get(key) and not is_entered:
                 found, expected = (
                     f"{quote(key)} in the first phase",
                     "it only in a phase that follows a switch",
@@ -240,7 +272,48 @@ class PhaseBuilder:
             fix = "give each a value under `initial`; the first phase needs no `states`"
             self.report.add((*self.names.path, "states"), found, "the same in the first phase", fix)
 
-    def until(self) -> Autonomous | Controlled | Fixed | None:
+    def exits(self) -> tuple[Exit, ...]:
+        """Among phases with `exits`, one with `until` goes on to the next in the list."""
+        path, places = self.names.path, {phase.name: index for index, phase in enumerate(self.file.phases)}
+        if self.before is None:
+            self.check_first()
+        if re.search(r"#[0-9]+$", self.names.name):
+            self.report.add(
+                path, "a name like that of a later visit", "one that does not end in # and a number"
+            )
+        ways: list[tuple[int | None, Entry]] = []
+        if "until" in self.section and "exits" in self.section:
+            self.report.add(
+                (*path, "until"), "both `until` and `exits`", "one of them", "list it under `exits`"
+            )
+        elif "until" in self.section:
+            following = self.index + 1 if self.index + 1 < len(places) else None
+            ways.append((following, Entry((*path, "until"), self.section["until"])))
+        for name, value in (self.section.get("exits") or {}).items():
+            if name in places:
+                ways.append((places[name], Entry((*path, "exits", name), value)))
+            else:
+                found, fix = (
+                    f"an exit to {quote(name)}, which is no phase",
+                    suggestion(name, places, "add that phase"),
+                )
+                self.report.add((*path, "exits", name), found, f"one of {listing(places)}", fix)
+        if self.duration().upper < math.inf and not any(is_optimal(entry.value) for _, entry in ways):
+            found, fix = (
+                "a longest duration, but no `optimal` exit to take then",
+                "write `inf`, or add such an exit",
+            )
+            self.report.add((*path, "duration"), found, "only a shortest", fix)
+        return tuple(filter(None, (self.exit(*way) for way in ways)))
+
+    def exit(self, target: int | None, entry: Entry) -> Exit | None:
+        trigger = Controlled(self.duration()) if is_optimal(entry.value) else self.trigger(entry, "")
+        if trigger is None or target is None:
+            return Exit(None, trigger, {}, ZERO) if trigger else None
+        jump, entry_cost = PhaseBuilder(self.file.phases[target], target).entry(self.names)
+        return Exit(target, trigger, self.by_member(jump), entry_cost)
+
+    def until(self) -> Trigger | None:
         entry = Entry((*self.names.path, "until"), self.section.get("until"))
         if is_optimal(entry.value):
             if kind := self.names.kinds.get(plain_signs(entry.value)):
@@ -257,18 +330,19 @@ class PhaseBuilder:
             )
             found = f"no `until` in phase {quote(self.names.name)}"
             self.report.add(self.names.path, found, "one in every phase but the last", fix)
+        return self.trigger(entry, f"t_s{self.index + 1}")
+
+    def trigger(self, entry: Entry, key: str) -> Autonomous | Fixed | None:
         try:
-            return None if entry.value is None else self.guard_or_time(entry)
+            return None if entry.value is None else self.guard_or_time(entry, key)
         except Mistake as mistake:
             self.report.add(entry.path, *mistake.args)
             return None
 
-    def guard_or_time(self, entry: Entry) -> Autonomous | Fixed | None:
+    def guard_or_time(self, entry: Entry, key: str) -> Autonomous | Fixed | None:
         parsed = parse(entry.value)
         if not isinstance(parsed, Comparison):
-            return Fixed(
-                keyed_constant(self.names.constants, entry.path, entry.value, f"t_s{self.index + 1}")
-            )
+            return Fixed(keyed_constant(self.constants, entry.path, entry.value, key))
         fix = "say from which side the value is reached; for a fixed time, write only the time"
         guards = conditions(self.names.guard, Reach(entry, [""]), parsed, fix)
         return Autonomous(guards[""]) if guards else None

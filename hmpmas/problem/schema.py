@@ -30,20 +30,22 @@ TOP_KEYS = (
     "indices",
     "series",
     "initial",
+    "decisions",
     *SHARED_KEYS,
     "terminal_cost",
+    "objective",
     "phases",
     "solver",
     "sweep",
 )
-PHASE_KEYS = ("name", "states", "jump", "entry_cost", *SHARED_KEYS, "until", "duration")
+PHASE_KEYS = ("name", "states", "jump", "entry_cost", *SHARED_KEYS, "until", "exits", "duration")
 TIME_KEYS = ("start", "end", "unit", "date")
 _BETWEEN = ("step", "linear", "amounts")
 
 _MEANT = {
     "states": "initial",
     "compartments": "initial",
-    "objective": "cost",
+    "next": "exits",
     "equations": "dynamics",
     "odes": "dynamics",
     "transitions": "flows",
@@ -62,12 +64,17 @@ _SECTIONS = (
     "time",
     "parameters",
     "controls",
+    "decisions",
+    "objective",
     "definitions",
     "flows",
     "dynamics",
     "constraints",
 )
-_LATER_KEYS = ("groups", "indices", "series")
+_LATER_KEYS = ("groups", "indices", "series", "decisions")
+_OBJECTIVES = dict.fromkeys(("minimise", "minimize"), "minimise") | dict.fromkeys(
+    ("maximise", "maximize"), "maximise"
+)
 _REQUIRED = {"time": "`time: {end: 100}`", "initial": "`initial: {S: 0.99, I: 0.01}`"}
 
 Check = Callable[[Any, KeyPath], Any]
@@ -189,7 +196,9 @@ def _only_holds_anchors(key: str, data: Any) -> bool:
     """Such as `defaults: &base {...}`. It is left out of the document, so it must be no misspelt key."""
     if not isinstance(data, Table) or key not in data.anchored:
         return False
-    released = (*(key for key in TOP_KEYS if key not in _LATER_KEYS), *PHASE_KEYS, *_MEANT)
+    released = [
+        key for key in (*TOP_KEYS, *PHASE_KEYS, *_MEANT) if key not in (*_LATER_KEYS, "exits", "next")
+    ]
     return key.startswith(("x-", "_", ".")) or not nearest(key, released, 0.85)
 
 
@@ -198,6 +207,16 @@ def _is_in_use(key: str, data: Mapping[str, Any]) -> bool:
     if key == "series":
         entries = data[key].values() if isinstance(data[key], Mapping) else ()
         return any(isinstance(entry, Mapping) and ("between" in entry or "at" in entry) for entry in entries)
+    if key == "decisions":
+        owners = [data, *(each for each in _as_list(data.get("phases")) or () if isinstance(each, Mapping))]
+        controls = {
+            name
+            for owner in owners
+            if isinstance(owner.get("controls"), Mapping)
+            for name in owner["controls"]
+        }
+        bounds = data[key].items() if isinstance(data[key], Mapping) else [("", None)]
+        return all(name not in controls and len(_as_list(pair) or ()) == 2 for name, pair in bounds)
     sections = (data.get(section) for section in ("initial", "parameters", "controls", "definitions"))
     return any("[" in str(name) for section in sections if isinstance(section, Mapping) for name in section)
 
@@ -229,7 +248,12 @@ class _Schema:
             **dict.fromkeys(("parameters", "initial"), self.mapping_of(_member, self.values_of)),
             "groups": self.mapping_of(_name, self.group),
             "indices": self.mapping_of(_name, lambda value, _: _name(_label(value))),
-            "controls": self.mapping_of(_member, self.bounds),
+            "controls": self.mapping_of(_member, self.control),
+            "decisions": self.mapping_of(_member, self.bounds),
+            "exits": self.mapping_of(_label, self.expression),
+            "objective": self.objective,
+            "bounds": self.bounds,
+            "every": self.expression,
             "flows": self.mapping_of(_flow, self.expression),
             "constraints": self.mapping_of(_label, self.constraint),
             "series": self.mapping_of(_member, self.series),
@@ -300,7 +324,9 @@ class _Schema:
                 continue
             meant = key if key in keys else self.unknown_key(key, data, path, keys)
             is_blank = value is None or (isinstance(value, str) and not value)
-            if meant and not (is_blank and meant in ("name", "unit", "states", "until", "duration", "sweep")):
+            if meant and not (
+                is_blank and meant in ("name", "unit", "states", "until", "exits", "duration", "sweep")
+            ):
                 record[meant] = self.attempt(self.checks[meant], value, (*path, meant))
         return record
 
@@ -446,6 +472,20 @@ class _Schema:
                 "no `holds`", "the comparison", "write it as in `{holds: H <= 900, during: [30, 60]}`"
             )
         return None if None in record.values() else record if "during" in record else record["holds"]
+
+    def control(self, data: Any, path: KeyPath) -> Any:
+        if not isinstance(data, Mapping) or not {"bounds", "every"} & set(data):
+            return self.bounds(data, path)
+        record = self.record(data, path, ("bounds", "every"))
+        if "bounds" not in record:
+            raise Mistake("no `bounds`", "them", "write it as in `{bounds: [0, 0.7], every: 7}`")
+        return None if None in record.values() else record if "every" in record else record["bounds"]
+
+    def objective(self, data: Any, path: KeyPath) -> str:
+        if not isinstance(data, str) or data.strip().lower() not in _OBJECTIVES:
+            fix = "write the expression under `cost` or `terminal_cost`"
+            raise Mistake(describe(data), "`minimise` or `maximise`", fix)
+        return _OBJECTIVES[data.strip().lower()]
 
     def group(self, data: Any, path: KeyPath) -> Any:
         if isinstance(data, Mapping):

@@ -219,7 +219,8 @@ class Scope:
     def _named_vector(self, name: str, root: KeyPath) -> Expression:
         (path, pieces, key), ledger = self.pending[name], self.ledger
         ledger.visited.add(path)
-        is_dense, read = path[0] == "initial", self.reader(None if key else root, name)
+        is_dense = path[0] == "initial" or key in ledger.decisions
+        read = self.reader(None if key else root, name)
         body, places = assembled(ledger, path, pieces, read, self.nodes.get(inherited(name)), is_dense)
         if body is BROKEN:
             return BROKEN

@@ -26,3 +26,5 @@ class Settings:
     time_limit: float = 120.0
     # Multiplies the search's counts of starts and of work.
     effort: float = 1.0
+    # With `exits`, a run that has more switches than this is said to chatter.
+    max_switches: int = 200

@@ -34,6 +34,7 @@ _RANGES = {
     "max_sweeps": (1, 10**9),
     "time_limit": (1e-9, math.inf),
     "effort": (0.01, 10_000),
+    "max_switches": (1, limits.SWITCHES),
 }
 
 

@@ -31,7 +31,19 @@ RESERVED = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max")
 REDUCTIONS = ("sum", "min", "max", "spectral_radius")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 # A file may have its own `sum` or `tan`: the later ones are functions only before a bracket.
-FUNCTIONS = (*RESERVED, "tan", "atan", "sinh", "cosh", "log10", "logistic", "sum", "size", "spectral_radius")
+FUNCTIONS = (
+    *RESERVED,
+    "tan",
+    "atan",
+    "sinh",
+    "cosh",
+    "log10",
+    "logistic",
+    "sum",
+    "size",
+    "spectral_radius",
+    "peak",
+)
 _RUN_KINDS: dict[str, RunKind] = {"integral": "integral", "final": "final"}
 _RELATIONS: dict[str, Relation] = {"<=": "<=", "<": "<=", ">=": ">=", ">": ">=", "==": "==", "=": "=="}
 _CLOSING = {"(": ")", "[": "]"}

@@ -39,4 +39,5 @@ def result_without_run(problem: Problem, status: str, message: str, effort: Mapp
         alternatives=(),
         history=(),
         effort=effort,
+        decisions=dict.fromkeys(problem.decisions, math.nan),
     )

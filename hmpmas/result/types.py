@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from os import PathLike
@@ -175,6 +175,8 @@ class Result:
     effort: Mapping[str, float] = field(default_factory=dict, repr=False)
     # None if no run was found, or the file is of a release that kept no such record.
     search: Evidence | None = field(default=None, repr=False)
+    # The value of each constant under `decisions`, by member.
+    decisions: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -190,7 +192,7 @@ class Result:
 
     @property
     def course(self) -> str:
-        return course_label(self.problem, [phase.end - phase.start for phase in self.phases.values()])
+        return course_label({name: phase.end - phase.start for name, phase in self.phases.items()})
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write an HDF5 result file, whole or not at all."""
@@ -199,9 +201,6 @@ class Result:
         write(self, path)
 
 
-def course_label(problem: Problem, durations: Sequence[float]) -> str:
+def course_label(durations: Mapping[str, float]) -> str:
     """The phases reached, such as `office > wfh > protocol (no time) > return`."""
-    return " > ".join(
-        phase.name if duration > 0 else f"{phase.name} (no time)"
-        for phase, duration in zip(problem.phases, durations, strict=False)
-    )
+    return " > ".join(name if duration > 0 else f"{name} (no time)" for name, duration in durations.items())

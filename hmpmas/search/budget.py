@@ -13,6 +13,8 @@ from hmpmas.search.space import Space
 # Starts before any move, and starts in a row that may find nothing new: so many, and so many more for each free time.
 _FIRST, _FIRST_PER_TIME = 4, 2
 _PATIENCE, _PATIENCE_PER_TIME = 4, 4
+# So many decisions at most count as free times.
+_MOST_AS_TIMES = 3
 # Each optimum that has been found makes another more likely. It adds this share to the patience.
 _PER_OPTIMUM = 0.25
 # The patience is this many times as long while only one start has reached the least cost.
@@ -45,7 +47,7 @@ class Stop(StrEnum):
 
 class Budget:
     def __init__(self, solver: LocalSolver, space: Space) -> None:
-        effort, times = solver.problem.settings.effort, len(space.free)
+        effort, times = solver.problem.settings.effort, len(space.free) + min(space.decided, _MOST_AS_TIMES)
         self._solver, self._most_work, self._least_work = solver, effort * _MOST_WORK, effort * _LEAST_WORK
         self._patience = effort * (_PATIENCE + _PATIENCE_PER_TIME * times)
         self._most_starts = effort * (_MOST + _MOST_PER_TIME * times)

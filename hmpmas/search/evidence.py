@@ -33,6 +33,7 @@ class Figures(NamedTuple):
     means: dict[str, float]
     bursts: dict[str, list[float]]
     phases: dict[str, list[Span]]
+    decisions: dict[str, float]
 
 
 def findings(
@@ -40,23 +41,29 @@ def findings(
 ) -> tuple[Evidence, tuple[LocalOptimum, ...]]:
     space, budget = search.space, search.budget
     (_, hits), *others = search.optima.distinct(best).items()
-    figures = _figures(space, best) if others else None
+    figures = figures_of(space, best) if others else None
     runners_up = [
-        LocalOptimum(
-            other.cost,
-            tuple(space.origin + end for end in other.ends[:-1]),
-            course_label(solver.problem, np.diff([0.0, *other.ends]).tolist()),
-            refined=other.final,
-            starts=count,
-            difference=", ".join(
-                [_price(best, other), *_differences(space, figures, _figures(space, other))]
-            ),
-            near_tie=is_near_tie(best, other),
-        )
+        runner_up(space, best, other, count, (figures, figures_of(space, other)))
         for other, count in others
         if figures
     ]
     return Evidence(budget.simulations, budget.starts, hits, budget.stop.value), tuple(runners_up)
+
+
+def runner_up(
+    space: Space, best: Outcome, other: Outcome, starts: int, figures: tuple[Figures, Figures]
+) -> LocalOptimum:
+    """`space` is that of the `other`."""
+    names = (phase.name for phase in space.phases)
+    return LocalOptimum(
+        other.cost,
+        tuple(space.origin + end for end in other.ends[:-1]),
+        course_label(dict(zip(names, np.diff([0.0, *other.ends]).tolist(), strict=False))),
+        refined=other.final,
+        starts=starts,
+        difference=", ".join([_price(best, other), *_differences(space, *figures)]),
+        near_tie=is_near_tie(best, other),
+    )
 
 
 def _price(best: Outcome, other: Outcome) -> str:
@@ -68,13 +75,17 @@ def _price(best: Outcome, other: Outcome) -> str:
     return f"{number(100 * excess / abs(best.cost), 2)}% dearer"
 
 
-def _figures(space: Space, outcome: Outcome) -> Figures:
-    figures, lasting = Figures({}, set(), defaultdict(float), {}, {}), defaultdict[str, float](float)
+def figures_of(space: Space, outcome: Outcome) -> Figures:
+    figures, lasting = Figures({}, set(), defaultdict(float), {}, {}, {}), defaultdict[str, float](float)
     first: dict[str, float] = {}
     last: dict[str, float] = {}
     pieces = defaultdict[str, list[Array]](list)
     for index, visit in enumerate(outcome.visits()):
         phase, duration = space.phases[index], float(visit.t[-1] - visit.t[0])
+        if phase.decides:
+            chosen = zip(phase.controls, visit.controls[0].tolist(), space.is_peak, strict=False)
+            figures.decisions.update({name: value for name, value, is_peak in chosen if not is_peak})
+            continue
         for name, series in _by_name(phase.states, visit.states, np.sum).items():
             peak = float(series.max()), space.origin + float(visit.t[series.argmax()])
             figures.peaks[name] = max(figures.peaks.get(name, peak), peak)
@@ -120,6 +131,7 @@ def _name_of_kind(space: Space, kind: int) -> str:
 def _differences(space: Space, best: Figures, other: Figures) -> Iterator[str]:
     """The largest of each sort."""
     for found in (
+        _of_decisions(best, other),
         _of_phases(space, best, other),
         _of_controls(space, best, other),
         _of_peaks(space, best, other),
@@ -151,6 +163,12 @@ def _of_phases(space: Space, best: Figures, other: Figures) -> Iterator[tuple[fl
             if (shift := abs(since - usually) / space.horizon) > _NOTABLE_TIME:
                 rank = _NOTABLE * shift * (1 - spent / space.horizon)
                 yield rank, f"{name} starts at {number(since)} against {number(usually)}"
+
+
+def _of_decisions(best: Figures, other: Figures) -> Iterator[tuple[float, str]]:
+    for name, value in other.decisions.items():
+        if _apart(value, usual := best.decisions[name]) > _NOTABLE:
+            yield _apart(value, usual), f"{name} is {number(value, 3)} against {number(usual, 3)}"
 
 
 def _of_controls(space: Space, best: Figures, other: Figures) -> Iterator[tuple[float, str]]:

@@ -24,6 +24,8 @@ _EDITS = 0.65
 _SQUEEZED = 0.3
 # A control without a bound is tried up to this many times the most that the run uses.
 _REACH = 2.0
+# A decision moves by a share of its range between these powers of ten.
+_LEAST_NUDGE, _MOST_NUDGE = -3.0, -0.3
 
 
 class Moves:
@@ -48,12 +50,11 @@ class Moves:
             )
         if space.has_controls:
             rows = np.flatnonzero((kinds != 1) | (not space.free))
-            levels[rows] = self._moved_controls(random, len(rows))
+            levels[rows] = moved_controls(space, policy.levels, random, len(rows))
+        if space.has_decisions:
+            every = 2 if space.free or space.has_controls else 1
+            levels[::every] = moved_decisions(space, levels[::every], random)
         return Policies(choices, levels)
-
-    def _shifts(self, random: RandomState, count: int) -> Array:
-        """As shares of the horizon."""
-        return random.choice([-1.0, 1.0], count) * 10 ** random.uniform(_LEAST_SHIFT, _MOST_SHIFT, count)
 
     def _move_times(self, wishes: Array, rows: Indices, random: RandomState) -> None:
         """A shift takes one switch, two, or all from there on."""
@@ -63,23 +64,42 @@ class Moves:
         rows, phases = rows[~edited], np.arange(len(space.phases))
         first = random.choice(space.free, (len(rows), 1))
         moved = (first <= phases) & (phases < first + random.choice([1, 2, len(phases)], (len(rows), 1)))
-        wishes[rows] += moved * space.horizon * self._shifts(random, len(rows))[:, None]
+        wishes[rows] += moved * space.horizon * _shifts(random, len(rows))[:, None]
 
-    def _moved_controls(self, random: RandomState, count: int) -> Array:
-        """Half put off, bring forward or squeeze all that follows some time, and half set a new level for a while."""
-        space, old = self._space, self._policy.levels
-        used = abs(old).max(axis=0)
-        lowest, span = space.ranges(np.where(used > 0, _REACH * used, 1.0))
-        level, last = lowest + span * places(space, random, count), len(old) - 1
-        knots, hinge = np.arange(len(old)), last * random.uniform(-0.3, 1.0, (count, 1)).clip(0.0)
-        sources = np.where(knots < hinge, knots, knots - last * self._shifts(random, count)[:, None])
-        # What is put off repeats what came before it, and if it is also squeezed, a train gains or loses a pulse.
-        squeezed = random.rand(count, 1) < _SQUEEZED
-        lag = last * self._shifts(random, count)[:, None]
-        stretched = knots * (1 + lag / last)
-        sources = np.where(squeezed, np.where(stretched < hinge, stretched, stretched - lag), sources)
-        left = sources.clip(0, last - 1).astype(int)
-        shifted = old[left] + (sources - left).clip(0.0, 1.0)[:, :, None] * (old[left + 1] - old[left])
-        gap = ((hinge <= knots) & (sources < hinge) & (random.rand(count, 1) < 1 / 2) & ~squeezed)[:, :, None]
-        painted = old + windows(space, random, count) * (level - old)
-        return np.where(random.rand(count, 1, 1) < 1 / 2, np.where(gap, level, shifted), painted)
+
+def _shifts(random: RandomState, count: int) -> Array:
+    """As shares of the horizon."""
+    return random.choice([-1.0, 1.0], count) * 10 ** random.uniform(_LEAST_SHIFT, _MOST_SHIFT, count)
+
+
+def moved_decisions(space: Space, levels: Array, random: RandomState) -> Array:
+    """For each of a batch: all of them, or about half."""
+    count, moved, own = len(levels), levels.copy(), slice(space.decided)
+    old, lower, upper = levels[:, 0, own], space.lower[own], space.upper[own]
+    spans = np.where(np.isfinite(upper - lower), upper - lower, _REACH * abs(old))
+    sizes = 10 ** random.uniform(_LEAST_NUDGE, _MOST_NUDGE, (count, 1)) * (
+        random.rand(*old.shape) < 2 * random.rand(count, 1) + 0.3
+    )
+    moved[:, :, own] = (old + spans * sizes * random.randn(*old.shape)).clip(lower, upper)[:, None]
+    return moved
+
+
+def moved_controls(space: Space, old: Array, random: RandomState, count: int) -> Array:
+    """Half put off, bring forward or squeeze all that follows some time, and half set a new level for a while."""
+    used = abs(old).max(axis=0)
+    lowest, span = space.ranges(np.where(used > 0, _REACH * used, 1.0))
+    level, last = lowest + span * places(space, random, count), len(old) - 1
+    knots, hinge = np.arange(len(old)), last * random.uniform(-0.3, 1.0, (count, 1)).clip(0.0)
+    sources = np.where(knots < hinge, knots, knots - last * _shifts(random, count)[:, None])
+    # What is put off repeats what came before it, and if it is also squeezed, a train gains or loses a pulse.
+    squeezed = random.rand(count, 1) < _SQUEEZED
+    lag = last * _shifts(random, count)[:, None]
+    stretched = knots * (1 + lag / last)
+    sources = np.where(squeezed, np.where(stretched < hinge, stretched, stretched - lag), sources)
+    left = sources.clip(0, last - 1).astype(int)
+    shifted = old[left] + (sources - left).clip(0.0, 1.0)[:, :, None] * (old[left + 1] - old[left])
+    gap = ((hinge <= knots) & (sources < hinge) & (random.rand(count, 1) < 1 / 2) & ~squeezed)[:, :, None]
+    painted = old + windows(space, random, count) * (level - old)
+    moved = np.where(random.rand(count, 1, 1) < 1 / 2, np.where(gap, level, shifted), painted)
+    moved[:, :, : space.decided] = old[:, : space.decided]
+    return moved

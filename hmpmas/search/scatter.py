@@ -23,6 +23,8 @@ _DECADES = 1.5
 _SHORT, _LOW, _CONSTANT, _IN_UNISON = 0.5, 0.2, 0.25, 0.6
 # The share of the spans that are drawn by their length, down to one cell. A power of their place makes them early.
 _BRIEF, _EARLY = 0.5, 1.5
+# A decision with no bound is drawn within this many powers of ten of 1. More than a few may also act as one.
+_OPEN_DECADES, _FEW_DECISIONS = 4, 3
 
 
 def scattered(space: Space, random: RandomState, count: int) -> Policies:
@@ -33,7 +35,32 @@ def scattered(space: Space, random: RandomState, count: int) -> Policies:
     lowest, span = space.ranges()
     outside = places(space, random, count)
     inside = np.where(random.rand(count, 1, 1) < _CONSTANT, outside, places(space, random, count))
-    return Policies(choices, lowest + span * (outside + windows(space, random, count) * (inside - outside)))
+    levels = lowest + span * (outside + windows(space, random, count) * (inside - outside))
+    if space.decided:
+        levels[:, :, : space.decided] = _decisions(space, random, count)[:, None]
+    return Policies(choices, levels)
+
+
+def _decisions(space: Space, random: RandomState, count: int) -> Array:
+    """Even in each range, or in its logarithm if it is positive. Without a bound, of any size."""
+    lower, upper, shape = space.lower[: space.decided], space.upper[: space.decided], (count, space.decided)
+    shares, sizes = (
+        _with_ends(random, shape, _OVER_TIMES),
+        10 ** random.uniform(-_OPEN_DECADES, _OPEN_DECADES, shape),
+    )
+    shares = np.where(
+        random.rand(count, 1) < _IN_UNISON * (space.decided > _FEW_DECISIONS), shares[:, :1], shares
+    )
+    with np.errstate(all="ignore"):
+        by_logarithm = (lower > 0) & (random.rand(*shape) < 1 / 2)
+        bounded = np.where(by_logarithm, lower * (upper / lower) ** shares, lower + shares * (upper - lower))
+    open_ended = np.clip(0.0, lower, upper) + sizes * np.where(
+        np.isinf(upper) & (np.isfinite(lower) | (shares < 1 / 2)), 1, -1
+    )
+    return (
+        np.where(np.isfinite(upper - lower), bounded, open_ended).clip(lower, upper)
+        * ~space.is_peak[: space.decided]
+    )
 
 
 def ordered_shares(space: Space, even: Array) -> Array:

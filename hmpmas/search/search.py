@@ -137,6 +137,8 @@ class Search(Generic[Solved]):
     def _solve_keenly(self, policy: Policies) -> Solved | None:
         if not self.budget.affords_keen() or self.budget.is_spent():
             return None
+        if self.space.decided and (best := self.optima.cheapest()):
+            policy.levels[:, : self.space.decided] = self.optima.policy(best).levels[0, : self.space.decided]
         return self._solve(self._solver.start(policy), keen=True)
 
     def _simulate(self, policies: Policies) -> Runs:
@@ -154,7 +156,7 @@ class Search(Generic[Solved]):
 
     def _fresh_policies(self) -> Iterator[Policies]:
         """It ends if there is nothing to choose, or a whole batch has no finite run."""
-        count, found = self.budget.first_starts, self.space.has_controls or bool(self.space.free)
+        count, found = self.budget.first_starts, self.space.has_choices
         while found:
             found = False
             for policy in islice(
@@ -165,7 +167,7 @@ class Search(Generic[Solved]):
 
     def _moved_policies(self) -> Iterator[Policies]:
         moves: dict[Solved, Moves] = {}
-        turn, found = 0, self.space.has_controls or bool(self.space.free)
+        turn, found = 0, self.space.has_choices
         while found and (best := self.optima.cheapest() or self.optima.best()):
             turn, found = turn + 1, False
             rivals = self.optima.standing()[1:] if turn % _TURNS_OF_RIVALS == 0 else []

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hmpmas.problem.definition import Controlled, Phase, Problem
 from hmpmas.problem.expression import (
@@ -84,7 +85,28 @@ class Space:
 
     @cached_property
     def has_controls(self) -> bool:
-        return bool((self.lower < self.upper).any())
+        return bool((self.lower < self.upper)[self.decided :].any())
+
+    @cached_property
+    def decided(self) -> int:
+        """So many of the first columns are constants to be chosen."""
+        return len(self.phases[0].controls) * self.phases[0].decides
+
+    @cached_property
+    def is_peak(self) -> NDArray[np.bool_]:
+        """For each column. A simulation sets those itself."""
+        names = [name for phase in self.phases for name in phase.controls]
+        return np.array(
+            [k < self.decided and name.startswith("peak ") for k, name in enumerate(names)], dtype=bool
+        )
+
+    @cached_property
+    def has_decisions(self) -> bool:
+        return bool(((self.lower < self.upper) & ~self.is_peak)[: self.decided].any())
+
+    @property
+    def has_choices(self) -> bool:
+        return self.has_controls or self.has_decisions or bool(self.free)
 
     @cached_property
     def knots(self) -> Array:
@@ -165,8 +187,8 @@ class Space:
         choices[: len(outcome.ends), 0] = outcome.ends
         choices[:, 1] = 1 / (len(self.phases) + 1 - np.arange(len(self.phases)))
         levels = np.tile(self.middling, (knots if self.has_controls else 1, 1))
-        for columns, visit in zip(self.columns, outcome.visits() if self.has_controls else (), strict=False):
-            if visit.t[-1] > visit.t[0]:
+        for columns, visit in zip(self.columns, outcome.visits() if len(self.lower) else (), strict=False):
+            if visit.t[-1] > visit.t[0] and self.has_controls:
                 levels[:, columns] = self._cell_means(visit.t, visit.controls, knots)
             else:
                 levels[:, columns] = visit.controls[0]
@@ -195,7 +217,9 @@ class Space:
         )
         shares = np.diff(reached, axis=2, prepend=0.0)
         by_kind, by_name, owners = self._gathering
-        return shares @ by_kind, (shares[:, :, owners] * levels) @ by_name
+        in_force = shares[:, :, owners]
+        in_force[:, :, : self.decided] = ~self.is_peak[: self.decided]
+        return shares @ by_kind, (in_force * levels) @ by_name
 
     @cached_property
     def _gathering(self) -> tuple[Array, Array, Indices]:

@@ -62,6 +62,13 @@ class Starts:
         choices[:, :, 1] = ordered_shares(space, np.array(shares)[:, None])
         for recipes in _LEVELS:
             levels = space.constants(recipes)
+            if space.decided and recipes is _LEVELS[0]:
+                starts = {
+                    **self._solver.problem.parameters,
+                    **(self._result.decisions if self._result else {}),
+                }
+                decisions = [starts.get(name, 0.0) for name in space.phases[0].controls]
+                levels = [np.append(decisions, each[space.decided :]) for each in levels]
             policies = Policies(choices.repeat(len(levels), axis=0), np.array(levels * len(shares))[:, None])
             runs = self._solver.simulate(policies, math.inf)
             facts = zip(runs.endings.tolist(), runs.violations.tolist(), runs.costs.tolist(), strict=True)
@@ -82,7 +89,9 @@ class Starts:
         forced: list[tuple[Ending, float]] = []
         for index, phase in enumerate(space.phases):
             until, ending, end = phase.until, Ending.HORIZON, space.horizon
-            if isinstance(until, Fixed) and until.time.value - space.origin <= space.horizon:
+            if phase.decides:
+                ending, end = Ending.FIXED_PASSED, start
+            elif isinstance(until, Fixed) and until.time.value - space.origin <= space.horizon:
                 ending, end = Ending.FIXED, until.time.value - space.origin
             elif index == 0 and met_on_entry:
                 ending, end = Ending.GUARD_ON_ENTRY, start

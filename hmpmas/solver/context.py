@@ -78,6 +78,7 @@ class Context(Struct):
     # Up to this count of iterations, steps are kept short so that they stay in their basin.
     cautious_until: int
     # The effort so far.
+    local_solves: int
     sweeps: int
     iterations: int
     operations: int

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from hmpmas.solver.context import Call, Context, TraceLine
 from hmpmas.solver.integration.fitting import SMOOTH
 from hmpmas.solver.integration.simulation import Recipe, simulate
 from hmpmas.solver.integration.stepper import CLASSICAL, RADAU
+from hmpmas.solver.integration.wandering import Journey, wander
 from hmpmas.solver.local.schedule import course_is_possible
 from hmpmas.solver.local_solve import solve_locally
 from hmpmas.solver.mesh.levels import Levels, measure_levels
@@ -32,6 +34,7 @@ from hmpmas.solver.tables import Tables, tabulate
 from hmpmas.solver.trace_text import Tracer
 
 Listener = Callable[[str], None]
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 @compiled
@@ -44,6 +47,7 @@ def library() -> Library:
     entries: list[Callable[..., Any]] = [
         simulate,
         simulate_batch,
+        wander,
         course_is_possible,
         solve_locally,
         rival_hamiltonians,
@@ -98,7 +102,6 @@ class Engine:
             self._library = library()
         self.model = model_for(problem)
         self.horizon: float = self.model.system.horizon
-        self.local_solves = 0
         settings = problem.settings
         self.context = context = Context(
             tolerance=settings.tolerance,
@@ -109,9 +112,25 @@ class Engine:
         context.system, context.explicit, context.implicit = self.model.system, CLASSICAL, RADAU
         self.clock = Clock(context, settings.time_limit, self.model.kernels.add_second_order)
         context.listener = id(self.clock)
+        self._trace = trace
+        self._tracer: Tracer | None = None
         if trace:
             context.tracing, context.line = True, TraceLine()
-            self.clock.tracer = Tracer(problem, trace)
+            self._tracer = Tracer(problem, trace)
+
+    def along(self, problem: Problem, route: Sequence[int]) -> Engine:
+        """For a problem that is these of the phases, in this order. The two share their clock and their counts."""
+        engine = copy.copy(self)
+        engine.problem, engine.model = problem, self.model.along(problem, route)
+        engine._tracer = Tracer(problem, self._trace) if self._trace else None
+        return engine
+
+    def _call(self, function: F) -> F:
+        self.context.system, self.clock.tracer = self.model.system, self._tracer
+        return self._library[function]
+
+    def wander(self, journey: Journey) -> Plan:
+        return self._call(wander)(Memory(), self.context, journey)
 
     def simulate(self, legs: Sequence[Leg], levels: Array, choices: Array, least_steps: int) -> Plan:
         """The arguments are the fields of a `Recipe`."""
@@ -119,39 +138,39 @@ class Engine:
         recipe.levels, recipe.choices = levels, choices
         if legs:
             recipe.legs = list(legs)
-        return self._library[simulate](Memory(), self.context, recipe)
+        return self._call(simulate)(Memory(), self.context, recipe)
 
     def simulate_batch(self, batch: Batch) -> None:
-        self._library[simulate_batch](Memory(), self.context, batch)
+        self._call(simulate_batch)(Memory(), self.context, batch)
 
     def rival_hamiltonians(self, solution: Solution, rival: Rival) -> None:
-        self._library[rival_hamiltonians](Memory(), solution, rival)
+        self._call(rival_hamiltonians)(Memory(), solution, rival)
 
     def is_possible(self, plan: Plan) -> bool:
-        return self._library[course_is_possible](Memory(), self.context, plan)
+        return self._call(course_is_possible)(Memory(), self.context, plan)
 
     def solve(
         self, plan: Plan, aim: float, max_sweeps: int, to_beat: float, barrier: float, halvings: int
     ) -> Solution:
-        self.local_solves += 1
+        self.context.local_solves += 1
         job = Job(aim=aim, to_beat=to_beat, max_sweeps=max_sweeps, barrier=barrier, halvings=halvings)
         job.plan, job.grid = plan, Memory()
-        if self.clock.tracer:
-            self.clock.tracer.local_solve(self.local_solves, plan, aim)
+        if self._tracer:
+            self._tracer.local_solve(self.context.local_solves, plan, aim)
         self.clock.read()
-        solution = self._library[solve_locally](Memory(), self.context, job)
-        if self.clock.tracer:
-            self.clock.tracer.verdict(solution)
+        solution = self._call(solve_locally)(Memory(), self.context, job)
+        if self._tracer:
+            self._tracer.verdict(solution)
         return solution
 
     def levels(self, solution: Solution, knots: int) -> Array:
         levels, values = Levels(), np.empty(knots)
         levels.values = values
-        self._library[measure_levels](Memory(), solution, levels)
+        self._call(measure_levels)(Memory(), solution, levels)
         return values
 
     def tabulate(self, solution: Solution) -> Tables:
-        return self._library[tabulate](Memory(), solution)
+        return self._call(tabulate)(Memory(), solution)
 
     def report(self, text: str) -> None:
         if self._progress:

@@ -165,7 +165,10 @@ class Sweeps:
 
     def _may_slide(self, outcome: Outcome) -> bool:
         """Only controls that are solved under a barrier have jumps."""
-        return outcome.converged and outcome.is_smoothed and space_of(self.problem).has_controls
+        is_held = any(phase.periods for phase in self.problem.phases if not phase.decides)
+        return (
+            outcome.converged and outcome.is_smoothed and space_of(self.problem).has_controls and not is_held
+        )
 
     def _slid(self, outcome: Outcome) -> Outcome:
         if outcome.aim > _SHARPER or outcome.solution.is_beaten or not self._may_slide(outcome):
@@ -190,7 +193,7 @@ class Sweeps:
         if not solution.has_run:
             return None
         outcome = Outcome(engine, solution, aim)
-        engine.report(f"local solve {engine.local_solves}: {outcome.status}, cost {outcome.cost:.7g}")
+        engine.report(f"local solve {engine.context.local_solves}: {outcome.status}, cost {outcome.cost:.7g}")
         return outcome if math.isfinite(outcome.cost) else None
 
 

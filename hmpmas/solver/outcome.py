@@ -110,5 +110,6 @@ class Outcome(interface.Outcome):
         if row >= track.first_exit:
             place = row - track.first_exit - Row.FINALS
             return self._engine.model.run_labels[place] if place >= 0 else None
-        labels = [*problem.phases[len(tracks) - 1].path_constraints, None]
+        limits = problem.phases[len(tracks) - 1].path_constraints
+        labels = [*(None if each.purpose == "rival exit" else label for label, each in limits.items()), None]
         return labels[(row - track.first_value) % track.model.watch.outputs]

@@ -6,6 +6,8 @@ both of its sides, and the controls can jump with it.
 
 from __future__ import annotations
 
+import math
+
 from hmpmas.jit.language import Arena, Vector, compiled, vector
 from hmpmas.model.system import System
 from hmpmas.solver.plan import Leg, regridded
@@ -35,6 +37,15 @@ def pins_within(system: System, start: float, end: float) -> tuple[int, int]:
 @compiled
 def is_sliver(system: System, duration: float) -> bool:
     return len(system.pins) > 0 and duration < 1.25 * system.sliver
+
+
+@compiled
+def period_at(system: System, leg: Leg, start: float, knot: int, period: float) -> float:
+    """Its number. A leg that starts on a border is after it, and one that ends there is before it."""
+    side = -1.0 if knot + 1 == len(leg.knots) and leg.end > start + system.sliver else 1.0
+    return float(
+        -math.ceil(-(start + leg.knots[knot] * (leg.end - start) + side * system.sliver / 8) / period)
+    )
 
 
 @compiled

@@ -80,6 +80,8 @@ def _tie(
             return until.duration.lower_expression
         if duration >= until.duration.upper - near:
             return until.duration.upper_expression
+    if (allowed := problem.phases[leg].duration) and duration >= allowed.upper - near:
+        return allowed.upper_expression
     return None if duration <= near else False
 
 

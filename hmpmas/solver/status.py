@@ -28,6 +28,7 @@ class Status(IntEnum):
     NOT_FINITE = 15
     UNBOUNDED = 16
     IMPULSE = 17
+    CHATTERS = 18
 
 
 MESSAGES = {
@@ -61,6 +62,10 @@ MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "The cost falls without limit. Bound the controls, or give them a cost that grows with them."
+    ),
+    Status.CHATTERS: (
+        "The run chatters: it has made more than solver.max_switches switches by t = {residual}, lately between "
+        "{culprit}. Give one of them a shortest `duration`, or set their thresholds apart."
     ),
     Status.IMPULSE: (
         "The optimum needs an impulse in {culprit}: the finer the grid, the higher its peak. Bound that control, "

@@ -24,6 +24,7 @@ _SECTIONS = (
     "dynamics",
     "jump",
     "controls",
+    "decisions",
     "flows",
     "constraints",
 )

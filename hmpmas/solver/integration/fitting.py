@@ -17,7 +17,7 @@ from hmpmas.jit.language import (
     struct,
     vector,
 )
-from hmpmas.model.system import Exit, Until
+from hmpmas.model.system import Exit, Purpose, Until
 from hmpmas.solver.integration.step import advance, begin_leg
 from hmpmas.solver.integration.stepper import MOST_STAGES, Stepper
 from hmpmas.solver.plan import Leg
@@ -66,6 +66,8 @@ class Fit(Struct):
     # As in a `Plan`.
     violation: float
     spending: Vector
+    # For each peak, the most by which its state is too low.
+    above_peaks: Vector
 
 
 @compiled
@@ -105,6 +107,10 @@ def _fit(
     fit.shortest_for_traces = SHORTEST_FOR_TRACES * stepper.context.system.horizon
     copy(fit.row[model.states :], leg.controls[0])
     begin_leg(stepper, model, row)
+    fit.above_peaks = vector(arena, 0 if leg.phase.decides else stepper.context.system.peaks)
+    if len(fit.above_peaks) > 0:
+        model.watch.value(fit.row, stepper.constants, stepper.constants, stepper.answer)
+        copy(fit.above_peaks, stepper.answer[: len(fit.above_peaks)])
     if stops_at_guard:
         fit.guard, fit.guard_rate = guard_at(stepper, leg, fit.row)
     for interval in range(len(leg.knots) - 1):
@@ -182,7 +188,10 @@ def _accept_piece(arena: Arena, stepper: Stepper, fit: Fit, knot: float) -> None
     phase = fit.leg.phase
     phase.model.watch.value(fit.trial, stepper.constants, stepper.constants, stepper.answer)
     for k in range(len(phase.thresholds) - (phase.until == Until.GUARD)):
-        fit.violation = max(fit.violation, relative_excess(stepper.answer[k], phase.thresholds[k]))
+        if phase.purposes[k] == Purpose.LIMIT:
+            fit.violation = max(fit.violation, relative_excess(stepper.answer[k], phase.thresholds[k]))
+        elif phase.purposes[k] == Purpose.PEAK:
+            fit.above_peaks[k] = max(fit.above_peaks[k], stepper.answer[k])
     if fit.stops_at_guard:
         guard, rate = guard_at(stepper, fit.leg, fit.trial)
         h = fit.trial[-2] - fit.row[-2]

@@ -15,6 +15,7 @@ from hmpmas.solver.local.forward import is_located
 from hmpmas.solver.local.means import spread_prices
 from hmpmas.solver.local.run import Adjoint, Row, Run, Track, by_knot, by_node, of_step
 from hmpmas.solver.local.schedule import Rule
+from hmpmas.solver.local.ties import gather
 from hmpmas.solver.status import Status
 
 
@@ -60,6 +61,8 @@ def _retreat_leg(run: Run, index: int, adjoint: Adjoint, cost_weight: float, lat
             fill(adjoint.costates[step], 0.0)
         else:
             costate_equation(run, track, adjoint, step, cost_weight)
+        if step % track.stride == 0:
+            gather(track, adjoint.by_controls, step // track.stride + 1)
         if run.closed_loop and step % track.stride == 0:
             _follow_feedback(run, track, step // track.stride)
     add_masses(run, track, adjoint, 0)

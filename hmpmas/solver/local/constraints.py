@@ -6,7 +6,7 @@ import math
 from enum import IntEnum
 
 from hmpmas.jit.language import Arena, Struct, Vector, compiled, fill, new, new_list, struct, vector
-from hmpmas.model.system import Exit, Until
+from hmpmas.model.system import Exit, Purpose, Until
 from hmpmas.problem.definition import OUT_OF_FORCE
 from hmpmas.solver.integration.simulation import GUARD_TIE
 from hmpmas.solver.local.run import Row, Run, Track, cell, holds_a_jump, run_length
@@ -121,6 +121,10 @@ def _along_leg(run: Run, track: Track, constraints: Constraints, place: int, sca
         constraints.weights[row] = share * cell(track.nodes, node)
         if track.has_means and track.model.steered[place] == 1:
             constraints.yardsticks[row] *= _BENT_AWAY
+        if track.leg.phase.purposes[place] == Purpose.RIVAL_EXIT and not given:
+            constraints.offsets[row] = constraints.margins[row] = (
+                MARGIN * run.stepper.context.tolerance * scale
+            )
         # Within a sliver, the controls are between those of the jump's two sides.
         if run.values[row] <= OUT_OF_FORCE or (
             node % track.stride > 0 and holds_a_jump(run, track, node // track.stride)

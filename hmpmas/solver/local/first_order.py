@@ -55,6 +55,6 @@ def _suits(work: Workspace) -> bool:
     for equality in work.context.system.final_equalities:
         suits = suits and equality == 0
     for track in work.run.tracks:
-        suits = suits and track.model.corner_count == 0
+        suits = suits and track.model.corner_count == 0 and not track.leg.phase.decides
         suits = suits and (track.leg.ending != End.GUARD or is_located(work.run, track))
     return suits

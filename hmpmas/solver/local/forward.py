@@ -12,6 +12,7 @@ from hmpmas.solver.local.anchoring import place_nodes
 from hmpmas.solver.local.means import take_means
 from hmpmas.solver.local.run import Row, Run, Track, of_step
 from hmpmas.solver.local.schedule import Rule, room_after
+from hmpmas.solver.local.ties import follow
 from hmpmas.solver.plan import End
 from hmpmas.solver.status import Status
 
@@ -81,6 +82,7 @@ def open_leg(run: Run, track: Track) -> None:
 def advance_interval(run: Run, track: Track, interval: int) -> bool:
     """From one knot to the next. False if a step cannot be believed."""
     duration = track.end - track.start
+    follow(track, interval + 1)
     for part in range(track.stride):
         step = interval * track.stride + part
         place_row(track, interval, part + 1)

@@ -196,7 +196,10 @@ def _cost_of_rounding(work: Workspace) -> float:
     cost = 0.0
     if has_corners(work):
         slopes, constants = slopes_in_constants(work.arena, work.run), work.stepper.constants
-        for place in range(work.run.tracks[0].model.first_rounding, len(constants)):
+        first = len(constants)
+        for track in work.run.tracks:
+            first = min(first, track.model.first_rounding)
+        for place in range(first, len(constants)):
             cost += abs(slopes[place] * constants[place])
     return cost
 

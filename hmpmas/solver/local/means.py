@@ -18,7 +18,7 @@ TILT = 1 / 100
 def hold_in_the_mean(arena: Arena, run: Run) -> None:
     for track in run.tracks:
         for steered in track.model.steered:
-            track.has_means = track.has_means or (steered == 1 and track.stride == 2)
+            track.has_means = track.has_means or (steered == 1 and track.stride == 2 and len(track.ties) == 0)
         if track.has_means:
             track.watched = matrix(arena, len(track.nodes), track.model.watch.outputs)
             track.masses = matrix(arena, len(track.nodes), track.model.watch.outputs)

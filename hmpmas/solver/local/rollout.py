@@ -17,6 +17,7 @@ from hmpmas.solver.local.forward import advance_interval, enter_leg, leave_leg, 
 from hmpmas.solver.local.means import shares_in_mean, tilted_mean
 from hmpmas.solver.local.run import Row, Track
 from hmpmas.solver.local.schedule import room_after
+from hmpmas.solver.local.ties import follow
 from hmpmas.solver.local.workspace import Role, Workspace
 
 # Feedback follows a constraint on the controls only to first order. A knot is moved back onto it this often, unless
@@ -45,8 +46,9 @@ def roll_out(work: Workspace, stages: list[Stage], step: Vector, length: float) 
                 change = length * step[first + j] + _feedback(stages, count + knot, j + skipped, apart)
                 track.controls[knot, j] = _inside(work, first + j, old.controls[knot, j], change)
                 apart[own + j] = track.controls[knot, j] - old.controls[knot, j]
+            follow(track, knot)
             for j in range(m):
-                apart[left + j] = apart[own + j]
+                apart[left + j] = track.controls[knot, j] - old.controls[knot, j]
             if knot == 0:
                 open_leg(trial, track)
             elif not advance_interval(trial, track, knot - 1):

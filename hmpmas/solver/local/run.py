@@ -80,6 +80,8 @@ class Track(Struct):
     masses: Matrix
     # If so, those two are no views, and the values of constraints on the controls are means of what is watched.
     has_means: bool
+    # For each knot and control: 1 if it is that of the knot before. Empty if no control has periods.
+    ties: Matrix
     # A row for each node, and the stages and their rates for each step.
     rows: Matrix
     stages: Matrix

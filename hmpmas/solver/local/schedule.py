@@ -47,7 +47,7 @@ def windows_of(
     earliest, latest, cut_short = -math.inf, system.horizon, False
     for index in reversed(range(len(legs))):
         leg, phase, window = legs[index], legs[index].phase, new(arena, Window)
-        window.longest = 0.0 if is_timeless(leg) else math.inf
+        window.longest = 0.0 if is_timeless(leg) else phase.longest
         if leg.ending == End.OPTIMAL:
             # Before a phase that the horizon cuts short there is no time to spare.
             window.shortest, window.longest = phase.shortest, phase.shortest if cut_short else phase.longest
@@ -55,6 +55,7 @@ def windows_of(
             cut_short = leg.ending == End.HORIZON and phase.until == Until.CHOICE
             if cut_short:
                 window.longest = phase.shortest - _CLEARLY_SHORT * system.instant
+            cut_short = cut_short and not phase.is_dwell
         if leg.ending == End.GUARD and not leg.waives_latest:
             latest -= MARGIN * context.tolerance * system.horizon
         if leg.ending == End.HORIZON:

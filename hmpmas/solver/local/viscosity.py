@@ -30,7 +30,9 @@ def set_viscosities(work: Workspace) -> None:
         viscosities, phase = by_knot(track, work.viscosities), track.leg.phase
         for j, linear in enumerate(track.model.linear):
             span = phase.upper[j] - phase.lower[j]
-            for knot in range(1, len(viscosities) if linear == 1 and 0 < span < math.inf else 0):
+            for knot in range(
+                1, len(viscosities) if linear == 1 and 0 < span < math.inf and phase.periods[j] == 0 else 0
+            ):
                 of_rate = steady / (track.model.controls * _share_of_interval(work, track, knot))
                 price = (
                     0.0

@@ -14,6 +14,7 @@ from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.run import Run, by_knot, cell, new_run, share_multipliers
 from hmpmas.solver.local.scaling import control_reach, knot_duration
 from hmpmas.solver.local.schedule import Rule, Window
+from hmpmas.solver.local.ties import even_out, gather_all, ties_of
 from hmpmas.solver.plan import End, Leg, is_timeless
 
 
@@ -103,6 +104,10 @@ def new_workspace(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list
     count, start = len(work.run.decisions), 0.0
     work.fitted_durations = vector(arena, len(legs))
     for index, leg in enumerate(legs):
+        work.run.tracks[index].ties = work.trial.tracks[index].ties = ties_of(
+            arena, work.context.system, leg, start
+        )
+        even_out(work.run.tracks[index])
         work.fitted_durations[index], start = leg.end - start, leg.end
     work.roles, work.lower, work.upper = (
         new_list(arena, int, count),
@@ -121,14 +126,17 @@ def new_workspace(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list
                 min(window.latest, window.longest),
             )
         # In a leg that takes no time, only a constraint has any use for the controls.
-        matters = not is_timeless(track.leg)
+        matters = phase.decides or not is_timeless(track.leg)
         for steered in track.model.steered:
             matters = matters or steered == 1
         for knot in range(len(track.controls)):
             for j in range(track.model.controls):
                 place = end + 1 + knot * track.model.controls + j
                 work.lower[place], work.upper[place] = phase.lower[j], phase.upper[j]
-                work.roles[place] = Role.CONTROL if matters and phase.lower[j] < phase.upper[j] else Role.HELD
+                is_free = phase.lower[j] < phase.upper[j] and not (
+                    len(track.ties) > 0 and track.ties[knot, j] > 0
+                )
+                work.roles[place] = Role.CONTROL if matters and is_free else Role.HELD
                 work.run.decisions[place] = min(
                     max(work.run.decisions[place], phase.lower[j]), phase.upper[j]
                 )
@@ -144,12 +152,13 @@ def measure_decisions(work: Workspace) -> None:
         reaches, weights, share = (
             by_knot(track, work.reach),
             by_knot(track, work.weights),
-            share_of_run(work.run, track),
+            POINT_WEIGHT if track.leg.phase.decides else share_of_run(work.run, track),
         )
         for j in range(track.model.controls):
             reach = control_reach(track, j)
             for knot in range(len(reaches)):
                 reaches[knot, j], weights[knot, j] = reach, share * cell(track.leg.knots, knot)
+        gather_all(track, weights)
 
 
 @compiled
@@ -195,6 +204,7 @@ def hamiltonian_curvatures(work: Workspace, found: Vector) -> None:
             track.model.curvature(track.rows[node], stepper.constants, stepper.seed, curvatures[knot])
             for j, curvature in enumerate(curvatures[knot]):
                 curvatures[knot, j] = curvature * duration if math.isfinite(curvature) else 0.0
+        gather_all(track, curvatures)
 
 
 @compiled

@@ -64,11 +64,13 @@ def expand_hamiltonian(minimiser: Minimiser, row: Vector, costate: Vector) -> No
 
 @compiled
 def hamiltonian_minimisation(minimiser: Minimiser, row: Vector, costate: Vector, mindful: bool) -> float:
-    """H(u) - min H, control by control. If `mindful`, no path constraint is made worse where H is a parabola either."""
+    """H(u) - min H, in each control without periods. If `mindful`, not even a parabola's step breaks a constraint."""
     model, phase, saving = minimiser.track.model, minimiser.track.leg.phase, 0.0
     expand_hamiltonian(minimiser, row, costate)
     minimiser.beyond_a_rise = 0.0
     for j, reach in enumerate(minimiser.reaches):
+        if phase.periods[j] > 0:
+            continue
         u, slope, curvature = (
             row[model.states + j],
             minimiser.slopes[model.states + j],

@@ -58,6 +58,8 @@ class Tangents(Struct):
     states: Vector
     # Of what is watched at an interval's first knot.
     at_left: Vector
+    # Those of the last interval's second knot, or empty.
+    ties: Vector
 
 
 @compiled
@@ -110,9 +112,10 @@ def _point_tangent(
     copy(flat(point), flat(states[:n]))
     fill(flat(point[n:]), 0.0)
     for j in range(m):
-        point[n + j, n + track.times + j] = 1 - share
-        if share > 0:
-            point[n + j, n + track.times + m + j] = share
+        right = 0.0 if share == 0 or (len(tangents.ties) > 0 and tangents.ties[j] > 0) else share
+        point[n + j, n + track.times + j] = 1 - right
+        if right > 0:
+            point[n + j, n + track.times + m + j] = right
     if track.times > 0:
         point[n + m, n], point[n + m, n + 1] = time_slopes(track.anchoring, node, past)
     return point
@@ -149,8 +152,10 @@ def _entry(track: Track, stage: Stage, tangents: Tangents) -> None:
 def _interval(track: Track, interval: int, stage: Stage, tangents: Tangents) -> None:
     n, m, hessians = track.model.states, track.model.controls, tangents.hessians
     _clear(stage, tangents, n + track.times)
-    for j in range(n + track.times, n + track.times + m):
-        stage.dynamics[j, j + m] = 1.0
+    tangents.ties = track.ties[interval + 1] if len(track.ties) > 0 else tangents.ties[:0]
+    for j in range(m):
+        left = n + track.times + j
+        stage.dynamics[left, left if len(tangents.ties) > 0 and tangents.ties[j] > 0 else left + m] = 1.0
     by_simpson = _is_by_simpson(track, tangents)
     if track.has_means:
         at_left = shaped(tangents.at_left, track.model.watch.outputs, len(stage.gradient))

@@ -155,7 +155,7 @@ def _divide_by_curvature(work: Workspace, memory: QuasiNewton, values: Vector) -
                 if free[k, j] == 0:
                     right[k, j] = ratios[k, j] = 0.0
                     continue
-                pivot = 2 / 3
+                pivot = 1.0 if track.leg.phase.periods[j] > 0 else 2 / 3
                 right[k, j] /= memory.stiffness * curvatures[k, j]
                 if k > 0:
                     pivot -= left_share * ratios[k - 1, j]

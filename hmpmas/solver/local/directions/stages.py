@@ -57,7 +57,7 @@ def new_stages(arena: Arena, run: Run) -> list[Stage]:
             stage = _stage(arena, inside, track.gains[k * m : (k + 1) * m], inside, track.stride * watched)
             stage.first_decision = track.first_decision + 1 + (k + 1) * m
             stage.first_value = track.first_value + (k * track.stride + 1) * watched
-            stages[count + 1 + k], stage.handed_on = stage, m
+            stages[count + 1 + k], stage.handed_on = stage, m if len(track.ties) == 0 else 0
         count += intervals + 2
         following = run.tracks[index + 1].model.states + timed if index + 1 < len(run.tracks) else 0
         stages[count - 1] = _stage(

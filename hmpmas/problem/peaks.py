@@ -1,0 +1,53 @@
+"""`peak(x)`, the largest value over the run: where it may stand, and that a higher one never pays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from hmpmas.problem.definition import Phase, expressions_in
+from hmpmas.problem.evaluate import evaluate
+from hmpmas.problem.expression import Expression, Number, Operation, Parameter, rewritten, walk
+from hmpmas.problem.mistakes import quote
+from hmpmas.problem.names import FileNames
+
+# The amounts by which a peak is raised, to see which way the cost goes.
+_RISES = (0.0, 1e-3, 1.0, 1e3, 1e6)
+
+
+def peaks_in(roots: Iterable[Expression]) -> list[Operation]:
+    return [node for node in walk(roots) if type(node) is Operation and node.operator == "peak"]
+
+
+def check_peaks(file: FileNames, phases: Sequence[Phase], initial: Mapping[str, Parameter]) -> None:
+    if not (everywhere := peaks_in(expressions_in(phases))):
+        return
+    for names in file.phases:
+        scopes = names.running, names.guard, names.integrand, names.final
+        for path, formula, node in (each for scope in scopes for each in scope.resolved):
+            if path != ("terminal_cost",) and peaks_in([node]):
+                fix = "to keep a peak down, constrain what is in it, as in `beds: I <= 0.1`"
+                file.report.add(path, f"peak() in {quote(formula.text)}", "it only in `terminal_cost`", fix)
+    own = [peaks_in([phase.terminal_cost]) for phase in phases]
+    is_nested = any(peaks_in(peak.operands) for peak in own[0])
+    if is_nested or len(set(map(len, own))) > 1 or len(everywhere) > sum(map(len, own)):
+        if not file.report.has_mistakes:
+            expected = "it only in `terminal_cost`, alike for every phase, and not inside another"
+            file.report.add(("terminal_cost",), "a misplaced peak()", expected)
+    elif any(_pays_to_raise(file, phases[0], peak, initial) for peak in own[0]):
+        fix = "for the lowest value of x, write -peak(-x); a high peak cannot be sought"
+        file.report.add(("terminal_cost",), "a peak() that it pays to raise", "one that is to be low", fix)
+
+
+def _pays_to_raise(file: FileNames, phase: Phase, peak: Operation, initial: Mapping[str, Parameter]) -> bool:
+    states, sign = (
+        {x: each.value for x, each in initial.items()},
+        -1 if file.document.get("objective") == "maximise" else 1,
+    )
+
+    def raised(rise: float) -> Expression:
+        higher: dict[Expression, Expression] = {peak: Operation("+", (*peak.operands, Number(rise)))}
+        return rewritten([phase.terminal_cost], higher.get)[phase.terminal_cost]
+
+    return bool((sign * np.diff(evaluate(map(raised, _RISES), file.ledger.horizon[0], states)) < 0).any())

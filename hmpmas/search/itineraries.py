@@ -1,0 +1,134 @@
+"""Policies for a problem with `exits`: drawn at random, and varied from one that has been run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from hmpmas.problem.definition import Controlled, Problem
+from hmpmas.result.types import Array
+from hmpmas.search.moves import moved_controls, moved_decisions
+from hmpmas.search.scatter import scattered
+from hmpmas.search.space import Space
+
+if TYPE_CHECKING:
+    from numpy.random import RandomState
+
+# The most switches that are drawn at once. Moves add more.
+_MOST_WISHES = 12
+# A shift or a new visit is a share of the horizon between these powers of ten.
+_LEAST_SHIFT, _MOST_SHIFT = -2.7, -0.4
+# The share of the drawn schedules that keep to one part of the horizon, as to one wave.
+_NARROW = 0.6
+
+
+class Itinerary(NamedTuple):
+    # As in `Policies`, with the constants to be chosen first.
+    levels: Array
+    # A row for each `optimal` exit to take: when, and to which phase.
+    wishes: Array
+
+
+class Trial(NamedTuple):
+    """What an itinerary comes to. Its wishes are then the very exits that it took."""
+
+    itinerary: Itinerary
+    cost: float
+    violation: float
+    route: tuple[int, ...]
+    ends: Array
+    # The phase of each leg.
+    phases: tuple[int, ...]
+
+
+class Itineraries:
+    def __init__(self, problem: Problem, space: Space, random: RandomState) -> None:
+        self._space, self._random = space, random
+        self._chosen = [
+            [
+                -1 if way.target is None else way.target
+                for way in phase.exits
+                if isinstance(way.trigger, Controlled)
+            ]
+            for phase in problem.phases
+        ]
+        self._targets = sorted({target for own in self._chosen for target in own})
+        self._moves: list[Callable[[Trial], Itinerary]] = []
+        self._moves += [self._of_decisions] * space.has_decisions + [self._of_controls] * space.has_controls
+        self._moves += [self._shifted, self._with_a_visit, self._edited] * bool(self._targets)
+        self.has_choices, self.has_wishes = bool(self._moves), bool(self._targets)
+
+    def drawn(self, count: int) -> list[Itinerary]:
+        return [
+            Itinerary(levels, self._wishes()) for levels in scattered(self._space, self._random, count).levels
+        ]
+
+    def varied(self, trial: Trial) -> Itinerary:
+        return self._moves[self._random.randint(len(self._moves))](trial)
+
+    def _wishes(self) -> Array:
+        random, wishes, at = self._random, [], 0
+        span = random.rand() ** 1.5 if random.rand() < _NARROW else 1.0
+        first, count = (1 - span) * random.rand() ** 2, int((_MOST_WISHES + 1) * random.rand() ** 2)
+        for share in np.sort(random.rand(count if self._targets else 0)):
+            at = self._next(at)
+            wishes.append((self._space.horizon * (first + span * share), at))
+        return np.array(wishes).reshape(-1, 2)
+
+    def _next(self, at: int) -> int:
+        """A condition may take the run from a phase that has no such exit to one that has."""
+        choices = self._chosen[at] or self._targets
+        return choices[self._random.randint(len(choices))]
+
+    def _length(self) -> float:
+        return self._space.horizon * 10 ** self._random.uniform(_LEAST_SHIFT, _MOST_SHIFT)
+
+    def _of_decisions(self, trial: Trial) -> Itinerary:
+        return trial.itinerary._replace(
+            levels=moved_decisions(self._space, trial.itinerary.levels[None], self._random)[0]
+        )
+
+    def _of_controls(self, trial: Trial) -> Itinerary:
+        return trial.itinerary._replace(
+            levels=moved_controls(self._space, trial.itinerary.levels, self._random, 1)[0]
+        )
+
+    def _shifted(self, trial: Trial) -> Itinerary:
+        """One switch, two, or all from there on."""
+        wishes, random = trial.itinerary.wishes.copy(), self._random
+        if not len(wishes):
+            return self._with_a_visit(trial)
+        first = random.randint(len(wishes))
+        wishes[first : first + random.choice([1, 2, len(wishes)]), 0] += (
+            random.choice([-1, 1]) * self._length()
+        )
+        return trial.itinerary._replace(wishes=wishes)
+
+    def _with_a_visit(self, trial: Trial) -> Itinerary:
+        """To another phase and back, anywhere or soon after a switch. It may leave out the way back."""
+        wishes, random, horizon = trial.itinerary.wishes, self._random, self._space.horizon
+        time = (
+            random.choice(trial.ends) + random.choice([-1, 1]) * self._length()
+            if random.rand() < 0.5
+            else horizon * random.rand()
+        )
+        time = time % horizon
+        at = trial.phases[min(int(np.searchsorted(trial.ends, time, "right")), len(trial.phases) - 1)]
+        visit = [(time, self._next(at)), (time + self._length(), at)][: 1 + (random.rand() < 0.85)]
+        place = int(np.searchsorted(wishes[:, 0], time))
+        return trial.itinerary._replace(wishes=np.vstack([wishes[:place], visit, wishes[place:]]))
+
+    def _edited(self, trial: Trial) -> Itinerary:
+        """Without a switch or two, with one to another phase, or with a visit taken out and put elsewhere."""
+        wishes, random = trial.itinerary.wishes.copy(), self._random
+        if not len(wishes):
+            return self._with_a_visit(trial)
+        first, kind = random.randint(len(wishes)), random.randint(4)
+        if kind == 0:
+            wishes[first, 1] = self._targets[random.randint(len(self._targets))]
+        else:
+            wishes = np.delete(wishes, slice(first, first + min(kind, 2)), axis=0)
+        fewer = trial.itinerary._replace(wishes=wishes)
+        return self._with_a_visit(trial._replace(itinerary=fewer)) if kind == 3 else fewer

@@ -1,0 +1,1 @@
+"""Decisions, peaks, rewards, held controls and exits, as the plain phases that solvers and `verify` take."""

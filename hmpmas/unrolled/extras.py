@@ -1,0 +1,241 @@
+"""The states that a solver needs beyond the user's, and each phase written in them. None of them has a rate.
+
+A decision is such a state. So is a peak, which a path constraint keeps above what it is the peak of. Their names have
+a space, which no name of a user's can, except for the decisions.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hmpmas.problem.decisions import chosen_names
+from hmpmas.problem.definition import (
+    Autonomous,
+    Condition,
+    Controlled,
+    Exit,
+    Fixed,
+    Phase,
+    Problem,
+    Range,
+    exits_of,
+    expressions_in,
+    time_rounding,
+)
+from hmpmas.problem.evaluate import CHOICE, evaluate
+from hmpmas.problem.expression import (
+    Control,
+    Element,
+    Expression,
+    IndexedParameter,
+    Lookup,
+    Number,
+    Operation,
+    Parameter,
+    Stack,
+    State,
+    Time,
+    rewritten,
+    walk,
+)
+from hmpmas.problem.indexing.members import base_name
+from hmpmas.problem.ledger import ZERO
+from hmpmas.problem.peaks import peaks_in
+
+# When the visit began, as a share of the horizon.
+ENTERED = "entered at"
+# A period ends for a held control this share of the horizon early, which is within the sliver at its border.
+_EARLY = 5e-12
+ANY_VALUE = Range(Number(-math.inf), Number(math.inf), -math.inf, math.inf)
+
+
+def difference(first: Expression, second: Expression) -> Expression:
+    return Operation("+", (first, Operation("neg", (second,))))
+
+
+def varies(expression: Expression) -> bool:
+    return any(isinstance(node, State) for node in walk([expression]))
+
+
+class Extras:
+    """If it `carries`, a held control keeps its value across a switch, to the end of its period."""
+
+    def __init__(self, problem: Problem, carries: bool) -> None:
+        self.problem, self._chosen = problem, chosen_names(problem.document)
+        self._start, self._horizon = problem.start.value, problem.end.value - problem.start.value
+        self.decisions = {
+            x: bounds for x, bounds in problem.decisions.items() if base_name(x) in self._chosen
+        }
+        self.peaks = [
+            self._members_of_peak(k, node)
+            for k, node in enumerate(peaks_in([problem.phases[0].terminal_cost]), 1)
+        ]
+        self.choices = self.decisions | {name: ANY_VALUE for members in self.peaks for name in members}
+        self._carried = self._held_across_switches() if carries else []
+        durations = [each.duration for each in problem.phases]
+        durations += [each.until.duration for each in problem.phases if isinstance(each.until, Controlled)]
+        self.has_clock = self.is_moved(durations)
+        # With their values before the first phase.
+        self.others = {ENTERED: 0.0} if self.has_clock else {}
+        for member in self._carried:
+            self.others |= {_held(member): 0.0, _held_until(member): -1.0}
+        # The solver looks for the peaks at the end.
+        self.states = (*self.others, *self.choices)
+        self.effective: list[dict[str, Expression]] = []
+        self.phases = [self._phase(index) for index in range(len(problem.phases))]
+
+    def is_moved(self, part: Any) -> bool:
+        """By a decision."""
+        nodes = walk(expressions_in(part), into_parameters=True) if self._chosen else ()
+        return any(
+            isinstance(node, Parameter | IndexedParameter) and node.key in self._chosen for node in nodes
+        )
+
+    def moved_keys(self) -> set[str]:
+        """Those of the decisions, and of the parameters that are made of them."""
+        roots = expressions_in([self.problem.phases, self.problem.initial]) if self._chosen else ()
+        new = rewritten(roots, lambda node: self.as_kind(State, node))
+        keys = {
+            old.key for old in new if isinstance(old, Parameter | IndexedParameter) and new[old] is not old
+        }
+        return keys | self._chosen
+
+    def _members_of_peak(self, number: int, node: Operation) -> list[str]:
+        value = evaluate([node], self._start, dict.fromkeys(self.problem.phases[0].states, 1.0))[0]
+        return (
+            [f"peak {number}[{k + 1}]" for k in range(len(value))] if np.ndim(value) else [f"peak {number}"]
+        )
+
+    def _held_across_switches(self) -> list[str]:
+        phases = self.problem.phases
+        pairs = [(phase, phase) for index, phase in enumerate(phases) if exits_of(self.problem, index)]
+        pairs = [pair for pair in pairs if self.problem.has_exits or self.is_moved(pair[0].until)]
+        pairs += [
+            (phase, phases[way.target])
+            for index, phase in enumerate(phases)
+            for way in exits_of(self.problem, index)
+            if way.target is not None
+        ]
+        return list(
+            dict.fromkeys(
+                x for before, after in pairs for x in before.periods if is_same_hold(before, after, x)
+            )
+        )
+
+    def as_kind(self, kind: type[State] | type[Control], node: Expression) -> Expression | None:
+        """What stands for a decision."""
+        if not (isinstance(node, Parameter | IndexedParameter) and node.key in self._chosen):
+            return None
+        members: tuple[Expression, ...] = tuple(
+            kind(member) for member in self.problem.indexing.members(node.key)
+        )
+        return members[0] if isinstance(node, Parameter) else Stack(members)
+
+    def _phase(self, index: int) -> Phase:
+        phase = replace(self.problem.phases[index], exits=exits_of(self.problem, index), until=None, flows=())
+        effective = {member: self._in_effect(member) for member in phase.periods if member in self._carried}
+        self.effective.append(effective)
+        peaks = dict(zip(peaks_in([phase.terminal_cost]), self.peaks, strict=True))
+
+        def replacement(node: Expression) -> Expression | None:
+            if isinstance(node, Operation) and node in peaks:
+                states: tuple[Expression, ...] = tuple(map(State, peaks[node]))
+                return Stack(states) if "[" in peaks[node][0] else states[0]
+            return effective.get(node.name) if isinstance(node, Control) else self.as_kind(State, node)
+
+        new = rewritten(expressions_in(phase), replacement)
+        phase, limits = _mapped(phase, new), {}
+        for node, members in peaks.items():
+            inside = new[node.operands[0]]
+            for place, member in enumerate(members):
+                side = Element((inside,), place) if "[" in member else inside
+                limits[member] = Condition(side, "<=", State(member), member, purpose="peak")
+        return replace(
+            phase,
+            states=(*phase.states, *self.states),
+            rates={**phase.rates, **dict.fromkeys(self.states, ZERO)},
+            cost=self._signed(phase.cost),
+            terminal_cost=self._signed(phase.terminal_cost),
+            path_constraints={**limits, **phase.path_constraints},
+            exits=tuple(self._exit(index, way) for way in phase.exits),
+        )
+
+    def _signed(self, payment: Expression) -> Expression:
+        return Operation("neg", (payment,)) if self.problem.maximises else payment
+
+    def _exit(self, index: int, way: Exit) -> Exit:
+        trigger = way.trigger
+        if isinstance(trigger, Fixed) and varies(trigger.time):
+            trigger = Autonomous(Condition(Time(), ">=", trigger.time, "its time has come"))
+        if way.target is None:
+            return replace(way, trigger=trigger)
+        kept = self.kept(index, way.target) | ({ENTERED: self.share_of_horizon()} if self.has_clock else {})
+        return Exit(way.target, trigger, {**way.jump, **kept}, self._signed(way.entry_cost))
+
+    def kept(self, index: int, target: int) -> dict[str, Expression]:
+        """The extra states after a switch."""
+        jump: dict[str, Expression] = {name: State(name) for name in self.states}
+        before, after = self.problem.phases[index], self.problem.phases[target]
+        ends = {period: self._end_of_period(period) for period in set(before.periods.values())}
+        for member in self._carried:
+            if is_same_hold(before, after, member):
+                jump[_held(member)], jump[_held_until(member)] = (
+                    self.effective[index][member],
+                    ends[before.periods[member]],
+                )
+            else:
+                jump[_held(member)], jump[_held_until(member)] = ZERO, Number(-1.0)
+        return jump
+
+    def share_of_horizon(self) -> Expression:
+        return Operation("/", (difference(Time(), self.problem.start), Number(self._horizon)))
+
+    def time_in_visit(self) -> Expression:
+        return Operation("*", (difference(self.share_of_horizon(), State(ENTERED)), Number(self._horizon)))
+
+    @property
+    def _margin(self) -> float:
+        return _EARLY * self._horizon + time_rounding(self._start, self._start + self._horizon) / 2
+
+    def _end_of_period(self, period: float) -> Expression:
+        """A switch on a border is at the end of its period."""
+        borders = np.arange(0.0, self._horizon, period)
+        ends = (np.append(borders, 2 * self._horizon) - self._margin) / self._horizon
+        return Element((Lookup((Time(),), self._start + borders + self._margin, ends[:, None]),), 0)
+
+    def _in_effect(self, member: str) -> Expression:
+        is_held = difference(State(_held_until(member)), self.share_of_horizon())
+        return Operation(CHOICE, (is_held, State(_held(member)), Control(member)))
+
+
+def is_same_hold(before: Phase, after: Phase, member: str) -> bool:
+    if member not in before.periods or before.periods[member] != after.periods.get(member):
+        return False
+    first, second = before.controls[member], after.controls[member]
+    return (first.lower, first.upper) == (second.lower, second.upper)
+
+
+def _held(member: str) -> str:
+    return f"held {member}"
+
+
+def _held_until(member: str) -> str:
+    return f"held until {member}"
+
+
+def _mapped(part: Any, new: Mapping[Expression, Expression]) -> Any:
+    """A part of a problem, with other expressions."""
+    if isinstance(part, Expression):
+        return new[part]
+    if isinstance(part, tuple):
+        return tuple(_mapped(each, new) for each in part)
+    if isinstance(part, Mapping):
+        return {key: _mapped(each, new) for key, each in part.items()}
+    if is_dataclass(part) and not isinstance(part, type):
+        return replace(part, **{each.name: _mapped(getattr(part, each.name), new) for each in fields(part)})
+    return part
