@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
 def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
     """Compile all that this point may need, before it is timed. False if the point needs nothing compiled."""
-    from hmpmas.solver.engine import Engine
+    from hmpmas.solver.solve import engine_for
 
     try:
         problem = with_overrides(_base(job.problem_text, job.tables), overrides)
@@ -48,7 +48,7 @@ def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
         return False
     if problem.settings.method != "hmp":
         return False
-    Engine(problem).model.kernels.add_second_order()
+    engine_for(problem).model.kernels.add_second_order()
     return True
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,16 @@ from rich.console import Console
 from hmpmas.batch.plan import Plan
 from hmpmas.batch.sweep_file import Sweep
 from hmpmas.batch.table import PENDING
+from hmpmas.problem.definition import objective_of
 from hmpmas.result.terminal import Blocks, heading, indented, print_blocks, table, text
 from hmpmas.result.text import counted, number
 from hmpmas.result.types import CONVERGED, Array
+from hmpmas.result.words import cost_word
 
 _MOST_ROWS = 12
 _MOST_COURSES = 8
 _MOST_LINES = 3
+_MOST_DECISIONS = 4
 _KINDS = {
     "linear": "evenly spaced",
     "log": "evenly spaced",
@@ -33,7 +37,7 @@ Summary = dict[str, Any]
 
 def print_sweep_summary(sweep: Sweep, console: Console) -> None:
     summary = sweep_record(sweep)
-    answers = _rows(sweep) if sweep.plan.count <= _MOST_ROWS else _spread(summary)
+    answers = _rows(sweep) if sweep.plan.count <= _MOST_ROWS else _spread(sweep, summary)
     print_blocks([*_verdict(summary), *_varied(summary), *answers, *_failures(summary)], console)
 
 
@@ -42,7 +46,7 @@ def sweep_record(sweep: Sweep) -> Summary:
     status, cost = sweep.table["status"], sweep.table["cost"]
     counts = Counter(status)
     converged = np.flatnonzero(status == CONVERGED)
-    by_cost = converged[np.argsort(cost[converged], kind="stable")]
+    by_cost = converged[np.argsort(cost[converged] * (-1 if sweep.problem.maximises else 1), kind="stable")]
     warned = converged[sweep.table["warnings"][converged] != ""]
     return {
         "kind": "sweep",
@@ -54,7 +58,9 @@ def sweep_record(sweep: Sweep) -> Summary:
         "pending": counts[PENDING],
         "trajectories": sweep.trajectories,
         "varied": {key: _key(sweep.plan, key) for key in sweep.plan.points},
+        "objective": objective_of(sweep.problem),
         "cost": _range(cost[converged]),
+        "decisions": {name: _range(values[converged]) for name, values in sweep.decisions.items()},
         "switching_times": {name: _range(times[converged]) for name, times in sweep.switching_times.items()},
         "cheapest": _point(sweep, by_cost[0], "cost") if len(by_cost) else None,
         "dearest": _point(sweep, by_cost[-1], "cost") if len(by_cost) else None,
@@ -112,29 +118,39 @@ def _varied(summary: Summary) -> Blocks:
 
 def _rows(sweep: Sweep) -> Blocks:
     """A small sweep is best shown whole."""
-    rows = []
+    rows, decisions = [], dict(islice(sweep.decisions.items(), _MOST_DECISIONS))
+    # With `exits` the times and the course are too long for a row.
+    last = ("switches",) if sweep.problem.has_exits else ("switching times", "course")
     for index, status in enumerate(sweep.table["status"]):
         times = [t[index] for t in sweep.switching_times.values() if not np.isnan(t[index])]
-        answer = (number(sweep.table["cost"][index], 7), ", ".join(map(number, times)) or "none")
-        rest = (*answer, sweep.table["course"][index]) if status == CONVERGED else (status, "", "")
+        answer = [number(sweep.table["cost"][index], 7), *(number(x[index]) for x in decisions.values())]
+        in_full = [", ".join(map(number, times)) or "none", sweep.table["course"][index]]
+        answer += [str(len(times))] if sweep.problem.has_exits else in_full
+        rest = answer if status == CONVERGED else [status, *[""] * (len(answer) - 1)]
         rows.append((*map(_value, sweep.plan.overrides(index).values()), *rest))
     yield heading("Points")
-    headers = (*sweep.plan.points, "cost", "switching times", "course")
-    yield table(headers, ">" * (len(headers) - 2) + "<<", rows)
+    headers = (*sweep.plan.points, cost_word(sweep.problem), *decisions)
+    yield table((*headers, *last), ">" * len(headers) + "<" * len(last), rows)
 
 
-def _spread(summary: Summary) -> Blocks:
+def _spread(sweep: Sweep, summary: Summary) -> Blocks:
     if not summary["converged"]:
         return
-    ranges = {"cost": summary["cost"], **summary["switching_times"]}
+    ranges = [(cost_word(sweep.problem), summary["cost"]), *islice(summary["decisions"].items(), _MOST_ROWS)]
+    ranges += islice(summary["switching_times"].items(), _MOST_ROWS)
     rows = [
         (name, *(number(found[figure], 6) for figure in ("min", "median", "max")), str(found["count"]))
-        for name, found in ranges.items()
+        for name, found in ranges
         if found
     ]
     yield heading("Over the converged points")
     yield table(("", "lowest", "median", "highest", "points"), "<>>>>", rows)
-    yield table((), "<<", [(f"{end} at", _where(summary[end])) for end in ("cheapest", "dearest")])
+    ends = ("best", "worst") if sweep.problem.maximises else ("cheapest", "dearest")
+    yield table(
+        (),
+        "<<",
+        [(f"{ends[0]} at", _where(summary["cheapest"])), (f"{ends[1]} at", _where(summary["dearest"]))],
+    )
     courses = [(str(count), course) for course, count in summary["courses"].items()]
     yield heading("Courses")
     yield table((), "><", courses[:_MOST_COURSES])

@@ -13,8 +13,9 @@ import numpy as np
 
 from hmpmas.batch.journal import read_journal
 from hmpmas.batch.plan import Plan
-from hmpmas.batch.table import PENDING, Table, key_column, switch_columns
+from hmpmas.batch.table import PENDING, SWITCH, Table, key_column, switch_columns
 from hmpmas.problem.definition import Problem
+from hmpmas.problem.indexing.members import base_name
 from hmpmas.result.datasets import (
     create_dataset,
     create_group,
@@ -41,8 +42,18 @@ class Sweep:
     @property
     def switching_times(self) -> dict[str, Array]:
         """When each switch happened, also where its key was varied."""
-        columns = switch_columns(self.problem, self.plan.points)
+        columns = switch_columns(
+            self.problem, self.plan.points, len(list(filter(SWITCH.fullmatch, self.table)))
+        )
         return {switch: self.table[column] for switch, column in columns.items()}
+
+    @property
+    def decisions(self) -> dict[str, Array]:
+        """Those that were left to the solver."""
+        free = [x for x, bounds in self.problem.decisions.items() if bounds.lower < bounds.upper]
+        return {
+            x: self.table[f"decision.{x}"] for x in free if {x, base_name(x)}.isdisjoint(self.plan.points)
+        }
 
 
 def write_frame(file: h5py.File, sweep: Sweep, problem_text: str, tables: Mapping[str, bytes]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import sys
 from collections.abc import Iterable, Mapping
@@ -27,6 +28,8 @@ CRASHED = "crashed"
 # A timeout or a crash may be the machine's fault and not the point's, so a resumed sweep tries it again.
 _UNSETTLED = (PENDING, TIMEOUT, CRASHED)
 
+SWITCH = re.compile(r"t_s[0-9]+")
+
 _MAX_CELLS = 100_000_000
 _TEXT_COLUMNS = ("status", "course", "message", "warnings")
 _STATE_FIGURES = [figure.name for figure in fields(StateFigures)]
@@ -41,10 +44,13 @@ def key_column(key: str) -> str:
     return f"varied.{key}" if _OURS.match(key) else key
 
 
-def switch_columns(problem: Problem, keys: Iterable[str]) -> dict[str, str]:
-    """Where each switch's time stands. A varied `t_s2` is the time asked for, which may not be the actual."""
+def switch_columns(problem: Problem, keys: Iterable[str], count: int = 0) -> dict[str, str]:
+    """Where each switch's time stands. A varied `t_s2` is the time asked for, which may not be the actual.
+
+    With `exits`, only the runs tell the `count`.
+    """
     varied = set(keys)
-    switches = [f"t_s{k}" for k in range(1, len(problem.phases))]
+    switches = [f"t_s{k + 1}" for k in range(count if problem.has_exits else len(problem.phases) - 1)]
     return {name: f"actual.{name}" if name in varied else name for name in switches}
 
 
@@ -53,8 +59,11 @@ def failed_row(status: str, message: str) -> Row:
 
 
 def result_row(result: Result, keys: Iterable[str]) -> Row:
+    varied = set(map(key_column, keys))
     numbers = {"cost": result.cost, "final_time": result.final_time}
-    numbers.update(zip(switch_columns(result.problem, keys).values(), result.switching_times, strict=False))
+    numbers |= {f"decision.{name}": value for name, value in result.decisions.items()}
+    switches = switch_columns(result.problem, keys, len(result.switches))
+    numbers.update(zip(switches.values(), result.switching_times, strict=False))
     for state, figures in state_figures(result).items():
         numbers |= {f"{figure}.{state}": value for figure, value in asdict(figures).items()}
     for label, constraint in result.constraints.items():
@@ -66,7 +75,7 @@ def result_row(result: Result, keys: Iterable[str]) -> Row:
         "course": result.course,
         "message": "" if result.converged else result.message,
         "warnings": "\n".join(result.warnings),
-        **{name: float(value) for name, value in numbers.items()},
+        **{name: float(value) for name, value in numbers.items() if name not in varied},
     }
 
 
@@ -77,7 +86,8 @@ class Table:
         self._length = len(next(iter(points.values())))
         states = with_totals(state_names(problem))
         outputs = [
-            *("status", "cost", *switch_columns(problem, points).values(), "final_time", "course"),
+            *("status", "cost", *(f"decision.{name}" for name in problem.decisions)),
+            *(*switch_columns(problem, points).values(), "final_time", "course"),
             *(f"{figure}.{state}" for figure in _STATE_FIGURES for state in states),
         ]
         if self._length * len(outputs) > _MAX_CELLS:
@@ -87,7 +97,7 @@ class Table:
             )
         self._leading: Columns = {"point": np.arange(self._length, dtype=np.int64)}
         self._leading |= {key_column(key): values for key, values in points.items()}
-        self._leading |= {name: self._blank(name) for name in outputs}
+        self._leading |= {name: self._blank(name) for name in outputs if name not in self._leading}
         self._trailing: Columns = {name: self._blank(name) for name in ("message", "warnings")}
         # Such as residuals, whose names only a solve tells.
         self._found: Columns = {}
@@ -97,7 +107,10 @@ class Table:
     @property
     def columns(self) -> Columns:
         """In an order that does not depend on which point finished first."""
-        return self._leading | dict(sorted(self._found.items())) | self._trailing
+        names = sorted(
+            self._found, key=lambda name: (len(name) if SWITCH.fullmatch(name) else math.inf, name)
+        )
+        return self._leading | {name: self._found[name] for name in names} | self._trailing
 
     def is_settled(self, index: int) -> bool:
         return self.status[index] not in _UNSETTLED

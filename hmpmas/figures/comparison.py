@@ -19,6 +19,7 @@ from hmpmas.figures.labels import axis_symbol, costate_symbol, inches, words
 from hmpmas.figures.result import MAIN_PANELS, STAR, share_time, star_total
 from hmpmas.problem.indexing.members import base_name
 from hmpmas.result.types import Result
+from hmpmas.result.visits import phase_indices, phase_of
 
 _DEFAULT_PANELS = ("states", "hamiltonian", "controls", "cost")
 _MOST_SERIES = 4
@@ -76,7 +77,13 @@ def _charts(kind: str, runs: Sequence[Result], series: Sequence[str]) -> list[tu
     if kind == "hamiltonian":
         return [(kind, "Hamiltonian", [curves.hamiltonian_pieces(run) for run in runs])]
     if kind == "cost":
-        return [(kind, "incurred cost", [curves.cost_pieces(run) for run in runs])]
+        return [
+            (
+                kind,
+                "earned reward" if _are_rewards(runs) else "incurred cost",
+                [curves.cost_pieces(run) for run in runs],
+            )
+        ]
     found = [
         curves.named_pieces(run.phases.values() if kind == "states" else curves.lasting(run), kind)
         for run in runs
@@ -117,10 +124,16 @@ def _draw_chart(
 
 def _draw_phases(runs: Sequence[Result], labels: Sequence[str], axes: Axes) -> None:
     for row, run in enumerate(runs):
+        levels = dict(zip(run.phases, phase_indices(run), strict=True))
         for index, phase in enumerate(curves.lasting(run)):
+            depth = (
+                levels[phase.name] / max(len(run.problem.phases) - 1, 1)
+                if run.problem.has_exits
+                else index % 2
+            )
             look: dict[str, Any] = {
                 "color": _style(row)["color"],
-                "alpha": 0.38 if index % 2 else 0.16,
+                "alpha": 0.16 + (0.44 if run.problem.has_exits else 0.22) * depth,
                 "linewidth": 0,
             }
             axes.barh(row, phase.end - phase.start, 0.85, phase.start, **look)
@@ -136,7 +149,8 @@ def _name_phases(runs: Sequence[Result], axes: Axes) -> None:
     for row, run in enumerate(runs):
         for number, phase in enumerate(run.phases.values(), 1):
             room = (phase.end - phase.start) * inches_per_time
-            fitting = [text for text in (words(phase.name), str(number)) if inches(text, SMALL) + 0.02 < room]
+            texts = [words(phase_of(run.problem, phase.name)), *[str(number)] * (not run.problem.has_exits)]
+            fitting = [text for text in texts if inches(text, SMALL) + 0.02 < room]
             if fitting:
                 axes.text(
                     (phase.start + phase.end) / 2,
@@ -168,7 +182,11 @@ def _draw_totals(runs: Sequence[Result], labels: Sequence[str], axes: Axes) -> N
     axes.set_xlim(low - 0.08 * span, high + 0.2 * span)
     canvas.number_ticks(axes.xaxis, 6)
     _label_rows(axes, labels)
-    axes.set_xlabel("total cost, terminal cost included")
+    axes.set_xlabel("total {0}, terminal {0} included".format("reward" if _are_rewards(runs) else "cost"))
+
+
+def _are_rewards(runs: Sequence[Result]) -> bool:
+    return all(run.problem.maximises for run in runs)
 
 
 def _label_rows(axes: Axes, labels: Sequence[str]) -> None:

@@ -14,7 +14,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 
 from hmpmas.figures.canvas import FAINT, PALETTE, drawable, extent, nth_style
-from hmpmas.problem.definition import Autonomous, Problem, state_names
+from hmpmas.problem.definition import Autonomous, Problem, exits_of, state_names
 from hmpmas.problem.expression import Expression, State, walk
 from hmpmas.problem.indexing.members import base_name, by_base_name
 from hmpmas.result.types import Array, PhaseResult, Result
@@ -60,7 +60,8 @@ class Family:
 def states_of_note(problem: Problem) -> list[str]:
     """Those that guards and path constraints watch, or else those that are paid for, or else all."""
     phases = problem.phases
-    watched = [phase.until.guard.left for phase in phases if isinstance(phase.until, Autonomous)]
+    triggers = [way.trigger for index in range(len(phases)) for way in exits_of(problem, index)]
+    watched = [trigger.guard.left for trigger in triggers if isinstance(trigger, Autonomous)]
     watched += [condition.left for phase in phases for condition in phase.path_constraints.values()]
     paid_for = [cost for phase in phases for cost in (phase.cost, phase.terminal_cost)]
     return _states_in(watched) or _states_in(paid_for) or state_names(problem)

@@ -14,6 +14,8 @@ from hmpmas.figures.labels import key_symbol, time_label
 from hmpmas.problem.definition import Controlled
 from hmpmas.result.metrics import elasticities
 from hmpmas.result.types import Array, Result
+from hmpmas.result.visits import as_run
+from hmpmas.result.words import cost_word
 
 _MOST_SENSITIVITIES = 12
 
@@ -23,12 +25,12 @@ def convergence_panels(result: Result) -> list[Panel]:
     history = result.history
     if not history:
         return []
-    controlled = [k for k, phase in enumerate(result.problem.phases) if isinstance(phase.until, Controlled)]
+    controlled = [k for k, phase in enumerate(as_run(result).phases) if isinstance(phase.until, Controlled)]
     controlled = [k for k in controlled if k < len(history[0].times)]
     times = {k: drawable([row.times[k] for row in history]) for k in controlled}
     jumps = {k: np.abs(drawable([row.hamiltonian_jumps[k] for row in history])) for k in controlled}
     charts: list[tuple[str, dict[int, Array], bool]] = [
-        ("cost", {-1: drawable([row.cost for row in history])}, False),
+        (cost_word(result.problem), {-1: drawable([row.cost for row in history])}, False),
         (time_label(result.problem), {k: t for k, t in times.items() if np.isfinite(t).any()}, False),
         ("|jump in $H$|", {k: np.where(j > 0, j, np.nan) for k, j in jumps.items() if (j > 0).any()}, True),
     ]
@@ -85,6 +87,8 @@ def sensitivity_panels(result: Result) -> list[Panel]:
         axes.margins(x=0.14)
         axes.axvline(0, color=GREY, linewidth=0.6)
         canvas.number_ticks(axes.xaxis, 8)
-        axes.set_xlabel("elasticity: % change in the cost for a 1% change in the value")
+        axes.set_xlabel(
+            f"elasticity: % change in the {cost_word(result.problem)} for a 1% change in the value"
+        )
 
     return [Panel(0.18 * len(ranked) + 0.2, draw)]

@@ -1,29 +1,60 @@
-"""The strip that names a run's phases above the time axis."""
+"""The strip that names a run's phases above the time axis, and the shades of the phases that it returns to."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
 from hmpmas.figures.canvas import GREY, INK, SMALL, WIDTH, Panel
 from hmpmas.figures.labels import inches, words
+from hmpmas.problem.definition import Problem
 from hmpmas.result.types import Result
+from hmpmas.result.visits import phase_indices
 from hmpmas.result.words import Calendar
 
 _SHADES = ("#DADADA", "#9E9E9E")
 # All in inches.
-_BAR, _LEADER, _GAP, _UPRIGHT = 0.06, 0.09, 0.08, 0.125
+_BAR, _LEADER, _GAP, _UPRIGHT, _KEY = 0.06, 0.09, 0.08, 0.125, 0.22
+_TINT = 0.2
+_ALERTS = {
+    "green": "#4DAF6A", "yellow": "#F0DC3C", "amber": "#F5A623", "orange": "#EE7B22", "red": "#D7301F",
+    "purple": "#8856A7", "blue": "#4292C6", "black": "#252525", "white": _SHADES[0], "grey": _SHADES[1],
+}  # fmt: skip
 _NARROWEST_AXIS = WIDTH - 2.4
 
 
+def phase_colours(problem: Problem) -> list[Any]:
+    """Darker down the list, unless the phases are named for their colours."""
+    named = [_ALERTS.get(phase.name.lower()) for phase in problem.phases]
+    if all(named):
+        return named
+    return [
+        _SHADES[0],
+        *colormaps["YlOrRd"](np.linspace(0.85, 0.3, len(named) - 1)[::-1] if len(named) > 2 else [0.5]),
+    ]
+
+
+def shade_visits(axes: Axes, result: Result) -> None:
+    colours = phase_colours(result.problem)
+    for index, run in zip(phase_indices(result), result.phases.values(), strict=True):
+        if result.problem.has_exits:
+            axes.axvspan(run.start, run.end, color=colours[index], alpha=_TINT, linewidth=0, zorder=0.5)
+
+
 class PhaseStrip:
-    """Labels lie flat with their dates where they fit, and stand upright where there are many."""
+    """Labels lie flat with their dates where they fit, and stand upright where there are many.
+
+    Many visits get a key to their colours instead.
+    """
 
     def __init__(self, result: Result) -> None:
-        self.runs = list(result.phases.values())
+        self.runs, self._result = list(result.phases.values()), result
         span = result.final_time - self.runs[0].start
         places = max(0, 3 - math.floor(math.log10(span))) if span > 0 else 2
 
@@ -39,6 +70,9 @@ class PhaseStrip:
         dates = [dated(run.start, run.end) if run.end > run.start else "no time" for run in self.runs]
         self.labels = [f"{name}\n{when}" for name, when in zip(names, dates, strict=True)]
         self.is_upright = sum(inches(label, SMALL) + _GAP for label in self.labels) > _NARROWEST_AXIS
+        if self.is_upright and result.problem.has_exits:
+            self.labels, self.panel = [], Panel(_KEY + 2 * _BAR, self._draw_bars)
+            return
         if self.is_upright:
             self.labels = [
                 name + " (no time)" * (when == "no time") for name, when in zip(names, dates, strict=True)
@@ -50,11 +84,30 @@ class PhaseStrip:
         axes.set_axis_off()
         axes.set_ylim(0, self.panel.inches)
         lasting = [run for run in self.runs if run.end > run.start]
+        problem, colours = self._result.problem, phase_colours(self._result.problem)
+        indices = dict(zip(self._result.phases, phase_indices(self._result), strict=True))
         for index, run in enumerate(lasting):
-            axes.fill_between([run.start, run.end], 0, _BAR, color=_SHADES[index % 2], linewidth=0)
+            colour = colours[indices[run.name]] if problem.has_exits else _SHADES[index % 2]
+            axes.fill_between(
+                [run.start, run.end], 0, _BAR if self.labels else 2 * _BAR, color=colour, linewidth=0
+            )
+        if not self.labels:
+            visited = sorted(set(indices.values()))
+            axes.legend(
+                [Patch(color=colours[index]) for index in visited],
+                [words(problem.phases[index].name, 100 // max(len(visited), 4) - 5) for index in visited],
+                loc="upper left",
+                ncols=len(visited),
+                fontsize=SMALL,
+                borderaxespad=0,
+                borderpad=0,
+                columnspacing=1.2,
+            ).set_in_layout(False)
 
     def add_labels(self, axes: Axes) -> None:
         """Call once the layout is settled."""
+        if not self.labels:
+            return
         start, end = axes.get_xlim()
         length = axes.get_position().width * WIDTH
         middles = [((run.start + run.end) / 2 - start) / (end - start) * length for run in self.runs]

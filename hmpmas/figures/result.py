@@ -22,12 +22,15 @@ from hmpmas.figures.dates import date_ticks, has_dates
 from hmpmas.figures.diagnostics import convergence_panels, sensitivity_panels
 from hmpmas.figures.heat_map import HeatMap
 from hmpmas.figures.labels import axis_symbol, costate_symbol, symbol, time_label, words
-from hmpmas.figures.phases import PhaseStrip
+from hmpmas.figures.phases import PhaseStrip, shade_visits
 from hmpmas.figures.thresholds import thresholds
 from hmpmas.problem.definition import control_names, state_names
 from hmpmas.problem.indexing.members import base_name, by_base_name, split_member, unquoted
-from hmpmas.result.metrics import with_totals
+from hmpmas.result.metrics import not_reached, with_totals
+from hmpmas.result.text import number
 from hmpmas.result.types import Result
+from hmpmas.result.visits import as_run
+from hmpmas.result.words import cost_word
 
 MAIN_PANELS = ("states", "costates", "hamiltonian", "controls", "cost")
 
@@ -36,7 +39,8 @@ STAR: dict[str, Any] = {"marker": "*", "markersize": 9, "markeredgewidth": 0, "l
 # Inches: a few panels grow to fill this.
 _LEAST_HEIGHT = 3.6
 _MOST_CONTROL_PANELS = 6
-_MOST_THRESHOLDS = 3
+_MOST_THRESHOLDS, _MOST_LEVELS, _MOST_DECISIONS = 3, 6, 4
+_LEVEL_DASHES = [*DASHES[1:4], (0, (9, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)), (0, (2, 4))]
 # Unless they are asked for, so many states are drawn member by member.
 _MOST_IN_DETAIL = 2
 # A bound or threshold is left off the axis if it would squeeze the curves by more than this.
@@ -63,10 +67,10 @@ def result_figure(
     if empty and len(empty) == len(asked):
         raise InputError(f"this result has nothing to draw for: {', '.join(empty)}; choose other panels")
 
-    strip = PhaseStrip(result) if over_time and len(problem.phases) > 1 else None
+    strip = PhaseStrip(result) if over_time and (len(problem.phases) > 1 or problem.has_exits) else None
     over_time = [strip.panel, *over_time] if strip else over_time
     rows = [*over_time, *(panel for group in others.values() for panel in group)]
-    heading = f"{problem.name}: cost {result.cost:.7g}" if title is None else title
+    heading = f"{problem.name}: {cost_word(problem)} {result.cost:.7g}" if title is None else title
     figure, slots = canvas.page([row.inches for row in rows], heading, _notes(result, empty))
     all_axes = [figure.add_subplot(slot) for slot in slots]
     share_time(all_axes[: len(over_time)], [result])
@@ -101,8 +105,11 @@ def _notes(result: Result, empty: Sequence[str]) -> list[tuple[str, str]]:
         if result.converged
         else [(f"Not converged ({result.status}): this is only the best iterate.", ALARM)]
     )
-    unreached = [phase.name for phase in result.problem.phases[len(result.phases) :]]
-    if unreached:
+    if 0 < len(result.decisions) <= _MOST_DECISIONS:
+        notes.append(
+            (", ".join(f"{name} = {number(value)}" for name, value in result.decisions.items()), INK)
+        )
+    if unreached := not_reached(result):
         notes.append((f"Not reached: {', '.join(unreached)}", GREY))
     if empty:
         notes.append((f"Nothing to draw for: {', '.join(empty)}", GREY))
@@ -131,15 +138,20 @@ class _Chart:
             (family.handle(), family.label(self.spell)) for family in self.members if self.spell
         ]
         styles: dict[str, dict[str, Any]] = {
-            label: {"color": GREY, "linewidth": 0.8, "linestyle": DASHES[1 + index % 3], "zorder": 1.8}
+            label: {
+                "color": GREY,
+                "linewidth": 0.8,
+                "linestyle": _LEVEL_DASHES[index % _MOST_LEVELS],
+                "zorder": 1.8,
+            }
             for index, label in enumerate(near)
         }
-        entries += [(Line2D([], [], **styles[label]), label) for label in list(near)[:_MOST_THRESHOLDS]]
+        entries += [(Line2D([], [], **styles[label]), label) for label in list(near)[:_MOST_LEVELS]]
         entries += [
             (Line2D([], [], linestyle="none"), f"{label} (off scale)") for label in far[:_MOST_THRESHOLDS]
         ]
         if self.star is not None:
-            entries.append((Line2D([], [], **STAR, color=INK), "total cost"))
+            entries.append((Line2D([], [], **STAR, color=INK), f"total {cost_word(result.problem)}"))
 
         def draw(axes: Axes) -> None:
             for label, pieces in near.items():
@@ -179,7 +191,8 @@ class _Chart:
         canvas.widen(axes, self.least_span)
         for pieces, style in styled:
             curves.mark_jumps(axes, pieces, style, (result.problem.start.value, result.final_time))
-        for time in set(result.switching_times):
+        shade_visits(axes, result)
+        for time in () if result.problem.has_exits else set(result.switching_times):
             axes.axvline(time, color=FAINT, linewidth=0.7, zorder=0.6)
         axes.set_ylabel(self.label)
         canvas.number_ticks(axes.yaxis, 5 if self.inches > 0.8 else 3)
@@ -317,7 +330,7 @@ def _controls(result: Result, series: Sequence[str]) -> Iterator[_Chart | HeatMa
 def _bounds(result: Result, controls: Sequence[str]) -> Pieces:
     lines = dict.fromkeys(
         (run.start, run.end, bound)
-        for phase, run in zip(result.problem.phases, result.phases.values(), strict=False)
+        for phase, run in zip(as_run(result).phases, result.phases.values(), strict=False)
         for control in controls
         if control in phase.controls and run.end > run.start
         for bound in (phase.controls[control].lower, phase.controls[control].upper)
@@ -328,7 +341,8 @@ def _bounds(result: Result, controls: Sequence[str]) -> Pieces:
 
 def _cost(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
     star = result.cost if result.terminal_cost != 0 else None
-    yield _Chart("incurred cost", 0.85, [_inked("cost")], {"cost": curves.cost_pieces(result)}, star=star)
+    label = "earned reward" if result.problem.maximises else "incurred cost"
+    yield _Chart(label, 0.85, [_inked("cost")], {"cost": curves.cost_pieces(result)}, star=star)
 
 
 def _inked(name: str) -> Family:

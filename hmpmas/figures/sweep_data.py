@@ -16,11 +16,13 @@ from hmpmas.figures.canvas import GREY, PALETTE, drawable
 from hmpmas.figures.choices import checked
 from hmpmas.figures.labels import key_symbol, time_label, words
 from hmpmas.result.types import CONVERGED, Array
+from hmpmas.result.words import cost_word
 
 if TYPE_CHECKING:
     from hmpmas.batch.sweep_file import Sweep
 
 COURSE = "course"
+_MOST_DECISIONS = 6
 # Black would hide the marks of failed points.
 _COURSE_COLOURS = [colour for colour in PALETTE if colour != "#000000"]
 
@@ -98,6 +100,11 @@ class SweepData:
 
         self._numbers = {name: column for name, column in sweep.table.items() if column.dtype.kind == "f"}
         self._numbers |= self.times
+        self._decisions = [f"decision.{name}" for name in sweep.decisions][:_MOST_DECISIONS]
+        if self.problem.has_exits:
+            self._numbers.setdefault(
+                "switches", sum(map(np.isfinite, self.times.values()), np.zeros(self.count))
+            )
         self.is_default = not asked
         self.columns = (
             checked("panel", asked, dict.fromkeys(["cost", COURSE, *self._numbers]))
@@ -117,10 +124,18 @@ class SweepData:
             self.courses.append((f"other courses ({len(ranked) - len(self.courses)})", GREY))
 
     def _default_columns(self) -> list[str]:
+        if self.problem.has_exits:
+            return ["cost", *self._decisions, "switches"]
         times = [name for name in self.times if np.isfinite(self.values(name)).any()]
         ends_early = self.problem.phases[-1].until is not None and self.solved.any()
         has_courses = len(self.problem.phases) > 1 and self.solved.any()
-        return ["cost", *times, *["final_time"] * bool(ends_early), *[COURSE] * bool(has_courses)]
+        return [
+            "cost",
+            *self._decisions,
+            *times,
+            *["final_time"] * bool(ends_early),
+            *[COURSE] * bool(has_courses),
+        ]
 
     @property
     def is_full_grid_of_two(self) -> bool:
@@ -135,5 +150,7 @@ class SweepData:
     def label(self, name: str) -> str:
         if name == COURSE:
             return "best course" if self.problem.settings.search else "course"
+        if name == "cost" or name in self._decisions:
+            return cost_word(self.problem) if name == "cost" else key_symbol(name.removeprefix("decision."))
         is_time = name in self.times or name == "final_time" or name.startswith("peak_time.")
         return time_label(self.problem, key_symbol(name)) if is_time else key_symbol(name)

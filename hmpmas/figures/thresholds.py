@@ -15,6 +15,7 @@ from hmpmas.problem.evaluate import along
 from hmpmas.problem.expression import Control, Definition, Number, Parameter, State, walk
 from hmpmas.problem.indexing.members import base_name, split_member
 from hmpmas.result.types import Array, Result
+from hmpmas.result.visits import as_run
 
 
 @dataclass
@@ -32,8 +33,9 @@ class Threshold:
 
 def thresholds(result: Result) -> list[Threshold]:
     found: dict[tuple[str, str], Threshold] = {}
-    for phase, run in zip(result.problem.phases, result.phases.values(), strict=False):
-        guards = [phase.until.guard] if isinstance(phase.until, Autonomous) else []
+    for phase, run in zip(as_run(result).phases, result.phases.values(), strict=False):
+        triggers = [phase.until, *(way.trigger for way in phase.exits)]
+        guards = [trigger.guard for trigger in triggers if isinstance(trigger, Autonomous)]
         families = {("", guard.text): [guard] for guard in guards}
         for name, condition in phase.path_constraints.items():
             families.setdefault((split_member(name)[0], condition.text), []).append(condition)

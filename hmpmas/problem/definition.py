@@ -205,6 +205,10 @@ def has_vectors(problem: Problem) -> bool:
     return bool(problem.groups or problem.document.get("series"))
 
 
+def objective_of(problem: Problem) -> str:
+    return "maximise" if problem.maximises else "minimise"
+
+
 def exits_of(problem: Problem, index: int) -> tuple[Exit, ...]:
     """In a problem without `exits`, too."""
     phase = problem.phases[index]

@@ -10,6 +10,7 @@ from rich import box
 from rich.cells import cell_len
 from rich.table import Table
 
+from hmpmas.problem.indexing.members import by_base_name
 from hmpmas.result.text import number, plain
 from hmpmas.result.types import CONVERGED
 
@@ -18,6 +19,8 @@ Row = list[str]
 _GROUPS = {"peak": "peak", "final": "final", "integral": "integral of", "inflow": "total into"}
 _WIDEST_HEADING = 32
 _PADDING = 2
+# Of switching times, and of a decision's members. The JSON has all.
+_MOST_ROWS = 12
 
 
 def comparison_tables(
@@ -50,20 +53,37 @@ def comparison_tables(
 
 
 def _sections(runs: Sequence[Mapping[str, Any]], series: Sequence[str]) -> Iterator[list[Row]]:
+    objectives = {run["objective"] for run in runs}
+    cost, gap, best = (
+        ("reward", "below the best", max)
+        if objectives == {"maximise"}
+        else ("cost", "above the cheapest", min)
+    )
     converged = [run["cost"] for run in runs if run["status"] == CONVERGED]
-    extras = [run["cost"] - min(converged) if run["status"] == CONVERGED else None for run in runs]
+    extras = [abs(run["cost"] - best(converged)) if run["status"] == CONVERGED else None for run in runs]
+    # A cost and a reward have no gap.
+    gaps = (
+        [gap, *(_number(extra, 4) for extra in extras)]
+        if len(objectives) == 1
+        else ["objective", *(run["objective"] for run in runs)]
+    )
     yield [
         ["status", *(plain(run["status"]) for run in runs)],
-        ["cost", *(_number(run["cost"], 7) for run in runs)],
-        ["above the cheapest", *(_number(extra, 4) for extra in extras)],
-        ["terminal cost", *(_number(run["terminal_cost"], 7) for run in runs)],
+        [cost, *(_number(run["cost"], 7) for run in runs)],
+        gaps,
+        [f"terminal {cost}", *(_number(run["terminal_cost"], 7) for run in runs)],
     ]
+    decisions = [run["decisions"] for run in runs]
+    names = dict.fromkeys(name for each in decisions for name in each)
+    few = [x for own in by_base_name(names).values() for x in own if len(own) <= _MOST_ROWS]
+    yield [[plain(name), *(_number(each.get(name), 6) for each in decisions)] for name in few]
     times = [dict(enumerate(run["switching_times"], 1)) for run in runs]
     yield [
         *(
             [f"t_s{k}", *(_number(each.get(k), 6) for each in times)]
-            for k in range(1, max(map(len, times)) + 1)
+            for k in range(1, min(max(map(len, times)), _MOST_ROWS) + 1)
         ),
+        *[["switches", *(str(len(each)) for each in times)]] * (max(map(len, times)) > _MOST_ROWS),
         ["final time", *(_number(run["final_time"], 6) for run in runs)],
     ]
     for group, words in _GROUPS.items():

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 import h5py
 import numpy as np
 
-from hmpmas.problem.definition import Phase, Problem
+from hmpmas.problem.definition import Phase, Problem, objective_of
 from hmpmas.problem.indexing.members import Indexing, by_base_name
 from hmpmas.result.datasets import (
     Indexed,
@@ -26,6 +26,7 @@ from hmpmas.result.datasets import (
 from hmpmas.result.metrics import Timeline, timeline
 from hmpmas.result.types import (
     COSTATE_CONVENTION,
+    REWARD_CONVENTION,
     Array,
     ConstraintResult,
     Ending,
@@ -36,6 +37,7 @@ from hmpmas.result.types import (
     Result,
     Switch,
 )
+from hmpmas.result.visits import phase_of
 
 _SWITCH_FIELDS = [field.name for field in fields(Switch)]
 _SEARCH_COUNTS = ["simulations", "starts", "hits"]
@@ -75,7 +77,8 @@ def _attributes(result: Result) -> dict[str, str | float]:
         "course": result.course,
         "time_unit": result.problem.time_unit,
         **({"date": result.problem.dating.first.isoformat()} if result.problem.dating else {}),
-        "costate_convention": COSTATE_CONVENTION,
+        "objective": objective_of(result.problem),
+        "costate_convention": REWARD_CONVENTION if result.problem.maximises else COSTATE_CONVENTION,
     }
 
 
@@ -113,9 +116,17 @@ def _tables(result: Result) -> dict[str, dict[str, Any]]:
             "sweeps": np.array([row.sweeps for row in history], dtype=np.int64),
         },
     }
-    for name in ("sensitivities", "residuals", "effort"):
+    for name in ("sensitivities", "residuals", "effort", *["decisions"] * bool(result.decisions)):
         mapping = getattr(result, name)
         tables[name] = {"key": text_array(mapping), "value": _floats(list(mapping.values()))}
+    if result.problem.has_exits:
+        runs = result.phases.values()
+        tables["visits"] = {
+            "name": text_array(result.phases),
+            "phase": text_array([phase_of(result.problem, name) for name in result.phases]),
+            "start": _floats([run.start for run in runs]),
+            "end": _floats([run.end for run in runs]),
+        }
     if constraints:
         tables["constraints"] = {
             "label": text_array(result.constraints),
@@ -193,10 +204,17 @@ def _by_switch(prefix: str, rows: Sequence[Sequence[float]]) -> dict[str, Array]
 
 def restore(group: h5py.Group, problem: Problem) -> Result:
     """Raises KeyError, ValueError or TypeError if the group is not as `store` left it."""
-    reached = problem.phases[: max(len(group["phases"]), 1)]
+    named = {phase.name: phase for phase in problem.phases}
+    visits = list(named)[: max(len(group["phases"]), 1)]
+    if problem.has_exits:
+        visits = read_column(group["visits/name"]).tolist()
     phases = {
-        phase.name: _phase(group["phases"][link_name(phase.name)], phase, problem.indexing)
-        for phase in reached
+        name: _phase(
+            group["phases"][link_name(name)],
+            replace(named[phase_of(problem, name)], name=name),
+            problem.indexing,
+        )
+        for name in visits
     }
     switches = tuple(Switch(*row) for row in _rows(group, "switches", _SWITCH_FIELDS))
     return Result(
@@ -216,6 +234,7 @@ def restore(group: h5py.Group, problem: Problem) -> Result:
         history=_history(group),
         warnings=tuple(read_column(group["warnings/text"])) if "warnings" in group else (),
         search=_evidence(group) if "search" in group else None,
+        decisions=dict(_rows(group, "decisions", ["key", "value"])) if problem.decisions else {},
     )
 
 

@@ -14,6 +14,7 @@ from hmpmas.problem.evaluate import along
 from hmpmas.problem.expression import Element, Expression, Total
 from hmpmas.problem.indexing.members import by_base_name
 from hmpmas.result.types import Array, Result, Series
+from hmpmas.result.visits import as_run, phase_indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,11 @@ def phase_costs(result: Result) -> dict[str, float]:
     """What each phase costs, its entry cost included. With the terminal cost they add up to the whole."""
     totals = [float(phase.cost[-1]) for phase in result.phases.values()]
     return {name: b - a for name, a, b in zip(result.phases, [0.0, *totals], totals, strict=False)}
+
+
+def not_reached(result: Result) -> list[str]:
+    reached = set(phase_indices(result))
+    return [phase.name for index, phase in enumerate(result.problem.phases) if index not in reached]
 
 
 def override_values(problem: Problem) -> dict[str, float]:
@@ -115,7 +121,7 @@ def state_figures(result: Result) -> dict[str, StateFigures]:
     integrals: dict[str, float] = {}
     final: dict[str, float] = {}
     with np.errstate(all="ignore"):
-        for phase, run in zip(result.problem.phases, result.phases.values(), strict=False):
+        for phase, run in zip(as_run(result).phases, result.phases.values(), strict=False):
             names = with_totals(phase.states)
             x = _with_total_rows(phase.states, np.array([run.states[name] for name in phase.states]))
             rates = _with_total_rows(
@@ -171,7 +177,7 @@ def inflows(result: Result) -> dict[str, float]:
     By Simpson's rule on each step, with the states at its middle from their values and rates at its ends.
     """
     totals: defaultdict[str, float] = defaultdict(float)
-    for phase, run in zip(result.problem.phases, result.phases.values(), strict=False):
+    for phase, run in zip(as_run(result).phases, result.phases.values(), strict=False):
         arrivals = [pair for flow in phase.flows for pair in _arrivals(result.problem, flow)]
         targets, flows = [member for member, _ in arrivals], [rate for _, rate in arrivals]
         step = np.diff(run.t)

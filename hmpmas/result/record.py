@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
+from hmpmas.problem.definition import objective_of
 from hmpmas.result import metrics
 from hmpmas.result.types import Result
 from hmpmas.result.words import Calendar
@@ -18,13 +19,14 @@ def result_record(result: Result) -> dict[str, Any]:
         "method": result.method,
         "cost": result.cost,
         "terminal_cost": result.terminal_cost,
+        **_policy(result),
         "switching_times": result.switching_times,
         "final_time": result.final_time,
         "time_unit": result.problem.time_unit,
         **_dates(result),
         "course": result.course,
         "phases": _phases(result),
-        "not_reached": [phase.name for phase in result.problem.phases[len(result.phases) :]],
+        "not_reached": metrics.not_reached(result),
         "switches": [asdict(switch) for switch in result.switches],
         "states": {name: asdict(figures) for name, figures in metrics.state_figures(result).items()},
         "constraints": {label: asdict(row) for label, row in result.constraints.items()},
@@ -46,6 +48,7 @@ def comparison_record(result: Result) -> dict[str, Any]:
         "status": result.status,
         "cost": result.cost,
         "terminal_cost": result.terminal_cost,
+        **_policy(result),
         "course": result.course,
         "switching_times": result.switching_times,
         "final_time": result.final_time,
@@ -56,6 +59,10 @@ def comparison_record(result: Result) -> dict[str, Any]:
         | metrics.control_totals(result),
         "inflow": metrics.inflows(result),
     }
+
+
+def _policy(result: Result) -> dict[str, Any]:
+    return {"objective": objective_of(result.problem), "decisions": dict(result.decisions)}
 
 
 def _dates(result: Result) -> dict[str, Any]:

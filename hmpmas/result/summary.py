@@ -5,23 +5,29 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from rich.console import Console, RenderableType
+from rich.console import Console
 from rich.text import Text
 
-from hmpmas.problem.definition import Phase, Problem
+from hmpmas.problem.definition import Problem
 from hmpmas.problem.indexing.members import by_base_name, split_member
 from hmpmas.result import metrics, words
-from hmpmas.result.terminal import Blocks, heading, indented, print_blocks, table, text
+from hmpmas.result.policy_summary import decisions, policy
+from hmpmas.result.terminal import (
+    EXTREMES,
+    MOST_MEMBERS,
+    Blocks,
+    heading,
+    indented,
+    print_blocks,
+    table,
+    text,
+)
 from hmpmas.result.text import counted, number
-from hmpmas.result.types import Array, PhaseResult, Result
+from hmpmas.result.types import Result
+from hmpmas.result.visits import as_run
 
 _COST_DIGITS = 7
-_MOST_CONTROLS_IN_WORDS = 6
-# Of a name with more members than the first, only so many are listed at either extreme.
-_MOST_MEMBERS, _EXTREMES = 5, 2
-# A control this far below the largest is 0.
-_NOISE = 1e-7
-_MOST_ALTERNATIVES = 5
+_MOST_ALTERNATIVES, _MOST_TIMES = 5, 4
 _MOST_ELASTICITIES = 6
 _SMALLEST_ELASTICITY = 1e-6
 _WHY_THE_SEARCH_ENDED = {
@@ -32,7 +38,17 @@ _WHY_THE_SEARCH_ENDED = {
 
 
 def print_summary(result: Result, console: Console) -> None:
-    sections = _verdict, _policy, _totals, _constraints, _search, _alternatives, _elasticities, _residuals
+    sections = (
+        _verdict,
+        decisions,
+        policy,
+        _totals,
+        _constraints,
+        _search,
+        _alternatives,
+        _elasticities,
+        _residuals,
+    )
     print_blocks((block for section in sections for block in section(result)), console)
 
 
@@ -42,7 +58,7 @@ def _verdict(result: Result) -> Blocks:
     yield Text.assemble(
         text(f"{result.problem.name}: ", "bold"),
         text(status, "bold green" if result.converged else "bold red"),
-        f"{method}, cost ",
+        f"{method}, {words.cost_word(result.problem)} ",
         text(number(result.cost, _COST_DIGITS), "bold"),
     )
     if not result.converged:
@@ -50,69 +66,10 @@ def _verdict(result: Result) -> Blocks:
         yield text("Below is the best run found so far. Do not take it for the optimum.")
     elif ties := [other for other in result.alternatives if other.near_tie]:
         more = f" So do {len(ties) - 1} more." if len(ties) > 2 else " So does one more." * (len(ties) - 1)
+        verb = "earns" if result.problem.maximises else "costs"
         yield text(
-            f"Near tie: a different policy costs almost the same ({ties[0].difference}).{more}", "bold"
+            f"Near tie: a different policy {verb} almost the same ({ties[0].difference}).{more}", "bold"
         )
-
-
-def _policy(result: Result) -> Blocks:
-    calendar, phases = words.Calendar.of(result), result.problem.phases
-    costs = metrics.phase_costs(result)
-    # With costs of both signs, a share of the total would mislead.
-    total = result.cost if min(*costs.values(), result.terminal_cost) >= 0 else 0
-    for position, phase in enumerate(phases, 1):
-        title = f"{position}. {phase.name}"
-        if phase.name not in result.phases:
-            yield heading(title, words.why_not_reached(phases[len(result.phases) - 1]))
-            continue
-        run = result.phases[phase.name]
-        took_time = run.end > run.start
-        dates = calendar.at(run.start, run.end) if took_time else f"no time, at {calendar.at(run.start)}"
-        yield heading(title, f"{dates}, cost {_cost_and_share(costs[phase.name], total)}")
-        yield indented(text(words.why_it_ended(result, phase)))
-        if took_time and phase.controls:
-            few = len(phase.controls) <= _MOST_CONTROLS_IN_WORDS
-            yield _controls_in_words(phase, run, calendar) if few else _controls_in_figures(phase, run)
-    if result.terminal_cost:
-        yield heading("Terminal cost", _cost_and_share(result.terminal_cost, total))
-
-
-def _cost_and_share(cost: float, total: float) -> str:
-    return number(cost, 5) + (f" ({cost / total:.1%})" if total > 0 else "")
-
-
-def _controls_in_words(phase: Phase, run: PhaseResult, calendar: words.Calendar) -> RenderableType:
-    rows = [
-        (name, words.what_control_did(run.t, run.controls[name], bounds, calendar))
-        for name, bounds in phase.controls.items()
-    ]
-    return table((), "<<", rows)
-
-
-def _controls_in_figures(phase: Phase, run: PhaseResult) -> RenderableType:
-    def row(name: str, u: Array, members: Sequence[str]) -> tuple[str, ...]:
-        sides = [words.bound_sides(run.controls[member], phase.controls[member]) for member in members]
-        u = np.where(np.abs(u) < _NOISE * max(np.abs(run.controls[x]).max() for x in phase.controls), 0.0, u)
-        levels = [number(level, 3) for level in (u[0], words.mean(run.t, u), u.max(), u[-1])]
-        shares = [
-            f"{np.mean([words.share_of_time(run.t, own == side) for own in sides]):.0%}" for side in (-1, 1)
-        ]
-        return (name, *levels, *shares)
-
-    rows = []
-    for name, members in by_base_name(phase.controls).items():
-        if len(members) > _MOST_MEMBERS:
-            mean = np.mean([run.controls[member] for member in members], axis=0)
-            rows.append(row(f"{name}, mean of {len(members):,}", mean, members))
-            members = sorted(members, key=lambda member: -words.mean(run.t, run.controls[member]))
-            members = [*members[:_EXTREMES], *members[-_EXTREMES:]]
-            rows += [
-                row(f"  {'most ' if k < _EXTREMES else 'least'} {x}", run.controls[x], [x])
-                for k, x in enumerate(members)
-            ]
-        else:
-            rows += [row(member, run.controls[member], [member]) for member in members]
-    return table(("control", "start", "mean", "highest", "end", "at lower", "at upper"), "<>>>>>>", rows)
 
 
 def _totals(result: Result) -> Blocks:
@@ -141,7 +98,8 @@ def _totals(result: Result) -> Blocks:
 def _constraints(result: Result) -> Blocks:
     if not result.constraints:
         return
-    yield heading("Constraints", "a shadow price is the cost saved per unit of relaxation")
+    gain = "reward gained" if result.problem.maximises else "cost saved"
+    yield heading("Constraints", f"a shadow price is the {gain} per unit of relaxation")
     found, rows = result.constraints, []
     families: dict[str, list[str]] = {}
     for label in found:
@@ -153,16 +111,16 @@ def _constraints(result: Result) -> Blocks:
         return title, condition, number(min(found[label].slack for label in labels)), price
 
     for name, labels in families.items():
-        if len(labels) > _MOST_MEMBERS:
+        if len(labels) > MOST_MEMBERS:
             binding = sum(found[label].shadow_price > 0 for label in labels)
             title = f"{name}, {len(labels):,} in all" + f", {binding:,} binding" * result.converged
-            rows.append(row(title, labels, _constraint_text(result.problem, labels[0])))
+            rows.append(row(title, labels, _constraint_text(as_run(result), labels[0])))
             tightest = sorted(
                 labels, key=lambda x: (-found[x].shadow_price if result.converged else 0, found[x].slack)
             )
-            rows += [row(f"  {label}", [label], "") for label in tightest[:_EXTREMES]]
+            rows += [row(f"  {label}", [label], "") for label in tightest[:EXTREMES]]
         else:
-            rows += [row(label, [label], _constraint_text(result.problem, label)) for label in labels]
+            rows += [row(label, [label], _constraint_text(as_run(result), label)) for label in labels]
     yield table(("label", "condition", "slack", "shadow price"), "<<>>", rows)
 
 
@@ -192,9 +150,11 @@ def _alternatives(result: Result) -> Blocks:
         times = ", ".join(calendar.when(time, 4) for time in row.switching_times)
         times *= times != usual
         lines = [row.difference, row.course * (row.course != result.course), times and f"switches at {times}"]
+        if result.problem.has_exits and len(row.switching_times) > _MOST_TIMES:
+            lines = [row.difference or f"{len(row.switching_times)} switches"]
         cost = number(row.cost, _COST_DIGITS) if row.refined else "~" + number(row.cost, 5)
         rows.append((cost, str(row.starts or "-"), "; ".join(filter(None, lines))))
-    yield table(("cost", "starts", "how it differs"), ">><", rows)
+    yield table((words.cost_word(result.problem), "starts", "how it differs"), ">><", rows)
     if hidden := len(result.alternatives) - len(shown):
         yield indented(text(f"and {hidden} more, which --json lists"))
 
@@ -207,8 +167,9 @@ def _elasticities(result: Result) -> Blocks:
         if abs(elasticity) >= _SMALLEST_ELASTICITY
     ]
     if rows:
-        yield heading("Largest elasticities", "the % change in cost for a 1% change in a value")
-        yield table(("key", "value", "d cost / d value", "elasticity"), "<>>>", rows[:_MOST_ELASTICITIES])
+        cost = words.cost_word(result.problem)
+        yield heading("Largest elasticities", f"the % change in {cost} for a 1% change in a value")
+        yield table(("key", "value", f"d {cost} / d value", "elasticity"), "<>>>", rows[:_MOST_ELASTICITIES])
 
 
 def _residuals(result: Result) -> Blocks:

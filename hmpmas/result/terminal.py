@@ -12,6 +12,8 @@ from rich.text import Text
 from hmpmas.result.text import WIDTH, plain
 
 Blocks = Iterator[RenderableType]
+# Of a name with more members than the first, only so many are listed at either extreme.
+MOST_MEMBERS, EXTREMES = 5, 2
 
 
 def print_blocks(blocks: Iterable[RenderableType], console: Console) -> None:

@@ -24,6 +24,7 @@ COSTATE_CONVENTION = (
     "H = running cost + costate . dynamics is minimised; the costate is d(cost to go)/d(state); "
     "costate(t-) = jump' costate(t+) + grad entry_cost + multiplier * grad(guard's left side - right side)"
 )
+REWARD_CONVENTION = COSTATE_CONVENTION.replace("minimised", "maximised").replace("cost to go", "reward to go")
 
 
 class Ending(StrEnum):

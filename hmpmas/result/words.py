@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hmpmas.problem.dates import Dating
-from hmpmas.problem.definition import Autonomous, Condition, Controlled, Fixed, Phase, Range
+from hmpmas.problem.definition import Autonomous, Condition, Controlled, Fixed, Phase, Problem, Range
 from hmpmas.problem.expression import Parameter
 from hmpmas.result.text import number
 from hmpmas.result.types import Array, Ending, PhaseResult, Result
@@ -22,11 +22,15 @@ _DAYS_WITH_HOURS, _ROUGH_DIGITS = 10, 3
 # Shares of a control's size: this close to a bound is on it, and a smaller turn is not worth a mention.
 _ON_BOUND = 1e-3
 _NOTABLE_TURN = 0.03
+# A decision is printed with six digits.
+_DECIDED_ON_BOUND = 1e-5
 # A share of the phase: a change over a shorter time is a jump, and a shorter rest on a bound is none.
 _INSTANT = 0.01
 # Between pulses a shorter rest counts, such as a day in two years.
 _BRIEFEST_PAUSE = 0.001
-_MOST_PIECES, _MOST_PULSES = 7, 12
+_MOST_PIECES, _MOST_PULSES, _MOST_STEPS = 7, 12, 8
+# A share of the run: times this close differ by rounding.
+_SAME_TIME = 1e-9
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,19 @@ class Calendar:
         )
 
 
+def cost_word(problem: Problem) -> str:
+    return "reward" if problem.maximises else "cost"
+
+
+def where_in(value: float, bounds: Range) -> str:
+    """Of a decision."""
+    if bounds.lower == bounds.upper:
+        return "pinned"
+    side = int(bound_sides(np.array([value]), bounds, _DECIDED_ON_BOUND)[0])
+    where = {-1: "at the lower end of", 0: "chosen from", 1: "at the upper end of"}[side]
+    return f"{where} [{number(bounds.lower)}, {number(bounds.upper)}]"
+
+
 def condition_text(condition: Condition) -> str:
     """As the user wrote it, with the value of a named threshold."""
     right = condition.right
@@ -91,6 +108,8 @@ def condition_text(condition: Condition) -> str:
 def why_it_ended(result: Result, phase: Phase) -> str:
     run, until, calendar = result.phases[phase.name], phase.until, Calendar.of(result)
     match until, run.ending:
+        case Autonomous() | Fixed(), Ending.GUARD | Ending.FIXED if _waited(result, phase):
+            return f"Ended {what_ended(result, phase)}."
         case Autonomous(guard), Ending.GUARD:
             return f"Ended when {condition_text(guard)}."
         case Autonomous(guard), Ending.GUARD_ON_ENTRY:
@@ -114,15 +133,41 @@ def why_it_ended(result: Result, phase: Phase) -> str:
     return "Ran to the end of the horizon."
 
 
+def what_ended(result: Result, phase: Phase) -> str:
+    """A few words, for a visit."""
+    run, waited = result.phases[phase.name], _waited(result, phase)
+    match phase.until:
+        case _ if run.ending is Ending.HORIZON:
+            return "at the end of the horizon"
+        case Autonomous(guard):
+            lead = (
+                "after its shortest duration, with"
+                if waited
+                else "at once, with"
+                if run.end == run.start
+                else "when"
+            )
+            return f"{lead} {condition_text(guard)}"
+        case Fixed():
+            return "after its shortest duration" if waited else "at its fixed time"
+    return "by choice" + ", after its shortest duration" * waited
+
+
+def _waited(result: Result, phase: Phase) -> bool:
+    """Whether the visit lasted just its shortest duration."""
+    run, shortest = result.phases[phase.name], phase.duration.lower if phase.duration else 0.0
+    return shortest > 0 and run.end - run.start - shortest <= _SAME_TIME * Calendar.of(result).length
+
+
 def _why_chosen(result: Result, run: PhaseResult, duration: Range) -> str:
-    length, near = run.end - run.start, 1e-9 * Calendar.of(result).length
+    length, near = run.end - run.start, _SAME_TIME * Calendar.of(result).length
     at_horizon = result.problem.end.value - run.end <= near
     if length == 0 and at_horizon:
         return "Skipped: it was entered at the end of the horizon."
     if not result.converged:
         return "Ended at the solver's last choice of time, which may not be the best."
     if length == 0:
-        return "Skipped: it is cheapest to leave it at once."
+        return f"Skipped: it is {'best' if result.problem.maximises else 'cheapest'} to leave it at once."
     if duration.lower == duration.upper:
         return f"Ended after its set duration, {number(duration.lower)}."
     if length - duration.lower <= near:
@@ -131,7 +176,7 @@ def _why_chosen(result: Result, run: PhaseResult, duration: Range) -> str:
         return f"Ended as late as allowed, after its longest duration, {number(duration.upper)}."
     if at_horizon:
         return "Ended as late as allowed, at the end of the horizon."
-    return "Ended at the time that costs least."
+    return f"Ended at the time that {'earns most' if result.problem.maximises else 'costs least'}."
 
 
 def why_not_reached(last_reached: Phase) -> str:
@@ -140,11 +185,11 @@ def why_not_reached(last_reached: Phase) -> str:
     return f"not reached, since the horizon came before the end of {last_reached.name}"
 
 
-def bound_sides(u: Array, bounds: Range) -> NDArray[np.int_]:
+def bound_sides(u: Array, bounds: Range, share: float = _ON_BOUND) -> NDArray[np.int_]:
     """At each point 1 on the upper bound, -1 on the lower, and 0 between them."""
     width = bounds.upper - bounds.lower
     # Judged by the control's own size, since a bound may be far away; the floor is for one that rests at 0.
-    near = _ON_BOUND * min(max(np.abs(u).max(), _ON_BOUND * min(width, 1)), width)
+    near = share * min(max(np.abs(u).max(), _ON_BOUND * min(width, 1)), width)
     return np.where(u <= bounds.lower + near, -1, np.where(u >= bounds.upper - near, 1, 0))
 
 
@@ -156,7 +201,9 @@ def mean(t: Array, u: Array) -> float:
     return float(np.trapezoid(u, t) / (t[-1] - t[0]))
 
 
-def what_control_did(t: Array, u: Array, bounds: Range, calendar: Calendar) -> str:
+def what_control_did(
+    t: Array, u: Array, bounds: Range, calendar: Calendar, period: float | None = None
+) -> str:
     """Such as `at its upper bound 0.04 until day 3.2, then falls to 0.01`, in a phase that took time."""
     if bounds.lower == bounds.upper:
         return f"held at {number(bounds.lower)}"
@@ -167,11 +214,23 @@ def what_control_did(t: Array, u: Array, bounds: Range, calendar: Calendar) -> s
     if np.ptp(u) <= _ON_BOUND * np.abs(u).max():
         level = _bound_name(sides[0], bounds) if sides.all() else number(mean(t, u), 3)
         return f"at {level} throughout"
+    if period:
+        return _steps(t, u, calendar) or f"set every {number(period)}; {_overview(t, u, sides, bounds)}"
     rests = _rests(t, sides)
     corners = _corners(u, rests)
     if len(corners) - 1 > _MOST_PIECES:
         return _overview(t, u, sides, bounds) + _pulses(t, u, sides, calendar)
     return _story(t, u, bounds, corners, rests, calendar)
+
+
+def _steps(t: Array, u: Array, calendar: Calendar) -> str:
+    """Each value of a held control, if there are few."""
+    lasting = np.flatnonzero(np.diff(t) > _SAME_TIME * calendar.length).tolist()
+    steps = [
+        (level, next(points)) for level, points in groupby(lasting, key=lambda point: number(u[point], 3))
+    ]
+    later = [f"{level} from {calendar.at(t[point], digits=3)}" for level, point in steps[1:]]
+    return ", ".join([f"starts at {steps[0][0]}", *later]) if 0 < len(steps) <= _MOST_STEPS else ""
 
 
 def _story(

@@ -37,13 +37,18 @@ _BEATEN = (
 def solve_hmp(
     problem: Problem, start: Result | None, progress: Listener | None, trace: Listener | None
 ) -> Result:
+    engine = engine_for(problem, progress, trace)
     if is_plain(problem):
-        return _solve_in_order(Engine(problem, progress, trace), start)
+        return _solve_in_order(engine, start)
     catalogue = catalogue_of(problem)
-    engine = Engine(catalogue.with_settings(problem.settings), progress, trace)
     if problem.has_exits:
         return _solve_among_routes(Routes(problem, catalogue, engine), engine, start)
     return folded_in_order(catalogue, problem, _solve_in_order(engine, start and as_start(catalogue, start)))
+
+
+def engine_for(problem: Problem, progress: Listener | None = None, trace: Listener | None = None) -> Engine:
+    plain = problem if is_plain(problem) else catalogue_of(problem).with_settings(problem.settings)
+    return Engine(plain, progress, trace)
 
 
 def _solve_in_order(engine: Engine, start: Result | None) -> Result:

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem, exits_of
+from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem, exits_of, expressions_in
 from hmpmas.problem.evaluate import along, evaluate
+from hmpmas.problem.expression import Control, State, walk
 from hmpmas.problem.indexing.members import split_member
+from hmpmas.problem.mistakes import listing
 from hmpmas.result.no_run import result_without_run
 from hmpmas.result.types import (
     Array,
@@ -52,7 +55,7 @@ def folded(catalogue: Catalogue, problem: Problem, route: Sequence[int], plain: 
         sensitivities=_sensitivities(catalogue, plain.sensitivities, sign),
         constraints={label: found for label, found in plain.constraints.items() if label not in ours},
         history=tuple(_iteration(catalogue, route, row, sign) for row in plain.history),
-        warnings=(*_edges(catalogue, route, plain), *plain.warnings),
+        warnings=(*_edges(catalogue, route, plain), *_idle(catalogue, route, plain), *plain.warnings),
     )
     if result.converged and _overstates_a_peak(catalogue, route, plain):
         message = (
@@ -193,6 +196,27 @@ def _edges(catalogue: Catalogue, route: Sequence[int], plain: Result) -> Iterato
                 f"The optimum lies on an edge: {name} {cause}. Beyond it the run takes other exits and the cost may "
                 "jump. This is the side that is attained."
             )
+
+
+def _idle(catalogue: Catalogue, route: Sequence[int], plain: Result) -> Iterator[str]:
+    """Decisions that stand nowhere in what happened."""
+    extras, parts = catalogue.extras, list[Any]()
+    for number, run in zip(route, plain.phases.values(), strict=True):
+        leg = catalogue.legs[number].plain
+        parts += [leg.path_constraints[label] for label in run.path_multipliers]
+        if run.ending is not Ending.HORIZON:
+            parts += [leg.until]
+        if run.end > run.start:
+            parts += [leg.rates, leg.cost]
+        if (way := leg.handover) and run.ending is not Ending.HORIZON:
+            parts += [way.entry_cost, [value for x, value in way.jump.items() if x not in extras.decisions]]
+        parts += [leg.terminal_cost, leg.run_terms]
+    used = {node.name for node in walk(expressions_in(parts)) if isinstance(node, State | Control)}
+    idle = [
+        name for name, bounds in extras.decisions.items() if name not in used and bounds.lower < bounds.upper
+    ]
+    if idle and plain.converged:
+        yield f"No part of this run depends on {listing(idle)}. Values near the one given are as good."
 
 
 def _overstates_a_peak(catalogue: Catalogue, route: Sequence[int], plain: Result) -> bool:
