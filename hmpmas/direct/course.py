@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem
+from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem, Range
 from hmpmas.problem.expression import Expression
 from hmpmas.result.types import Ending
 
@@ -46,28 +46,31 @@ def _duration_rule(problem: Problem, endings: Sequence[Ending], k: int) -> TimeR
     if endings[k] in (Ending.GUARD_ON_ENTRY, Ending.FIXED_PASSED):
         return TimeRule(k + 1, True, 0, 0)
     if not isinstance(until, Controlled):
-        return TimeRule(k + 1, True, 0, math.inf)
+        longest = problem.phases[k].duration
+        return TimeRule(k + 1, True, 0, longest.upper if longest else math.inf)
     allowed = until.duration
     shortest, expression = allowed.lower, allowed.lower_expression
     if endings[k] is Ending.HORIZON:
         return TimeRule(k + 1, True, 0, shortest, None, expression)
-    last = len(endings) - 1
-    if endings[-1] is Ending.HORIZON and all(
-        isinstance(phase.until, Controlled) for phase in problem.phases[k : last + 1]
-    ):
+    if endings[-1] is Ending.HORIZON and k + len(_chain(problem, k)) >= len(endings):
         # There is no room for the phases that follow directly, so this one leaves as much as it can.
         return TimeRule(k + 1, True, shortest, shortest, expression, expression)
     return TimeRule(k + 1, True, shortest, allowed.upper, expression, allowed.upper_expression)
 
 
-def allowed_end(problem: Problem, k: int, start: float) -> tuple[float, float] | None:
-    """When controlled phase `k` may end, or None if the horizon cuts it."""
-    durations = []
+def _chain(problem: Problem, k: int) -> list[Range]:
+    """The durations of controlled phase `k`, and of those after it for which it must leave room."""
+    durations: list[Range] = []
     for phase in problem.phases[k:]:
-        if not isinstance(phase.until, Controlled):
+        if not isinstance(phase.until, Controlled) or (durations and phase.until.is_dwell):
             break
         durations.append(phase.until.duration)
-    end = problem.end.value
+    return durations
+
+
+def allowed_end(problem: Problem, k: int, start: float) -> tuple[float, float] | None:
+    """When controlled phase `k` may end, or None if the horizon cuts it."""
+    durations, end = _chain(problem, k), problem.end.value
     earliest = start + durations[0].lower
     if earliest > end + 1e3 * ROUNDING * (end - problem.start.value):
         return None

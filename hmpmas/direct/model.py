@@ -60,6 +60,7 @@ class PhaseModel:
         self.limits = ca.vertcat(symbols.path, symbols.guard) if self.has_guard else symbols.path
         self.lower = np.array([bounds.lower for bounds in definition.controls.values()], dtype=float)
         self.upper = np.array([bounds.upper for bounds in definition.controls.values()], dtype=float)
+        self.is_held = np.array([name in definition.periods for name in definition.controls], dtype=bool)
         self.limits_controls = bool(symbols.u.numel() and ca.depends_on(symbols.path, symbols.u))
         self.depends_on_time = bool(ca.depends_on(_motion(symbols), symbols.t))
         self.guard_watches_states = bool(ca.depends_on(symbols.guard, symbols.x))

@@ -22,6 +22,9 @@ from hmpmas.search.budget import Stop
 from hmpmas.search.evidence import findings
 from hmpmas.search.interface import Start
 from hmpmas.search.search import Search
+from hmpmas.unrolled.folding import folded_in_order
+from hmpmas.unrolled.legs import catalogue_of, features_of, is_plain
+from hmpmas.unrolled.unfolding import as_start
 
 # A start's states stop growing at this factor. The second is for unstable modes, if the first leads to nothing.
 _CEILINGS = (1e12, 10.0)
@@ -46,6 +49,14 @@ def solve_direct(
             f"the direct method holds at most {LARGEST} states and controls of a model with groups, and this has "
             f"{size:,}; use the default method, or try the direct one with fewer members"
         )
+    if features := features_of(problem):
+        raise InputError(f"the direct method cannot take {' or '.join(features)}; use the default method")
+    if not is_plain(problem):
+        catalogue = catalogue_of(problem)
+        plain = solve_direct(
+            catalogue.with_settings(problem.settings), start and as_start(catalogue, start), progress
+        )
+        return folded_in_order(catalogue, problem, plain)
     # Trial points may overflow. What comes of them is judged by value.
     with np.errstate(all="ignore"):
         return _solve(Collocation(Model(problem), problem.settings), start, progress or (lambda line: None))

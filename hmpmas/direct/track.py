@@ -230,7 +230,7 @@ def _between(left: Array, right: Array) -> Array:
 
 def best_controls(phase: PhaseModel, points: Points, control_sizes: Array, limit_sizes: Array) -> Array:
     """The controls that minimise the Hamiltonian at each point, within their bounds and path constraints."""
-    if not len(phase.lower):
+    if phase.is_held.all():
         return points.u
     u = _descend(phase, points, control_sizes, limit_sizes)[0]
     if phase.limits_controls and len(u) == 1:
@@ -249,7 +249,7 @@ def _slide_along_limits(phase: PhaseModel, point: Points, control_sizes: Array, 
         lambda scaled: at(scaled, "hamiltonian")[0] / size,
         start,
         method="SLSQP",
-        bounds=np.c_[phase.lower / control_sizes, phase.upper / control_sizes],
+        bounds=np.where(phase.is_held, start, [phase.lower / control_sizes, phase.upper / control_sizes]).T,
         constraints={"type": "ineq", "fun": lambda scaled: -at(scaled, "path") / paths},
         tol=1e-11,
     )
@@ -272,6 +272,7 @@ def _descend(
     lower, upper = bounds or (phase.lower, phase.upper)
     lower = np.where(np.isfinite(lower), lower, u - 10 * control_sizes)
     upper = np.where(np.isfinite(upper), upper, u + 10 * control_sizes)
+    lower, upper = np.where(phase.is_held, u, lower), np.where(phase.is_held, u, upper)
     allowed = np.maximum(phase.at(points, "path"), 0) + 1e-9 * limit_sizes[: phase.symbols.path.numel()]
 
     def value(trial: Array) -> Array:
@@ -307,7 +308,7 @@ def _descend(
                 return
 
     newton()
-    moved, free, rows = False, np.flatnonzero(phase.lower < phase.upper), np.arange(count)
+    moved, free, rows = False, np.flatnonzero((phase.lower < phase.upper) & ~phase.is_held), np.arange(count)
     turns = 0 if len(free) > _MANY_CONTROLS and _is_convex(phase, points) else min(len(free), _MANY_CONTROLS)
     for turn in range(turns):
         places = rows, free[(turn + turns * rows) % len(free)]

@@ -227,7 +227,8 @@ def _steps(t: Array, u: Array, calendar: Calendar) -> str:
     """Each value of a held control, if there are few."""
     lasting = np.flatnonzero(np.diff(t) > _SAME_TIME * calendar.length).tolist()
     steps = [
-        (level, next(points)) for level, points in groupby(lasting, key=lambda point: number(u[point], 3))
+        (level, next(points))
+        for level, points in groupby(lasting, key=lambda point: number(u.item(point), 3))
     ]
     later = [f"{level} from {calendar.at(t[point], digits=3)}" for level, point in steps[1:]]
     return ", ".join([f"starts at {steps[0][0]}", *later]) if 0 < len(steps) <= _MOST_STEPS else ""

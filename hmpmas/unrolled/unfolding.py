@@ -15,10 +15,6 @@ from hmpmas.unrolled.folding import SHORTEST
 from hmpmas.unrolled.legs import Catalogue, Role, catalogue_of
 
 
-class NoSuchRoute(ValueError):
-    """The visits do not fit the problem's exits."""
-
-
 def unfolded(result: Result) -> tuple[Catalogue, Result]:
     catalogue, chosen = catalogue_of(result.problem, carries=False), chosen_constants(result)
     route, runs, switches = [], [], []
@@ -117,8 +113,6 @@ def _legs(
     catalogue: Catalogue, result: Result, position: int, visit: PhaseResult
 ) -> Iterator[tuple[int, PhaseResult]]:
     index, taken, first = phase_indices(result)[position], exit_taken(result, position), 0
-    if taken is None and position + 1 < len(result.phases):
-        raise NoSuchRoute(f"no exit leads from {visit.name} to what follows it")
     if (dwell := catalogue.places.get(("dwells", index, None))) is not None:
         phase = as_run(result).phases[position]
         allowed = phase.duration or (phase.until.duration if isinstance(phase.until, Controlled) else None)

@@ -14,13 +14,17 @@ from hmpmas.direct.replay import replay
 from hmpmas.direct.simulate import SimulationError
 from hmpmas.direct.sizes import measure
 from hmpmas.result.types import Result
+from hmpmas.unrolled.legs import Catalogue, features_of, is_plain
+from hmpmas.unrolled.unfolding import chosen_constants, unfolded
 from hmpmas.verify import stored
 from hmpmas.verify.afar import from_afar
 from hmpmas.verify.bound import most_to_save
+from hmpmas.verify.constants import decisions, held_controls, with_extra_costates
+from hmpmas.verify.evolution import by_evolution
 from hmpmas.verify.improve import improvement
 from hmpmas.verify.principle import Principle
 from hmpmas.verify.report import Check, Report, fact
-from hmpmas.verify.rerun import STATE_LIMIT, rerun_checks
+from hmpmas.verify.rerun import STATE_LIMIT, exits_check, rerun_checks
 
 __all__ = ["Check", "Report", "verify", "verify_file"]
 
@@ -47,8 +51,14 @@ def verify_file(path: str | PathLike[str]) -> Report:
     return Report((first, timeline, *rest))
 
 
-def _checks(result: Result, collocation: bool) -> Iterator[Check]:
-    yield fact("status", [] if result.converged else [f"{result.status}: {result.message}"])
+def _checks(stated: Result, collocation: bool) -> Iterator[Check]:
+    yield fact("status", [] if stated.converged else [f"{stated.status}: {stated.message}"])
+    catalogue, result, is_reward = None, stated, stated.problem.maximises
+    if not is_plain(stated.problem):
+        if not (readable := fact("structure", stored.policy_faults(stated))).passed:
+            yield readable
+            return
+        catalogue, result = unfolded(stated)
     yield (structure := stored.structure(result))
     points = sum(len(phase.t) for phase in result.phases.values())
     if not structure.passed or (not result.converged and points > _MOST_POINTS_OF_A_FAILURE):
@@ -77,13 +87,30 @@ def _checks(result: Result, collocation: bool) -> Iterator[Check]:
     except SimulationError as error:
         yield fact("course", [str(error)])
         return
-    rerun = [eased(check) for check in rerun_checks(result, again)]
+    rerun = [eased(check) for check in rerun_checks(result, again, is_reward)]
+    rerun += [exits_check(again)] if stated.problem.has_exits else []
     yield from rerun
     principle = Principle(model, result, tracks, sizes, most_to_save(result) / sizes.cost)
-    conditions = [eased(check) for check in principle.checks()]
+    conditions = [
+        eased(check)
+        for check in (_of_policy(catalogue, stated, principle) if catalogue else principle.checks())
+    ]
     yield from conditions
     if collocation and result.converged and Report(tuple(rerun)).passed:
         grazes = any(map(principle.only_just_meets_guard, range(len(tracks))))
-        yield (nearby := eased(improvement(result, again, grazes, principle.room)))
-        if Report((*recorded, *conditions, nearby)).passed:
-            yield eased(from_afar(result, again, grazes, principle.room))
+        yield (nearby := eased(improvement(result, again, grazes, principle.room, is_reward)))
+        if not Report((*recorded, *conditions, nearby)).passed:
+            return
+        if catalogue and features_of(stated.problem):
+            yield eased(by_evolution(catalogue, stated, again))
+        else:
+            yield eased(from_afar(result, again, grazes, principle.room, is_reward))
+
+
+def _of_policy(catalogue: Catalogue, stated: Result, principle: Principle) -> Iterator[Check]:
+    principle, leeway = with_extra_costates(replace(principle, extra_states=len(catalogue.extras.states)))
+    yield from principle.checks()
+    if catalogue.extras.choices:
+        yield decisions(catalogue, principle, chosen_constants(stated), leeway)
+    if any(phase.periods for phase in stated.problem.phases):
+        yield from held_controls(principle)

@@ -19,8 +19,10 @@ from hmpmas.verify.report import Check
 from hmpmas.verify.rival import Rival, polished, rival
 
 NAME = "from afar"
+NO_PROOF = "it found no cheaper run, which is no proof that there is none"
+REMEDY = "Solve again with the search on and a higher solver.effort"
 # Where a guard is only just met, the price of a solver's margin goes as its square root.
-_LIMIT, _GRAZING_LIMIT = 1e-3, 5e-3
+LIMIT, _GRAZING_LIMIT = 1e-3, 5e-3
 # Arithmetic for finding basins, about two seconds' worth. Half as much again may go on the best of them.
 _WORK = 8e8
 # A gain that the ensemble's errors cannot explain, so that there is no need to look further.
@@ -45,9 +47,9 @@ _LARGEST_TO_POLISH = 5000
 _NAMED = 4
 
 
-def from_afar(result: Result, again: Replay, grazes: bool, room: float) -> Check:
+def from_afar(result: Result, again: Replay, grazes: bool, room: float, is_reward: bool) -> Check:
     """`room` is what any run could save at most, as a share of the cost's size."""
-    model, limit = again.model, _GRAZING_LIMIT if grazes else _LIMIT
+    model, limit = again.model, _GRAZING_LIMIT if grazes else LIMIT
     if not _has_choices(model):
         return Check(NAME, None, limit, "nothing to choose")
     if room <= limit:
@@ -65,15 +67,17 @@ def from_afar(result: Result, again: Replay, grazes: bool, room: float) -> Check
     to_beat = result.cost - limit * again.sizes.cost
     for found in _rivals(landscape, lows, prices, limit, to_beat):
         if found is not None and found.cost < to_beat:
-            detail = (
-                f"another policy costs {found.run.cost:.7g}, not {result.cost:.7g}: {_policy(model, found.run)}. "
-                "Solve again with the search on and a higher solver.effort"
+            verb, cost, own = (
+                ("earns", -found.run.cost, -result.cost)
+                if is_reward
+                else ("costs", found.run.cost, result.cost)
             )
+            detail = f"another policy {verb} {cost:.7g}, not {own:.7g}: {_policy(model, found.run)}. {REMEDY}"
             return Check(NAME, (result.cost - found.cost) / again.sizes.cost, limit, detail)
     heights, penalties, _ = landscape.survey(lows)
     if not (heights - penalties < _OUT_OF_REACH).any():
         return Check(NAME, None, limit, "inconclusive: no policy that it tried came near the result's cost")
-    return Check(NAME, 0.0, limit, "it found no cheaper run, which is no proof that there is none")
+    return Check(NAME, 0.0, limit, NO_PROOF)
 
 
 def _has_choices(model: Model) -> bool:

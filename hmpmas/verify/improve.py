@@ -29,7 +29,7 @@ _ROUNDINGS = (1e-2, 1e-3)
 _ACCURACY, _FEASIBLE = 1e-9, 1e-6
 
 
-def improvement(result: Result, again: Replay, grazes: bool, room: float) -> Check:
+def improvement(result: Result, again: Replay, grazes: bool, room: float, is_reward: bool) -> Check:
     """`room` is what any run could save at most, as a share of the cost's size."""
     # A solver's margin from a constraint or from the edge of a course has a price.
     on_edge = bool(result.constraints) or any(track.nodes.masses.any() for track in again.tracks)
@@ -41,6 +41,11 @@ def improvement(result: Result, again: Replay, grazes: bool, room: float) -> Che
         return Check(NAME, room, limit, "no run costs less than 0")
     if size_of(result.problem) > LARGEST:
         return Check(NAME, None, limit, "inconclusive: the model is too large")
+    phases = result.problem.phases
+    if any(
+        phase.periods or any(x.purpose == "peak" for x in phase.path_constraints.values()) for phase in phases
+    ):
+        return Check(NAME, None, limit, "inconclusive: it cannot take `every` or peak()")
     corners = [track.corners for track in again.tracks]
     models = [rounded(again.model, corners, share) for share in _ROUNDINGS] if any(corners) else [again.model]
     collocation, optimum = _solve_in_turn(models, result, again)
@@ -60,7 +65,12 @@ def improvement(result: Result, again: Replay, grazes: bool, room: float) -> Che
             return Check(NAME, None, limit, "inconclusive: its run holds only with the corners rounded")
     if cost is None:
         return Check(NAME, None, limit, "inconclusive: collocation did not converge")
-    return Check(NAME, max((result.cost - cost) / again.sizes.cost, 0.0), limit, f"it reaches {cost:.10g}")
+    return Check(
+        NAME,
+        max((result.cost - cost) / again.sizes.cost, 0.0),
+        limit,
+        f"it reaches {-cost if is_reward else cost:.10g}",
+    )
 
 
 def _solve_in_turn(models: Sequence[Model], result: Result, again: Replay) -> tuple[Collocation, Optimum]:

@@ -37,6 +37,8 @@ class Principle:
     sizes: Sizes
     # What any other run could save at most, as a share of the cost's size. Estimates to first order overstate it.
     room: float
+    # Each phase's last states, which stand for constants.
+    extra_states: int = 0
 
     def checks(self) -> list[Check]:
         return [
@@ -111,6 +113,20 @@ class Principle:
         (unexplained, width), (terms, more) = self._unexplained_jump(k), self._guard_terms(k, known, "x")
         if not unknown:
             return known
+        # Their costates are made to fit whatever is found here.
+        states = np.where(np.arange(len(states)) < len(states) - self.extra_states, states, 0)
+        if (
+            "guard" in unknown
+            and self.extra_states
+            and not (track.phase.at(end, "guard", "x") * states).any()
+        ):
+            # The run ends at a time that a decision sets.
+            rest = self._end_hamiltonians(k)[0][1] + track.phase.at(end, "final_value", "t")[0, 0]
+            return {
+                "guard": -rest
+                / (track.phase.at(end, "guard", "t")[0, 0] or np.inf)
+                * (self.endings[k] is Ending.GUARD)
+            }
         normals, widths = np.stack([np.vstack(track.slopes(end, name, "x")) for name in unknown], axis=2)
         scaled = (
             np.nan_to_num(part * states) for part in (normals.T, widths.T, unexplained - terms, width + more)
@@ -126,11 +142,16 @@ class Principle:
                 terms, width = terms + value * slope[0], width + abs(value) * open_slope[0]
         return terms, width
 
-    def costate_jump(self, k: int) -> tuple[float, str]:
-        """costate(t-) = jump' costate(t+) + grad entry cost + multiplier grad guard, or the terminal form."""
+    def jump_defect(self, k: int) -> tuple[Array, Array]:
+        """The costate at the end of phase k less what it should be, as a range."""
         unexplained, width = self._unexplained_jump(k)
         terms, more = self._guard_terms(k, self._guard_multipliers(k), "x")
-        errors = np.maximum(np.abs(unexplained - terms) - width - more, 0) / self._costate_sizes(k)
+        return unexplained - terms, width + more
+
+    def costate_jump(self, k: int) -> tuple[float, str]:
+        """costate(t-) = jump' costate(t+) + grad entry cost + multiplier grad guard, or the terminal form."""
+        defect, width = self.jump_defect(k)
+        errors = np.maximum(np.abs(defect) - width, 0) / self._costate_sizes(k)
         state = self.tracks[k].phase.definition.states[np.argmax(errors)]
         return errors.max(), f"{state} at the end of {self.names[k]}"
 
@@ -141,7 +162,7 @@ class Principle:
             for name, track, controls, limits in zip(
                 self.names, self.tracks, self.sizes.controls, self.sizes.limits, strict=True
             )
-            if len(controls)
+            if not track.phase.is_held.all()
         }
         check = worst(
             "Hamiltonian minimisation", 1e-4, ((gap, f"most in {name}") for name, gap in gaps.items())

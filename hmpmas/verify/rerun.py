@@ -11,9 +11,11 @@ from hmpmas.result.types import Result
 from hmpmas.verify.report import Check, fact, worst
 
 STATE_LIMIT = 1e-4
+# A share of a threshold that the second integration cannot resolve.
+_ROUNDING = 1e-8
 
 
-def rerun_checks(result: Result, again: Replay) -> list[Check]:
+def rerun_checks(result: Result, again: Replay, is_reward: bool) -> list[Check]:
     names = [stretch.phase.definition.name for stretch in again.run.stretches]
     other_course = f"the run ends in {names[-1]}, not in {list(result.phases)[-1]}"
     lead = f"{again.model.origin:.15g} + " if again.model.origin else ""
@@ -27,7 +29,8 @@ def rerun_checks(result: Result, again: Replay) -> list[Check]:
         for state, error in zip(track.phase.definition.states, errors, strict=True)
     ]
     restarts = f", with {again.restarts} restarts on unstable modes" if again.restarts else ""
-    cost = f"{again.run.cost:.10g}, stored {result.cost:.10g}{restarts}"
+    sign = -1 if is_reward else 1
+    cost = f"{sign * again.run.cost:.10g}, stored {sign * result.cost:.10g}{restarts}"
     breaches = [(breach, label) for label, breach in again.breaches.items()]
     return [
         fact("course", [] if again.same_phases else [other_course]),
@@ -37,6 +40,19 @@ def rerun_checks(result: Result, again: Replay) -> list[Check]:
         worst("accumulated cost", STATE_LIMIT, _accumulated_errors(result, again)),
         worst("constraints", 1e-4, breaches),
     ]
+
+
+def exits_check(again: Replay) -> Check:
+    """Unlike a constraint, an exit that holds ever so slightly would be taken."""
+    phases = again.model.problem.phases
+    rivals = {
+        label for phase in phases for label, x in phase.path_constraints.items() if x.purpose == "rival exit"
+    }
+    return worst(
+        "exits",
+        _ROUNDING,
+        ((x, f"the {label} holds") for label, x in again.breaches.items() if label in rivals),
+    )
 
 
 def _accumulated_errors(result: Result, again: Replay) -> Iterator[tuple[float, str]]:

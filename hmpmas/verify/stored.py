@@ -14,6 +14,7 @@ from hmpmas.direct.sizes import Sizes
 from hmpmas.direct.track import Track
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.result.types import Array, Ending, PhaseResult, Result
+from hmpmas.result.visits import exit_taken, phase_indices
 from hmpmas.verify.report import Check, fact, worst
 
 # For numbers that are copies, or sums, of other stored numbers.
@@ -23,6 +24,20 @@ _EXACT = 1e-9
 def structure(result: Result) -> Check:
     """Whether the other checks can read the result at all."""
     return fact("structure", _structural_faults(result))
+
+
+def policy_faults(result: Result) -> Iterator[str]:
+    """What keeps a result with decisions or exits from being read as a plain one."""
+    for name, bounds in result.problem.decisions.items():
+        if not bounds.lower <= result.decisions.get(name, np.nan) <= bounds.upper:
+            yield f"the decision {name} is not within its bounds"
+    if not np.isfinite(result.cost):
+        yield "the cost is not finite"
+    if phase_indices(result)[0]:
+        yield "the run does not start in the first phase"
+    for position, name in enumerate(list(result.phases)[:-1]):
+        if exit_taken(result, position) is None:
+            yield f"no exit leads from {name} to what follows it"
 
 
 def _structural_faults(result: Result) -> Iterator[str]:
