@@ -12,6 +12,7 @@ import numpy as np
 
 from hmpmas.problem.definition import Condition, RunConstraint
 from hmpmas.problem.expression import Expression, walk
+from hmpmas.problem.indexing.members import by_base_name
 from hmpmas.problem.indexing.pieces import Pieces
 from hmpmas.problem.ledger import BROKEN
 from hmpmas.problem.mistakes import Mistake, quote
@@ -150,10 +151,8 @@ class Constraints:
 
     def _moves(self, formula: Formula) -> bool:
         nodes = [self.file.constants.nodes[x] for x in formula.names if x in self.file.constants.nodes]
-        return any(
-            getattr(node, "key", "") in self.file.ledger.decisions
-            for node in walk(nodes, into_parameters=True)
-        )
+        decisions = by_base_name(self.file.document.get("decisions", ()))
+        return any(getattr(node, "key", "") in decisions for node in walk(nodes, into_parameters=True))
 
     def _is_on_decisions(self, comparison: Comparison) -> bool:
         """Such as a budget that they share. It need only be checked once."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -35,6 +36,9 @@ class FileNames:
         self.constants = self.constant_scope({"pi": _PI}, entries)
         self.phase_parameters = {x for phase in document["phases"] for x in phase.get("parameters", ())}
         self.has_exits = any("exits" in phase for phase in document["phases"])
+        sections = [document, *document["phases"]]
+        texts = [document.get("terminal_cost"), *(section.get("definitions") for section in sections)]
+        self.has_peaks = bool(re.search(r"\bpeak\s*\(", str(texts)))
         self._told: set[tuple[KeyPath, str]] = set()
         self.phases: list[PhaseNames] = []
         states = tuple(document["initial"])
@@ -69,6 +73,10 @@ class FileNames:
                 if count > limits.STATES:
                     expected = f"at most the limit of {limits.STATES:,}"
                     self.report.stop(("groups",), f"{count:,} {kind}", expected, "merge some members")
+
+    def control_at_the_end(self, name: str, use: Use) -> Expression:
+        fix = "put what a control costs in `cost`, and limit it with integral()"
+        return self.lacking(name, use, "which is a control", "only states at the end of the run", fix)
 
     def variables(self, kind: type[State] | type[Control], names: Iterable[str]) -> dict[str, Expression]:
         """A name with members is the vector of them."""
@@ -272,8 +280,8 @@ class PhaseNames:
 
     @cached_property
     def final(self) -> Scope:
-        """For the terminal cost and final()."""
-        return self._scope(self._zero_at_the_end, with_controls=False, is_instant=True)
+        """For the terminal cost and final(). `check_peaks` sees to it that controls are only in peak()."""
+        return self._scope(self._zero_at_the_end, with_controls=self.file.has_peaks, is_instant=True)
 
     @cached_property
     def loose(self) -> Scope:
@@ -332,8 +340,7 @@ class PhaseNames:
         return ZERO
 
     def _zero_at_the_end(self, name: str, use: Use) -> Expression:
-        if name not in self.file.phases[-1].controls:
+        if self.file.has_peaks or name not in self.file.phases[-1].controls:
             zero = self._zero(name, use, expected=())
             return ABSENT if zero is ZERO and self is not self.file.phases[-1] else zero
-        fix = "put what a control costs in `cost`, and limit it with integral()"
-        return self.file.lacking(name, use, "which is a control", "only states at the end of the run", fix)
+        return self.file.control_at_the_end(name, use)

@@ -8,19 +8,31 @@ import numpy as np
 
 from hmpmas.problem.definition import Phase, expressions_in
 from hmpmas.problem.evaluate import evaluate
-from hmpmas.problem.expression import Expression, Number, Operation, Parameter, rewritten, walk
+from hmpmas.problem.expression import Control, Expression, Number, Operation, Parameter, rewritten, walk
+from hmpmas.problem.indexing.members import base_name
+from hmpmas.problem.ledger import ZERO
 from hmpmas.problem.mistakes import quote
 from hmpmas.problem.names import FileNames
+from hmpmas.problem.scope import Use
 
 # The amounts by which a peak is raised, to see which way the cost goes.
 _RISES = (0.0, 1e-3, 1.0, 1e3, 1e6)
 
 
 def peaks_in(roots: Iterable[Expression]) -> list[Operation]:
-    return [node for node in walk(roots) if type(node) is Operation and node.operator == "peak"]
+    return [node for node in walk(roots) if isinstance(node, Operation) and is_peak(node)]
+
+
+def is_peak(node: Expression) -> bool:
+    return type(node) is Operation and node.operator == "peak"
 
 
 def check_peaks(file: FileNames, phases: Sequence[Phase], initial: Mapping[str, Parameter]) -> None:
+    for names in file.phases if file.has_peaks else ():
+        for path, formula, node in names.final.resolved:
+            outside = rewritten([node], lambda x: ZERO if is_peak(x) else None)[node]
+            for name in {base_name(x.name) for x in walk([outside]) if isinstance(x, Control)}:
+                file.control_at_the_end(name, Use(path, path, formula.text))
     if not (everywhere := peaks_in(expressions_in(phases))):
         return
     for names in file.phases:
@@ -50,4 +62,6 @@ def _pays_to_raise(file: FileNames, phase: Phase, peak: Operation, initial: Mapp
         higher: dict[Expression, Expression] = {peak: Operation("+", (*peak.operands, Number(rise)))}
         return rewritten([phase.terminal_cost], higher.get)[phase.terminal_cost]
 
-    return bool((sign * np.diff(evaluate(map(raised, _RISES), file.ledger.horizon[0], states)) < 0).any())
+    controls = {x: np.clip(0.0, bounds.lower, bounds.upper) for x, bounds in phase.controls.items()}
+    costs = evaluate(map(raised, _RISES), file.ledger.horizon[0], states, controls)
+    return bool((sign * np.diff(costs) < 0).any())

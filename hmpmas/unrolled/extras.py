@@ -106,7 +106,10 @@ class Extras:
         return keys | self._chosen
 
     def _members_of_peak(self, number: int, node: Operation) -> list[str]:
-        value = evaluate([node], self._start, dict.fromkeys(self.problem.phases[0].states, 1.0))[0]
+        first = self.problem.phases[0]
+        value = evaluate(
+            [node], self._start, dict.fromkeys(first.states, 1.0), dict.fromkeys(first.controls, 1.0)
+        )[0]
         return (
             [f"peak {number}[{k + 1}]" for k in range(len(value))] if np.ndim(value) else [f"peak {number}"]
         )

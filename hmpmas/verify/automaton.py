@@ -186,7 +186,8 @@ class _Runs:
             dues[np.arange(len(rows)), picks] = np.maximum(np.minimum(opens + wait, latest), opens)
             self.used[rows] += 1
         self.at[rows], self.opens[rows], self.closes[rows] = index, opens, closes
-        self.way[rows], self.due[rows] = dues.argmin(axis=1), dues.min(axis=1)
+        self.due[rows] = dues.min(axis=1)
+        self.way[rows] = np.where(np.isfinite(self.due[rows]), dues.argmin(axis=1), _NONE)
         for row in rows.tolist():
             self.visits[row].append((index, self.model.origin + self.t[row]))
             if len(self.visits[row]) > self.model.problem.settings.max_switches + 1:

@@ -113,7 +113,7 @@ def test_without_a_search_there_is_one_start(tmp_path):
 
 def test_a_search_that_the_time_limit_cuts_short_says_so(monkeypatch, tmp_path):
     def half_is_gone_after_three_solves(self, share):
-        return share < 1 and self._engine.local_solves >= 3
+        return share < 1 and self._engine.context.local_solves >= 3
 
     monkeypatch.setattr(local_solver.Sweeps, "out_of_time", half_is_gone_after_three_solves)
     result = hmpmas.solve(wells())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from hmpmas.jit.language import Arena, Struct, Vector, compiled, struct
+from hmpmas.jit.language import Arena, Matrix, Struct, Vector, compiled, struct
 from hmpmas.model.system import Until
 from hmpmas.solver.context import Context
 from hmpmas.solver.integration.simulation import (
@@ -106,7 +106,8 @@ def _dwell(walk: Walk, level: Level) -> Leg:
 def _first_exit(walk: Walk, journey: Journey, level: Level, at: int) -> tuple[int, int, float]:
     """The first listed wins a tie."""
     system, start = walk.stepper.context.system, walk.row[-2]
-    wished, wish = _wish(walk, journey, level, at)
+    wishes, turn = journey.recipe.choices, _next_wish(journey, level, at)
+    wished, wish = _wish(walk, wishes, turn, level)
     first, ending, end = NONE, int(End.HORIZON), system.horizon
     for way, number in enumerate(level.leaves):
         phase, own, time = system.phases[number], int(End.HORIZON), math.inf
@@ -121,22 +122,32 @@ def _first_exit(walk: Walk, journey: Journey, level: Level, at: int) -> tuple[in
             own, time = End.OPTIMAL, wish
         if own != End.HORIZON and (time < end or (first == NONE and time == end)):
             first, ending, end = way, own, time
-    journey.wishes += first == wished != NONE
+    if first == wished != NONE:
+        journey.wishes = turn + 1
+    while journey.wishes < turn and wishes[journey.wishes, 0] <= end:
+        journey.wishes += 1
     return first, ending, end
 
 
 @compiled
-def _wish(walk: Walk, journey: Journey, level: Level, at: int) -> tuple[int, float]:
-    """The `optimal` exit that the policy would take, and when. If none leads where it wishes, any other does."""
-    system, start, wishes = walk.stepper.context.system, walk.row[-2], journey.recipe.choices
-    returns, way = False, NONE
+def _next_wish(journey: Journey, level: Level, at: int) -> int:
+    """A wish for the phase that the run is in must wait until a condition has taken it elsewhere."""
+    turn, wishes = journey.wishes, journey.recipe.choices
     for target in level.targets:
-        returns = returns or target == at
-    while journey.wishes < len(wishes) and wishes[journey.wishes, 1] == at and not returns:
-        journey.wishes += 1
+        if target == at:
+            return turn
+    while turn < len(wishes) and wishes[turn, 1] == at:
+        turn += 1
+    return turn
+
+
+@compiled
+def _wish(walk: Walk, wishes: Matrix, turn: int, level: Level) -> tuple[int, float]:
+    """The `optimal` exit that the policy would take, and when. If none leads where it wishes, any other does."""
+    system, start, way = walk.stepper.context.system, walk.row[-2], NONE
     time, goal = math.inf, float(NONE)
-    if journey.wishes < len(wishes):
-        time, goal = wishes[journey.wishes, 0], wishes[journey.wishes, 1]
+    if turn < len(wishes):
+        time, goal = wishes[turn, 0], wishes[turn, 1]
     for place, number in enumerate(level.leaves):
         if system.phases[number].until == Until.CHOICE and (way == NONE or level.targets[place] == goal):
             way = place
