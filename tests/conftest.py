@@ -21,4 +21,5 @@ def only_nearby(monkeypatch):
     """The search from afar would add seconds to each result that `verify` passes."""
     from hmpmas.verify import Check, afar
 
-    monkeypatch.setattr("hmpmas.verify.from_afar", lambda *arguments: Check(afar.NAME, None, 0.0))
+    for search in ("from_afar", "by_evolution"):
+        monkeypatch.setattr(f"hmpmas.verify.{search}", lambda *arguments: Check(afar.NAME, None, 0.0))

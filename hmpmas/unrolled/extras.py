@@ -27,7 +27,7 @@ from hmpmas.problem.definition import (
     expressions_in,
     time_rounding,
 )
-from hmpmas.problem.evaluate import CHOICE, evaluate
+from hmpmas.problem.evaluate import CHOICE, along, evaluate
 from hmpmas.problem.expression import (
     Control,
     Element,
@@ -46,6 +46,7 @@ from hmpmas.problem.expression import (
 from hmpmas.problem.indexing.members import base_name
 from hmpmas.problem.ledger import ZERO
 from hmpmas.problem.peaks import peaks_in
+from hmpmas.result.types import Array
 
 # When the visit began, as a share of the horizon.
 ENTERED = "entered at"
@@ -141,7 +142,7 @@ class Extras:
 
     def _phase(self, index: int) -> Phase:
         phase = replace(self.problem.phases[index], exits=exits_of(self.problem, index), until=None, flows=())
-        effective = {member: self._in_effect(member) for member in phase.periods if member in self._carried}
+        effective = {member: self._held_or_own(member) for member in phase.periods if member in self._carried}
         self.effective.append(effective)
         peaks = dict(zip(peaks_in([phase.terminal_cost]), self.peaks, strict=True))
 
@@ -211,7 +212,16 @@ class Extras:
         ends = (np.append(borders, 2 * self._horizon) - self._margin) / self._horizon
         return Element((Lookup((Time(),), self._start + borders + self._margin, ends[:, None]),), 0)
 
-    def _in_effect(self, member: str) -> Expression:
+    def in_effect(
+        self, index: int, times: Array, states: Mapping[str, Array], controls: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        """The controls of a leg as they act. Of two times at a border, the first belongs to the period before."""
+        is_before = (np.diff(times, append=times[-1]) <= self._margin) & (times > times[0])
+        effective = self.effective[index]
+        values = along(effective.values(), times - 2 * self._margin * is_before, states, controls)
+        return {**controls, **dict(zip(effective, values, strict=True))}
+
+    def _held_or_own(self, member: str) -> Expression:
         is_held = difference(State(_held_until(member)), self.share_of_horizon())
         return Operation(CHOICE, (is_held, State(_held(member)), Control(member)))
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem, exits_of, expressions_in
-from hmpmas.problem.evaluate import along, evaluate
+from hmpmas.problem.evaluate import evaluate
 from hmpmas.problem.expression import Control, State, walk
 from hmpmas.problem.indexing.members import split_member
 from hmpmas.problem.mistakes import listing
@@ -80,14 +80,7 @@ def _visit(
     """Where two legs meet, the time stands twice."""
     runs, leg = [list(plain.phases.values())[place] for place in places], catalogue.legs[route[places[-1]]]
     phase, sign = catalogue.problem.phases[leg.phase], -1.0 if catalogue.problem.maximises else 1.0
-    effective = catalogue.extras.effective[leg.phase]
-    controls = [
-        {
-            **run.controls,
-            **dict(zip(effective, along(effective.values(), run.t, run.states, run.controls), strict=True)),
-        }
-        for run in runs
-    ]
+    controls = [catalogue.extras.in_effect(leg.phase, run.t, run.states, run.controls) for run in runs]
 
     def joined(
         parts: Sequence[Mapping[str, Array]], names: Sequence[str], factor: float = 1.0
