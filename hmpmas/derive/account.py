@@ -2,12 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Phase, Problem
-from hmpmas.problem.expression import IndexedParameter
+from hmpmas.problem.decisions import chosen_names, depends_on, moved_keys
+from hmpmas.problem.definition import (
+    Autonomous,
+    Exit,
+    Fixed,
+    Problem,
+    Range,
+    duration_of,
+    exits_of,
+    written_exit,
+)
+from hmpmas.problem.expression import Expression, IndexedParameter
 from hmpmas.problem.indexing.members import base_name, by_base_name, split_member
 from hmpmas.problem.tables.source import is_table
 from hmpmas.result.text import TIE, counted, number, plain, wrapped
@@ -37,30 +49,38 @@ def account(problem: Problem) -> Iterator[str]:
         shown = list(labels) if len(labels) <= _LABELS else [*labels[: _LABELS - 2], "...", labels[-1]]
         yield from _row("" if position else "groups", [f"{group} ({len(labels):,}): {shown[0]}", *shown[1:]])
     yield from _row("initial", _values(problem, {name: x.value for name, x in problem.initial.items()}))
-    own = [_own_parameters(problem, index) for index in range(len(problem.phases))]
-    shared = [
-        key for key in problem.document.get("parameters", ()) if key in problem.parameters and "[" not in key
-    ]
-    yield from _row("parameters", [f"{key} = {_number(problem.parameters[key])}" for key in shared])
+    yield from _row("objective", ["maximise"] * problem.maximises)
+    yield from _row("decisions", _bounds(problem, problem.decisions, {}))
+    yield from _row("parameters", _parameters(problem, problem.document, ""))
     yield from _row(
         "constraints", _conditions(problem, {x: c.text for x, c in problem.run_constraints.items()})
     )
-    for parameter in problem.indexed.values():
-        yield from map(plain, _corner(problem, parameter))
+    moved = moved_keys(problem)
+    for key, parameter in problem.indexed.items():
+        yield from () if key in moved else map(plain, _corner(problem, parameter))
     for index, phase in enumerate(problem.phases):
         yield ""
-        yield plain(f"phase {index + 1}, {phase.name}: {_ending(phase, f't_s{index + 1}')}")
-        bounds = [
-            f"{_general(problem, name)} in [{_span(phase.controls[x].lower for x in own)}, "
-            f"{_span(phase.controls[x].upper for x in own)}]"
-            for name, own in by_base_name(phase.controls).items()
-        ]
+        yield plain(f"phase {index + 1}, {phase.name}: {_ending(problem, index)}")
+        yield from _row("exits", list(_exits(problem, index)))
         yield from _row("states", [_general(problem, name) for name in by_base_name(phase.states)])
-        yield from _row("controls", bounds or ["none"])
-        yield from _row("parameters", own[index])
+        yield from _row("controls", _bounds(problem, phase.controls, phase.periods) or ["none"])
+        yield from _row(
+            "parameters", _parameters(problem, problem.document["phases"][index], f"{phase.name}.")
+        )
         yield from _row(
             "constraints", _conditions(problem, {x: c.text for x, c in phase.path_constraints.items()})
         )
+
+
+def _bounds(problem: Problem, ranges: Mapping[str, Range], periods: Mapping[str, float]) -> list[str]:
+    found = []
+    for name, own in by_base_name(ranges).items():
+        lower, upper = _span(ranges[x].lower for x in own), _span(ranges[x].upper for x in own)
+        held = [periods[x] for x in own if x in periods]
+        found.append(
+            f"{_general(problem, name)} in [{lower}, {upper}]" + (f" every {_span(held)}" if held else "")
+        )
+    return found
 
 
 def _from(value: object) -> str:
@@ -131,27 +151,59 @@ def _shortened(label: str) -> str:
     return label if len(label) <= _WIDEST_LABEL else label[: _WIDEST_LABEL - 1] + "…"
 
 
-def _own_parameters(problem: Problem, index: int) -> list[str]:
-    section = problem.document["phases"][index]
-    names = [
-        name for name in by_base_name(section.get("parameters", ())) if name not in problem.indexing.shapes
+def _parameters(problem: Problem, section: Mapping[str, Any], prefix: str) -> list[str]:
+    """Those without indices. One that is made of decisions is shown as written."""
+    moved, decisions = moved_keys(problem), by_base_name(problem.decisions)
+    return [
+        f"{name} = {written if prefix + name in moved else _number(problem.parameters[prefix + name])}"
+        for name, written in section.get("parameters", {}).items()
+        if "[" not in name and prefix + name in problem.parameters and prefix + name not in decisions
     ]
-    values = {name: problem.parameters[f"{section['name']}.{name}"] for name in names}
-    return [f"{name} = {_number(value)}" for name, value in values.items()]
 
 
-def _ending(phase: Phase, switch: str) -> str:
-    match phase.until:
-        case Autonomous(guard):
-            return f"until {guard.text} ({switch})"
-        case Fixed(time):
-            return f"until t = {_number(time.value)} ({switch})"
-        case Controlled(duration) if (duration.lower, duration.upper) != (0, float("inf")):
-            lasting = " to ".join(dict.fromkeys(map(_number, (duration.lower, duration.upper))))
-            return f"until an optimal time ({switch}), lasting {lasting}"
-        case Controlled():
-            return f"until an optimal time ({switch})"
-    return "until the end"
+def _ending(problem: Problem, index: int) -> str:
+    ways, limits = exits_of(problem, index), lasting(problem, index)
+    if not ways:
+        return "until the end"
+    if problem.has_exits:
+        return limits or "lasting any time"
+    return ", ".join(filter(None, [f"until {_when(problem, index, ways[0])} (t_s{index + 1})", limits]))
+
+
+def _exits(problem: Problem, index: int) -> Iterator[str]:
+    for way in problem.phases[index].exits:
+        target = "the end" if way.target is None else problem.phases[way.target].name
+        word = "when" if isinstance(way.trigger, Autonomous) else "at"
+        yield f"to {target} {word} {_when(problem, index, way)}"
+
+
+def _when(problem: Problem, index: int, way: Exit) -> str:
+    if isinstance(way.trigger, Autonomous):
+        return way.trigger.guard.text
+    return f"t = {fixed_time(problem, index, way)}" if isinstance(way.trigger, Fixed) else "an optimal time"
+
+
+def fixed_time(problem: Problem, index: int, way: Exit) -> str:
+    assert isinstance(way.trigger, Fixed)
+    return _constant(problem, way.trigger.time, way.trigger.time.value, written_exit(problem, index, way))
+
+
+def lasting(problem: Problem, index: int) -> str:
+    """Nothing if any duration will do."""
+    if not (duration := duration_of(problem.phases[index])) or (duration.lower, duration.upper) == (
+        0,
+        math.inf,
+    ):
+        return ""
+    written = problem.document["phases"][index]["duration"]
+    lower = _constant(problem, duration.lower_expression, duration.lower, written[0])
+    upper = _constant(problem, duration.upper_expression, duration.upper, written[1])
+    return f"lasting {lower} to {upper}" if lower != upper else f"lasting {lower}"
+
+
+def _constant(problem: Problem, node: Expression, value: float, written: object) -> str:
+    """The value of one that rests on a decision is only a start."""
+    return str(written) if depends_on(chosen_names(problem.document), [node]) else _number(value)
 
 
 def _number(value: float) -> str:

@@ -26,12 +26,14 @@ class Role(IntEnum):
     """What a symbol stands for, in the order in which factors are written."""
 
     PARAMETER = 0
-    MULTIPLIER = 1
-    TIME = 2
-    CONTROL = 3
-    DEFINITION = 4
-    STATE = 5
-    COSTATE = 6
+    # A constant that the solver chooses, or a parameter made of such.
+    DECISION = 1
+    MULTIPLIER = 2
+    TIME = 3
+    CONTROL = 4
+    DEFINITION = 5
+    STATE = 6
+    COSTATE = 7
 
 
 class Named(sp.Dummy):

@@ -70,6 +70,19 @@ def control_law(
     return [formula(control.best, "=", control.clipped(root))]
 
 
+def held_law(
+    u: Named, ends: Sequence[Expr], slope: Expr, periods: Sequence[float], letters: Letters
+) -> list[Line]:
+    length = [" of ", number(periods[0])] if len(set(periods)) == 1 else []
+    return [
+        sentence(
+            *(u, " is constant in each period", *length, ". Unless it is at ", ends[0], " or ", ends[1]),
+            ", the integral of this slope over the period is 0:",
+        ),
+        formula(partial(letters.hamiltonian, u), "=", slope),
+    ]
+
+
 def holding(scope: Scope, symbols: set[Named]) -> set[Named]:
     """The definitions that depend on any of `symbols`."""
     found = set(symbols)

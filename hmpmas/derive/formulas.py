@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 
 from hmpmas.derive.algebra import Expr, Named, Role, call, named, number, power
 from hmpmas.derive.indexed import Body, Indices, Members, Stem, slots_of
 from hmpmas.derive.tex import tex_name
+from hmpmas.problem.decisions import depends_on
 from hmpmas.problem.expression import Number, Parameter
 from hmpmas.problem.indexing.groups import Pattern, Slot
 from hmpmas.problem.indexing.members import Shape, shifted
@@ -17,6 +18,13 @@ from hmpmas.problem.indexing.pieces import Claim, Claims, Pieces
 from hmpmas.problem.names import FileNames
 from hmpmas.problem.scope import Scope, inherited
 from hmpmas.problem.syntax import REDUCTIONS, Formula, Opening, Reference, Size, parse_formula
+
+
+class Peak(NamedTuple):
+    """A constant to be chosen, which must stay above `inside`. That is written for its general member."""
+
+    stem: Stem
+    inside: Expr
 
 
 class Formulas:
@@ -32,13 +40,16 @@ class Formulas:
         # By the place of their entry in the file.
         self.definitions: dict[tuple[str, ...], Stem] = {}
         self.series: dict[Stem, str] = {}
+        self.decisions = {name: self.new(name, Role.DECISION) for name in sorted(file.ledger.decisions)}
+        # By the formula that has it, and its place there.
+        self.peaks: dict[tuple[str, int], Peak] = {}
 
-    def new(self, name: str, role: Role) -> Stem:
+    def new(self, name: str, role: Role, shape: Shape = ()) -> Stem:
         text, tex = name, tex_name(name)
         while text in self._taken or tex in self._taken:
             text, tex = text + "'", tex + "'"
         self._taken |= {text, tex}
-        return Stem(named(text, tex, role), self.file.indexing.shapes.get(name, ()))
+        return Stem(named(text, tex, role), self.file.indexing.shapes.get(name, shape))
 
     def claims(self, pieces: Pieces, ends: Sequence[tuple[str, Shape]]) -> list[Claim]:
         """The strongest first."""
@@ -66,7 +77,7 @@ class Formulas:
         groups, members = self.file.ledger.groups, self.members
         stack: list[Expr] = []
         open_sums = [bound]
-        for step in formula.steps:
+        for place, step in enumerate(formula.steps):
             taken = [index for own in open_sums for index in own]
             if isinstance(step, Number):
                 stack.append(number(step.value))
@@ -98,9 +109,19 @@ class Formulas:
                 stack.append(
                     members.over(step[0], members.indices_in(inside) if is_whole_matrix else over, inside)
                 )
+            elif step[0] == "peak":
+                stack.append(self._peak((formula.text, place), stack.pop()))
             else:
                 stack[-step[1] :] = [_operate(step[0], stack[-step[1] :])]
         return stack[0]
+
+    def _peak(self, key: tuple[str, int], inside: Expr) -> Named:
+        members, indices = self.members, self.members.indices_in(inside)
+        if key not in self.peaks:
+            stem = self.new(f"peak{len(self.peaks) + 1}", Role.DECISION, tuple(map(members.group, indices)))
+            general = dict(zip(indices, slots_of(members.formal(stem.shape)), strict=True))
+            self.peaks[key] = Peak(stem, members.renamed(inside, general))
+        return members.at(self.peaks[key].stem, slots_of(indices))
 
     def _named(self, scope: Scope, name: str, slots: Pattern, owner: str) -> Expr:
         key = inherited(name) if name == owner and inherited(name) in scope.pending else name
@@ -108,7 +129,13 @@ class Formulas:
         if name in self.variables and node is not None:
             return self.members.at(self.variables[name], slots)
         if key in scope.pending and scope.pending[key].key is None:
-            return self.members.at(self._definition(scope, name, key), slots)
+            return self.members.at(self._definition(scope, name, key, Role.DEFINITION), slots)
+        if (own_key := getattr(node, "key", None)) in self.decisions:
+            return self.members.at(self.decisions[own_key], slots)
+        if depends_on(self.decisions, node):
+            scopes = (self.file.constants, *(phase.constants for phase in self.file.phases))
+            home = next(each for each in scopes if each.nodes.get(key) is node and key in each.pending)
+            return self.members.at(self._definition(home, name, key, Role.DECISION), slots)
         if hasattr(node, "key"):
             return self.members.at(self._parameter(name, node), slots)
         constants = {"t": self.time, "pi": sp.pi, "π": sp.pi, "inf": sp.oo, "infinity": sp.oo}
@@ -122,11 +149,11 @@ class Formulas:
                 self.parameters[key].plain.value = node.value
         return self.parameters[key]
 
-    def _definition(self, scope: Scope, name: str, key: str) -> Stem:
+    def _definition(self, scope: Scope, name: str, key: str, role: Role) -> Stem:
         path, value, _ = scope.pending[key]
         if path in self.definitions:
             return self.definitions[path]
-        stem = self.new(name, Role.DEFINITION)
+        stem = self.new(name, role)
         formal = self.members.formal(stem.shape)
         if path[0] == "series":
             kinds = [piece.value for piece in value] if isinstance(value, Pieces) else [value]

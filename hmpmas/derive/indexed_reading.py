@@ -1,4 +1,4 @@
-"""The `Reading` of a problem with groups, series or conditions. It goes by the file's entries, and not by members."""
+"""The `Reading` of any problem that is not plain. It goes by the file's entries, and not by members."""
 
 from __future__ import annotations
 
@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from hmpmas.derive.algebra import Expr, Named, Role
-from hmpmas.derive.control_law import control_law
+from hmpmas.derive.algebra import Expr, Named, Role, named
+from hmpmas.derive.control_law import control_law, held_law
 from hmpmas.derive.document import Line, formula, sentence
 from hmpmas.derive.formulas import Formulas
 from hmpmas.derive.indexed import Indices, Stem, slots_of
-from hmpmas.derive.reading import Entry, Limit, horizon, mass_of, run_multiplier, values
+from hmpmas.derive.reading import Entry, Limit, horizon, mass_of, run_multiplier, timing_in_numbers, values
 from hmpmas.derive.scope import Letters, marked, partial, subscripted
-from hmpmas.problem.definition import Problem
+from hmpmas.problem.decisions import depends_on
+from hmpmas.problem.definition import Autonomous, Exit, Fixed, Problem, duration_of, written_exit
 from hmpmas.problem.indexing.groups import Pattern
 from hmpmas.problem.indexing.members import Shape, by_base_name, split_member
 from hmpmas.problem.indexing.pieces import Pieces
@@ -35,7 +36,6 @@ class _Constraint(NamedTuple):
     shape: Shape
     pattern: Pattern
     indices: Indices
-    comparison: Comparison
     during: Any
 
 
@@ -45,7 +45,12 @@ class IndexedReading:
     ) -> None:
         self._problem, self._file, self._index, self._letters = problem, file, index, letters
         names = self._names = file.phases[index]
-        self._formulas = Formulas(file, names.states, names.controls if with_controls else ())
+        # A multiplier's term has this sign, so that the multiplier is a price.
+        self._sign = -1 if problem.maximises else 1
+        # A peak may be that of a control.
+        self._formulas = Formulas(
+            file, names.states, names.controls if with_controls or file.has_peaks else ()
+        )
         self._members, self._read = self._formulas.members, self._formulas.read
         self._costates = {name: self._costate(name) for name in names.states}
         self.time, self.states = self._formulas.time, self._formulas.symbols(names.states)
@@ -77,11 +82,26 @@ class IndexedReading:
             yield sentence(
                 "Where the data jump, the costates are continuous, and the controls and the Hamiltonian may jump."
             )
-        for position, each in enumerate(self._constraints(on_run=True), 1):
+        for position, (each, comparison) in enumerate(self._constraints(on_run=True), 1):
             multiplier = self._multiplier(self._letters.run, str(position), each)
-            yield run_multiplier(each.label, each.comparison.text, each.comparison.relation, multiplier)
+            yield run_multiplier(each.label, comparison.text, comparison.relation, multiplier)
+        for name, stem in self._formulas.decisions.items():
+            value = self._file.document["decisions"][name]
+            lower, upper = (self._bound(name, value, side) for side in (0, 1))
+            yield sentence(
+                "The decision ", self._members.general(stem), " lies from ", lower, " to ", upper, "."
+            )
+        if depends_on(self._formulas.decisions, self._problem.initial):
+            yield sentence(
+                "The first share of a decision's slope is the costates at the start, "
+                "times the slopes of the initial states in it."
+            )
 
-    def _constraints(self, on_run: bool) -> Iterator[_Constraint]:
+    def chosen(self) -> list[Named]:
+        stems = *self._formulas.decisions.values(), *(peak.stem for peak in self._formulas.peaks.values())
+        return [self._members.general(stem) for stem in stems]
+
+    def _constraints(self, on_run: bool) -> Iterator[tuple[_Constraint, Comparison]]:
         present = {*self._problem.run_constraints, *self._problem.phases[self._index].path_constraints}
         present |= {split_member(label)[0] + "[]" for label in present}
         for label, (_, value, _) in self._names.entries("constraints").items():
@@ -100,7 +120,7 @@ class IndexedReading:
                     isinstance(comparison, Comparison)
                     and bool(comparison.left.over or comparison.right.over) == on_run
                 ):
-                    yield _Constraint(text, shape, pattern, indices, comparison, during)
+                    yield _Constraint(text, shape, pattern, indices, during), comparison
 
     def _multiplier(
         self, letter: Named, subscript: str, constraint: _Constraint, as_mass: bool = False
@@ -111,7 +131,7 @@ class IndexedReading:
         )
 
     def dynamics(self) -> tuple[list[Expr], Expr, list[Limit]]:
-        names, limits = self._names, []
+        names, limits = self._names, list[Limit]()
         terms: defaultdict[frozenset[str], list[Expr]] = defaultdict(list)
         for indices, term in (*self._flows(), *self._raw_dynamics()):
             terms[frozenset(indices)].append(term)
@@ -120,35 +140,33 @@ class IndexedReading:
         )
         rates = self._members.gradient(motion)
         hamiltonian = self._read(names.running, names.section.get("cost", self._file.document.get("cost", 0)))
-        for each in self._constraints(on_run=False):
-            left, right = (
-                self._read(names.running, x, each.indices)
-                for x in (each.comparison.left, each.comparison.right)
-            )
-            value, name = (
-                left - right if each.comparison.relation == "<=" else right - left,
-                split_member(each.label)[0],
-            )
+        for each, value in self._path_constraints():
+            name = split_member(each.label)[0]
             multiplier, mass = (self._multiplier(self._letters.path, name, each, x) for x in (False, True))
             during = (
                 f" It is 0 outside the times {each.during[0]} to {each.during[1]}." if each.during else ""
             )
-            limits.append(
-                Limit(
-                    each.label,
-                    multiplier,
-                    value,
-                    mass,
-                    self._members.over("sum", each.indices, mass * value),
-                    during,
-                )
-            )
-            hamiltonian += self._members.over("sum", each.indices, multiplier * value)
+            pushed = self._members.over("sum", each.indices, self._sign * mass * value)
+            limits.append(Limit(each.label, multiplier, value, mass, pushed, during))
+            hamiltonian += self._members.over("sum", each.indices, self._sign * multiplier * value)
         return (
             [rates[costate] for costate in self.costates],
             hamiltonian + motion + self._priced("integral"),
             limits,
         )
+
+    def _path_constraints(self) -> Iterator[tuple[_Constraint, Expr]]:
+        """Each with what must be at most 0."""
+        for each, comparison in self._constraints(on_run=False):
+            sides = comparison.left, comparison.right
+            left, right = (self._read(self._names.running, x, each.indices) for x in sides)
+            yield each, left - right if comparison.relation == "<=" else right - left
+        if self._file.has_peaks:
+            self.final_cost()
+        for stem, inside in self._formulas.peaks.values():
+            indices = self._members.formal(stem.shape)
+            limit = _Constraint(stem.plain.text, stem.shape, slots_of(indices), indices, None)
+            yield limit, inside - self._members.general(stem)
 
     def _flows(self) -> Iterator[tuple[Indices, Expr]]:
         members, shapes = self._members, self._file.indexing.shapes
@@ -182,8 +200,8 @@ class IndexedReading:
 
     def _priced(self, kind: str) -> Expr:
         total, scope = sp.S.Zero, self._names.integrand if kind == "integral" else self._names.final
-        for position, each in enumerate(self._constraints(on_run=True), 1):
-            left, right, relation = each.comparison.left, each.comparison.right, each.comparison.relation
+        for position, (each, comparison) in enumerate(self._constraints(on_run=True), 1):
+            left, right, relation = comparison.left, comparison.right, comparison.relation
             inside, is_floor = (left, relation == ">=") if left.over else (right, relation == "<=")
             if inside.over == kind:
                 term = self._multiplier(self._letters.run, str(position), each) * self._read(
@@ -194,23 +212,32 @@ class IndexedReading:
                         scope, f"if(({each.during[0]}) <= t <= ({each.during[1]}), 1, 0)", each.indices
                     )
                 total += self._members.over("sum", each.indices, -term if is_floor else term)
-        return total
+        return self._sign * total
 
     def final_cost(self) -> Expr:
         return self._read(self._names.final, self._file.document.get("terminal_cost", 0)) + self._priced(
             "final"
         )
 
-    def guard(self) -> tuple[Expr, Expr]:
-        comparison = parse(self._names.section["until"])
-        assert isinstance(comparison, Comparison)
+    def timing(self, way: Exit) -> list[Expr]:
+        phase, is_fixed = self._problem.phases[self._index], isinstance(way.trigger, Fixed)
+        if not depends_on(self._formulas.decisions, way.trigger if is_fixed else duration_of(phase)):
+            return timing_in_numbers(phase, way)
+        written = (
+            [written_exit(self._problem, self._index, way)] if is_fixed else self._names.section["duration"]
+        )
+        return [self._read(self._names.constants, each) for each in written]
+
+    def guard(self, way: Exit) -> tuple[Expr, Expr]:
+        comparison = parse(written_exit(self._problem, self._index, way))
+        assert isinstance(comparison, Comparison) and isinstance(way.trigger, Autonomous)
         left, right = (self._read(self._names.guard, side) for side in (comparison.left, comparison.right))
         # As in the problem, a constant side is on the right.
-        is_constant = all(symbol.role is Role.PARAMETER for symbol in left.free_symbols)
-        return (right, left) if is_constant else (left, right)
+        return (left, right) if comparison.relation == way.trigger.guard.relation else (right, left)
 
-    def entry(self) -> Entry:
-        following, members = self._file.phases[self._index + 1], self._members
+    def entry(self, way: Exit) -> Entry:
+        assert way.target is not None
+        following, members = self._file.phases[way.target], self._members
         scope, written = following.entering(self._names), following.section.get("jump", {})
         after, jump, priced = Formulas(self._file, following.states, ()), [], sp.S.Zero
         for name, state in zip(following.states, after.symbols(following.states), strict=True):
@@ -233,19 +260,29 @@ class IndexedReading:
 
     def control_laws(self, slopes: Mapping[Named, Expr]) -> Iterator[Line]:
         yield sentence("Control laws, each given the other controls:")
-        controls = self._problem.phases[self._index].controls
-        for u, (name, own) in zip(self.controls, by_base_name(controls).items(), strict=True):
-            lower, upper = min(controls[x].lower for x in own), max(controls[x].upper for x in own)
-            value, stem = self._names.controls[name].value, self._formulas.variables[name]
-            ends = [self._bound(name, value, side) for side in (0, 1)]
-            is_hidden = any(self._members.reaches(symbol, stem) for symbol in slopes[u].free_symbols - {u})
-            bounds = replace(controls[own[0]], lower=lower, upper=upper)
-            yield from control_law(
-                u, bounds, ends, slopes[u], None if is_hidden else slopes[u], self._letters
+        phase, letters = self._problem.phases[self._index], self._letters
+        if self._problem.maximises:
+            lowered = letters.hamiltonian
+            letters = replace(letters, hamiltonian=named(f"(-{lowered.text})", f"(-{lowered.tex})"))
+        for u, (name, own) in zip(self.controls, by_base_name(phase.controls).items(), strict=True):
+            lower, upper = (
+                min(phase.controls[x].lower for x in own),
+                max(phase.controls[x].upper for x in own),
             )
+            value, stem = self._names.controls[name].value, self._formulas.variables[name]
+            ends, slope = [self._bound(name, value, side) for side in (0, 1)], self._sign * slopes[u]
+            periods = [phase.periods[x] for x in own if x in phase.periods and lower < upper]
+            if periods:
+                yield from held_law(u, ends, slopes[u], periods, self._letters)
+            if len(periods) < len(own):
+                is_hidden = any(self._members.reaches(symbol, stem) for symbol in slope.free_symbols - {u})
+                bounds = replace(phase.controls[own[0]], lower=lower, upper=upper)
+                yield from [sentence("For the members that are not held:")] if periods else ()
+                yield from control_law(u, bounds, ends, slope, None if is_hidden else slope, letters)
 
     def _bound(self, name: str, value: Any, side: int) -> Expr:
-        def read(pair: Any, indices: Indices) -> Expr:
+        def read(written: Any, indices: Indices) -> Expr:
+            pair = written["bounds"] if isinstance(written, Mapping) else written
             return self._read(self._names.constants, pair[side], indices)
 
         return self._formulas.piecewise(name, value, read, sp.S.Zero)

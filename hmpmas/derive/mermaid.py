@@ -5,10 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 
-from hmpmas.derive.algebra import Expr, number
+from hmpmas.derive.account import fixed_time, lasting
+from hmpmas.derive.algebra import Expr
 from hmpmas.derive.printing import printed
 from hmpmas.derive.scope import Scope, is_plain
-from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Phase, Problem
+from hmpmas.problem.definition import Autonomous, Controlled, Exit, Fixed, Phase, Problem, exits_of
 from hmpmas.problem.expression import Control, State, walk
 from hmpmas.problem.indexing.members import base_name, by_base_name
 from hmpmas.result.text import counted, plain
@@ -47,33 +48,33 @@ def _section(heading: str, key: str, diagram: Iterator[str]) -> str:
 def automaton(problem: Problem) -> Iterator[str]:
     for index, phase in enumerate(problem.phases):
         size = f"{counted(len(phase.states), 'state')}, {counted(len(phase.controls), 'control')}"
-        yield f"    q{index}([{_label([phase.name, size])}])"
-    for index, phase in enumerate(problem.phases):
-        if phase.until is not None:
-            following = problem.phases[index + 1 : index + 2]
-            target = f"q{index + 1}" if following else 'finish((("end")))'
-            yield f"    q{index} -->|{_label(_switch(problem, index))}| {target}"
-            yield f"    linkStyle {index} stroke:{_COLOURS[type(phase.until)]},stroke-width:2px"
+        lines = [phase.name, size, lasting(problem, index) if problem.has_exits else ""]
+        yield f"    q{index}([{_label(list(filter(None, lines)))}])"
+    ways = [(index, way) for index in range(len(problem.phases)) for way in exits_of(problem, index)]
+    for link, (index, way) in enumerate(ways):
+        target = 'finish((("end")))' if way.target is None else f"q{way.target}"
+        yield f"    q{index} -->|{_label(_switch(problem, index, way))}| {target}"
+        yield f"    linkStyle {link} stroke:{_COLOURS[type(way.trigger)]},stroke-width:2px"
 
 
-def _switch(problem: Problem, index: int) -> list[str]:
-    phase = problem.phases[index]
-    match phase.until:
+def _switch(problem: Problem, index: int, way: Exit) -> list[str]:
+    match way.trigger:
         case Autonomous(guard):
             when = guard.text.replace(">=", "≥").replace("<=", "≤")
-        case Fixed(time):
-            when = f"t = {_formula(number(time.value))}"
+        case Fixed():
+            when = f"t = {fixed_time(problem, index, way)}"
         case _:
             when = "optimal"
-    lines = [f"t_s{index + 1}: {when}"]
+    lines = [when if problem.has_exits else f"t_s{index + 1}: {when}"]
+    if way.target is None:
+        return lines
     if not is_plain(problem):
-        jumps = [section.get("jump", {}) for section in problem.document["phases"][index + 1 : index + 2]]
-        return lines + [f"{name} := {_as_written(value)}" for jump in jumps for name, value in jump.items()]
-    for after in problem.phases[index + 1 : index + 2]:
-        scope = Scope(phase.states)
-        for name, value in zip(after.jump, scope.translate(list(after.jump.values())), strict=True):
-            if value != scope.states.get(name):
-                lines.append(f"{name} := {_formula(value)}")
+        jump = problem.document["phases"][way.target].get("jump", {})
+        return lines + [f"{name} := {_as_written(value)}" for name, value in jump.items()]
+    scope = Scope(problem.phases[index].states)
+    for name, value in zip(way.jump, scope.translate(list(way.jump.values())), strict=True):
+        if value != scope.states.get(name):
+            lines.append(f"{name} := {_formula(value)}")
     return lines
 
 

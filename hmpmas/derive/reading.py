@@ -12,7 +12,7 @@ from hmpmas.derive.control_law import control_law, holding, written_out
 from hmpmas.derive.document import Line, formula, sentence
 from hmpmas.derive.scope import Letters, Scope, marked, subscripted
 from hmpmas.model.symbolic import excess
-from hmpmas.problem.definition import Autonomous, Phase, Problem
+from hmpmas.problem.definition import Autonomous, Exit, Fixed, Phase, Problem, duration_of
 
 
 class Limit(NamedTuple):
@@ -47,9 +47,15 @@ class Reading(Protocol):
 
     def final_cost(self) -> Expr: ...
 
-    def guard(self) -> tuple[Expr, Expr]: ...
+    def chosen(self) -> list[Named]:
+        """The decisions, and the peaks in what has been read."""
 
-    def entry(self) -> Entry: ...
+    def timing(self, way: Exit) -> list[Expr]:
+        """The time of a fixed exit. For any other, the shortest and longest duration."""
+
+    def guard(self, way: Exit) -> tuple[Expr, Expr]: ...
+
+    def entry(self, way: Exit) -> Entry: ...
 
     def gradient(self, scalar: Expr, label: Named) -> Mapping[Named, Expr]: ...
 
@@ -60,7 +66,7 @@ class Reading(Protocol):
 
 
 class PlainReading:
-    """Of a problem with no groups, series or conditions."""
+    """Of a problem that `is_plain`."""
 
     def __init__(self, problem: Problem, index: int, letters: Letters, with_controls: bool) -> None:
         self._problem, self._index, self._letters = problem, index, letters
@@ -108,12 +114,18 @@ class PlainReading:
     def final_cost(self) -> Expr:
         return self._scope.translate([self._phase.terminal_cost])[0] + self._priced("final")
 
-    def guard(self) -> tuple[Expr, Expr]:
-        assert isinstance(self._phase.until, Autonomous)
-        left, right = self._scope.translate([self._phase.until.guard.left, self._phase.until.guard.right])
+    def chosen(self) -> list[Named]:
+        return []
+
+    def timing(self, way: Exit) -> list[Expr]:
+        return timing_in_numbers(self._phase, way)
+
+    def guard(self, way: Exit) -> tuple[Expr, Expr]:
+        assert isinstance(way.trigger, Autonomous)
+        left, right = self._scope.translate([way.trigger.guard.left, way.trigger.guard.right])
         return left, right
 
-    def entry(self) -> Entry:
+    def entry(self, way: Exit) -> Entry:
         following = self._problem.phases[self._index + 1]
         cost, *jump = self._scope.translate(
             [following.entry_cost, *map(following.jump.__getitem__, following.states)]
@@ -147,6 +159,13 @@ class PlainReading:
                 formula(name, "=", expression) for name, expression in self._scope.definitions.items()
             )
         yield from body
+
+
+def timing_in_numbers(phase: Phase, way: Exit) -> list[Expr]:
+    if isinstance(way.trigger, Fixed):
+        return [number(way.trigger.time.value)]
+    duration = duration_of(phase)
+    return [number(duration.lower), number(duration.upper)] if duration else [sp.S.Zero, sp.oo]
 
 
 def mass_of(multiplier: Named) -> Named:

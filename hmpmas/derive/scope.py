@@ -14,7 +14,6 @@ import sympy as sp
 
 from hmpmas.derive.algebra import Expr, Named, Role, call, named, number, power, size
 from hmpmas.derive.tex import tex_name, tex_symbol
-from hmpmas.model.symbolic import all_expressions
 from hmpmas.problem.definition import Problem, expressions_in, has_vectors
 from hmpmas.problem.evaluate import CHOICE
 from hmpmas.problem.expression import (
@@ -30,6 +29,7 @@ from hmpmas.problem.expression import (
     walk,
 )
 from hmpmas.problem.indexing.members import base_name
+from hmpmas.unrolled import legs
 
 # In nodes: an operand, or the copies of a derivative, beyond this get a name.
 _LARGEST_PART = 80
@@ -50,7 +50,11 @@ class Letters:
 
     @classmethod
     def free_in(cls, problem: Problem) -> Letters:
-        names = {node.name for node in walk(all_expressions(problem)) if hasattr(node, "name")}
+        names = {
+            node.name
+            for node in walk(expressions_in([problem.phases, problem.run_constraints, problem.initial]))
+            if hasattr(node, "name")
+        }
         names.update(name for phase in problem.phases for name in (*phase.states, *phase.controls))
         symbols = {tex_symbol(name) or "" for name in set(map(base_name, names))}
         stems = {symbol.partition("_")[0] for symbol in symbols}
@@ -66,11 +70,10 @@ class Letters:
 
 
 def is_plain(problem: Problem) -> bool:
-    """Whether it has no groups, series or conditions, so that its expressions can be printed as they are held."""
+    """Whether its expressions can be printed as they are held. Those of any other are read from its file."""
     nodes = walk(expressions_in(problem.phases))
-    return not has_vectors(problem) and not any(
-        isinstance(x, Operation) and x.operator == CHOICE for x in nodes
-    )
+    has_conditions = any(isinstance(x, Operation) and x.operator == CHOICE for x in nodes)
+    return legs.is_plain(problem) and not has_vectors(problem) and not has_conditions
 
 
 def subscripted(letter: Named, subscript: str, role: Role) -> Named:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 from hmpmas.problem.definition import Problem, Range, expressions_in
 from hmpmas.problem.evaluate import CHOICE
-from hmpmas.problem.expression import Expression, IndexedParameter, Operation, Parameter, Radius, fold
+from hmpmas.problem.expression import Expression, IndexedParameter, Operation, Parameter, Radius, fold, walk
 from hmpmas.problem.indexing.members import base_name, by_base_name
 from hmpmas.problem.mistakes import quote
 from hmpmas.problem.names import FileNames
@@ -22,6 +22,28 @@ def chosen_names(document: Mapping[str, Any]) -> set[str]:
         for key, pair in document.get("decisions", {}).items()
         if not pair or pair[0] != pair[1]
     }
+
+
+def depends_on(names: Collection[str], part: Any) -> bool:
+    """Whether a part of a problem holds one of these decisions, or a parameter that is made of one."""
+    nodes = walk(expressions_in(part), into_parameters=True) if names else ()
+    return any(isinstance(node, Parameter | IndexedParameter) and node.key in names for node in nodes)
+
+
+def moved_keys(problem: Problem) -> set[str]:
+    """Those of the decisions, and of the parameters that are made of them."""
+    keys = chosen_names(problem.document)
+
+    def visit(node: Expression, parts: list[bool]) -> bool:
+        if not isinstance(node, Parameter | IndexedParameter):
+            return any(parts)
+        if is_moved := any(parts) or node.key in chosen:
+            keys.add(node.key)
+        return is_moved
+
+    if chosen := frozenset(keys):
+        fold(list(expressions_in([problem.phases, problem.initial])), visit, into_parameters=True)
+    return keys
 
 
 def with_starts(document: Mapping[str, Any]) -> Mapping[str, Any]:

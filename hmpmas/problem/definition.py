@@ -220,6 +220,19 @@ def exits_of(problem: Problem, index: int) -> tuple[Exit, ...]:
     return (Exit(index + 1, phase.until, after.jump, after.entry_cost),)
 
 
+def written_exit(problem: Problem, index: int, way: Exit) -> Any:
+    """Its condition, time or `optimal`, as the file has it."""
+    section = problem.document["phases"][index]
+    if "until" in section or way.target is None:
+        return section["until"]
+    return section["exits"][problem.phases[way.target].name]
+
+
+def duration_of(phase: Phase) -> Range | None:
+    """In a problem without `exits`, too."""
+    return phase.until.duration if isinstance(phase.until, Controlled) else phase.duration
+
+
 def state_names(problem: Problem) -> list[str]:
     """Those of every phase, in the order in which they first appear."""
     return list(dict.fromkeys(name for phase in problem.phases for name in phase.states))

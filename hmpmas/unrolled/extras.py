@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from hmpmas.problem.decisions import chosen_names
+from hmpmas.problem.decisions import chosen_names, depends_on
 from hmpmas.problem.definition import (
     Autonomous,
     Condition,
-    Controlled,
     Exit,
     Fixed,
     Phase,
     Problem,
     Range,
+    duration_of,
     exits_of,
     expressions_in,
     time_rounding,
@@ -78,9 +78,7 @@ class Extras:
         ]
         self.choices = self.decisions | {name: ANY_VALUE for members in self.peaks for name in members}
         self._carried = self._held_across_switches() if carries else []
-        durations = [each.duration for each in problem.phases]
-        durations += [each.until.duration for each in problem.phases if isinstance(each.until, Controlled)]
-        self.has_clock = self.is_moved(durations)
+        self.has_clock = depends_on(self._chosen, [duration_of(each) for each in problem.phases])
         # With their values before the first phase.
         self.others = {ENTERED: 0.0} if self.has_clock else {}
         for member in self._carried:
@@ -89,22 +87,6 @@ class Extras:
         self.states = (*self.others, *self.choices)
         self.effective: list[dict[str, Expression]] = []
         self.phases = [self._phase(index) for index in range(len(problem.phases))]
-
-    def is_moved(self, part: Any) -> bool:
-        """By a decision."""
-        nodes = walk(expressions_in(part), into_parameters=True) if self._chosen else ()
-        return any(
-            isinstance(node, Parameter | IndexedParameter) and node.key in self._chosen for node in nodes
-        )
-
-    def moved_keys(self) -> set[str]:
-        """Those of the decisions, and of the parameters that are made of them."""
-        roots = expressions_in([self.problem.phases, self.problem.initial]) if self._chosen else ()
-        new = rewritten(roots, lambda node: self.as_kind(State, node))
-        keys = {
-            old.key for old in new if isinstance(old, Parameter | IndexedParameter) and new[old] is not old
-        }
-        return keys | self._chosen
 
     def _members_of_peak(self, number: int, node: Operation) -> list[str]:
         first = self.problem.phases[0]
@@ -118,7 +100,7 @@ class Extras:
     def _held_across_switches(self) -> list[str]:
         phases = self.problem.phases
         pairs = [(phase, phase) for index, phase in enumerate(phases) if exits_of(self.problem, index)]
-        pairs = [pair for pair in pairs if self.problem.has_exits or self.is_moved(pair[0].until)]
+        pairs = [pair for pair in pairs if self.problem.has_exits or depends_on(self._chosen, pair[0].until)]
         pairs += [
             (phase, phases[way.target])
             for index, phase in enumerate(phases)

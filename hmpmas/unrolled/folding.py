@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hmpmas.problem.decisions import moved_keys
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem, exits_of, expressions_in
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.problem.expression import Control, State, walk
@@ -136,7 +137,7 @@ def _signed(switch: Switch, sign: float) -> Switch:
 
 def _sensitivities(catalogue: Catalogue, slopes: Mapping[str, float], sign: float) -> dict[str, float]:
     """What a decision sets has none of its own."""
-    moved = {"", *catalogue.extras.moved_keys()}
+    moved = {"", *moved_keys(catalogue.problem)}
     return {
         key: sign * slope + 0.0
         for key, slope in slopes.items()

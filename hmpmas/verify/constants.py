@@ -9,6 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from hmpmas.direct.track import Track
+from hmpmas.problem.decisions import depends_on
+from hmpmas.problem.indexing.members import by_base_name
 from hmpmas.result.types import Array
 from hmpmas.unrolled.extras import is_same_hold
 from hmpmas.unrolled.legs import Catalogue
@@ -44,7 +46,8 @@ def decision_slopes(
     first, extras = principle.tracks[0], catalogue.extras
     costate = first.nodes.costate[0] + first.pressure_slopes("x")[0][0]
     slopes = dict(zip(first.phase.definition.states, costate.tolist(), strict=True))
-    for name in extras.decisions if extras.is_moved(catalogue.problem.initial) else ():
+    moves_the_start = depends_on(by_base_name(extras.decisions), catalogue.problem.initial)
+    for name in extras.decisions if moves_the_start else ():
         bounds, nudge = extras.decisions[name], _NUDGE * (abs(chosen[name]) or 1)
         sides = max(chosen[name] - nudge, bounds.lower), min(chosen[name] + nudge, bounds.upper)
         low, high = (
