@@ -333,7 +333,7 @@ class _Schema:
     def unknown_key(self, key: str, data: Any, path: KeyPath, keys: tuple[str, ...]) -> str | None:
         if not path and _only_holds_anchors(key, data):
             return None
-        meant = _MEANT[key] if _MEANT.get(key) in keys else nearest(key, keys, likeness=0.7)
+        meant = _MEANT[key] if _MEANT.get(key) in keys else nearest(key, keys, likeness=0.72)
         is_free = meant is not None and meant not in data
         fix = f"did you mean {quote(meant)}?" if meant else "check its indentation; a note goes after a #"
         if key in TOP_KEYS and path:
@@ -483,7 +483,7 @@ class _Schema:
 
     def objective(self, data: Any, path: KeyPath) -> str:
         if not isinstance(data, str) or data.strip().lower() not in _OBJECTIVES:
-            fix = "write the expression under `cost` or `terminal_cost`"
+            fix = "did you mean `cost`? This key only says which way the cost should go"
             raise Mistake(describe(data), "`minimise` or `maximise`", fix)
         return _OBJECTIVES[data.strip().lower()]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from hmpmas.result.types import Evidence, LocalOptimum
 from hmpmas.search.evidence import Figures, figures_of, runner_up
+from hmpmas.search.interface import Outcome
 from hmpmas.search.routes import Found, RouteSearch
 from hmpmas.search.space import Space, Span, merged, space_of
 from hmpmas.unrolled.folding import folded_optimum
@@ -21,10 +22,13 @@ def route_findings(
     horizon = catalogue.problem.end.value - catalogue.problem.start.value
     hits = {best: search.hits[best]}
     for found in search.optima():
-        twin = next((other for other in hits if _alike(catalogue, found, other, horizon)), None)
+        alike = [other for other in hits if _have_like_visits(catalogue, found, other, horizon)]
+        twin = next((other for other in alike if _cost_alike(found.outcome, other.outcome)), None)
+        # Such a run only adds a visit that takes no time, and pays its fee.
+        is_padded = any(len(found.route) > len(other.route) for other in alike)
         if twin and twin is not found:
             hits[twin] += search.hits[found]
-        elif not twin and found.outcome.converged:
+        elif not twin and not is_padded and found.outcome.converged:
             hits[found] = search.hits[found]
     (_, own), *others = hits.items()
     runners_up, usual = [], _figures(catalogue, best, horizon)[1]
@@ -41,12 +45,13 @@ def _spans(catalogue: Catalogue, found: Found, horizon: float) -> list[Span]:
     return merged([span for span in spans if span.end - span.start > _NO_TIME * horizon])
 
 
-def _alike(catalogue: Catalogue, first: Found, second: Found, horizon: float) -> bool:
-    a, b = first.outcome, second.outcome
+def _cost_alike(first: Outcome, second: Outcome) -> bool:
+    return abs(first.cost - second.cost) <= first.uncertainty + second.uncertainty
+
+
+def _have_like_visits(catalogue: Catalogue, first: Found, second: Found, horizon: float) -> bool:
     spans, others = _spans(catalogue, first, horizon), _spans(catalogue, second, horizon)
-    if len(spans) != len(others) or abs(a.cost - b.cost) > a.uncertainty + b.uncertainty:
-        return False
-    return all(
+    return len(spans) == len(others) and all(
         x.kind == y.kind and abs(x.end - y.end) <= _SAME_TIMES * horizon
         for x, y in zip(spans, others, strict=True)
     )

@@ -12,11 +12,11 @@ import hmpmas
 from hmpmas.model.symbolic import input_parameters, symbolic_phases
 from hmpmas.problem.definition import Autonomous, Controlled
 
-# Formulas with indices are checked in tests/groups.
+# Formulas with indices are checked in tests/groups, and those with exits in tests/policies.
 CONFIGS = [
     path
     for path in sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
-    if "groups:" not in path.read_text()
+    if not any(key in path.read_text() for key in ("groups:", "exits:"))
 ]
 
 # Every function, explicit time everywhere, one name with two values at a switch, and all kinds of constraint.
