@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -55,15 +56,18 @@ def print_summary(result: Result, console: Console) -> None:
 def _verdict(result: Result) -> Blocks:
     method = " by direct collocation" if result.method == "direct" else ""
     status = result.status if result.converged else f"not converged ({result.status})"
+    has_run = not math.isnan(result.cost)
     yield Text.assemble(
         text(f"{result.problem.name}: ", "bold"),
         text(status, "bold green" if result.converged else "bold red"),
-        f"{method}, {words.cost_word(result.problem)} ",
-        text(number(result.cost, _COST_DIGITS), "bold"),
+        method,
+        f", {words.cost_word(result.problem)} " * has_run,
+        text(number(result.cost, _COST_DIGITS) * has_run, "bold"),
     )
     if not result.converged:
         yield text(result.message)
-        yield text("Below is the best run found so far. Do not take it for the optimum.")
+        if has_run:
+            yield text("Below is the best run found so far. Do not take it for the optimum.")
     elif ties := [other for other in result.alternatives if other.near_tie]:
         more = f" So do {len(ties) - 1} more." if len(ties) > 2 else " So does one more." * (len(ties) - 1)
         verb = "earns" if result.problem.maximises else "costs"

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hmpmas.problem.definition import Controlled, Problem
+from hmpmas.problem.definition import Controlled, Problem, duration_of
 from hmpmas.result.types import Array
 from hmpmas.search.moves import moved_controls, moved_decisions
 from hmpmas.search.scatter import scattered
@@ -22,6 +23,11 @@ _MOST_WISHES = 12
 _LEAST_SHIFT, _MOST_SHIFT = -2.7, -0.4
 # The share of the drawn schedules that keep to one part of the horizon, as to one wave.
 _NARROW = 0.6
+# The share that are trains, in which each phase has a length of its own. That changes by a factor of about e to the
+# second from one visit to the next. A train has up to the third of switches.
+_TRAINS, _DRIFT, _LONGEST_TRAIN = 0.4, 0.25, 30
+# A visit that is put into a gap takes this share of it, or its shortest duration.
+_OF_A_GAP = 0.25
 
 
 class Itinerary(NamedTuple):
@@ -41,6 +47,8 @@ class Trial(NamedTuple):
     ends: Array
     # The phase of each leg.
     phases: tuple[int, ...]
+    # As in `Runs`.
+    spending: Array
 
 
 class Itineraries:
@@ -54,6 +62,7 @@ class Itineraries:
             ]
             for phase in problem.phases
         ]
+        self._shortest = [own.lower if (own := duration_of(phase)) else 0.0 for phase in problem.phases]
         self._targets = sorted({target for own in self._chosen for target in own})
         self._moves: list[Callable[[Trial], Itinerary]] = []
         self._moves += [self._of_decisions] * space.has_decisions + [self._of_controls] * space.has_controls
@@ -68,7 +77,42 @@ class Itineraries:
     def varied(self, trial: Trial) -> Itinerary:
         return self._moves[self._random.randint(len(self._moves))](trial)
 
+    def neighbours(self, trial: Trial) -> Iterator[Itinerary]:
+        """With a visit more or fewer. Few of them pay until a local solve has moved the other switches."""
+        wishes = trial.itinerary.wishes
+        times = np.r_[0.0, wishes[:, 0], trial.ends[-1]]
+
+        def with_rows(place: int, gone: int, rows: Array, delay: float = 0.0) -> Itinerary:
+            rest = wishes[place + gone :] + np.array([delay, 0.0])
+            return trial.itinerary._replace(wishes=np.vstack([wishes[:place], rows.reshape(-1, 2), rest]))
+
+        for place in range(len(wishes)):
+            yield with_rows(place, 2, wishes[:0])
+            if place + 2 < len(wishes):
+                period = wishes[place + 2, 0] - wishes[place, 0]
+                yield with_rows(place, 2, wishes[:0], -period)
+                yield with_rows(place, 0, wishes[place : place + 2], period)
+        for place, (start, end) in enumerate(pairwise(times)):
+            at = _phase_at(trial, (start + end) / 2)
+            for target in self._chosen[at] if end > start else ():
+                length = max(self._shortest[target], _OF_A_GAP * (end - start))
+                first = max((start + end - length) / 2, start)
+                yield with_rows(place, 0, np.array([first, target, first + length, at]))
+
     def _wishes(self) -> Array:
+        return self._train() if self._targets and self._random.rand() < _TRAINS else self._scattered()
+
+    def _train(self) -> Array:
+        random, horizon, wishes, at = self._random, self._space.horizon, list[tuple[float, int]](), 0
+        time, count = horizon * random.rand() ** 3, 1 + int(_LONGEST_TRAIN * random.rand() ** 2)
+        lengths = np.array([self._length() for _ in self._shortest])
+        drifts = np.exp(_DRIFT * random.randn(len(lengths)))
+        while len(wishes) < count and time < horizon and at >= 0:
+            wishes.append((time, at := self._next(at)))
+            time, lengths[at] = time + self._shortest[at] + lengths[at], lengths[at] * drifts[at]
+        return np.array(wishes).reshape(-1, 2)
+
+    def _scattered(self) -> Array:
         random, wishes, at = self._random, [], 0
         span = random.rand() ** 1.5 if random.rand() < _NARROW else 1.0
         first, count = (1 - span) * random.rand() ** 2, int((_MOST_WISHES + 1) * random.rand() ** 2)
@@ -115,7 +159,7 @@ class Itineraries:
             else horizon * random.rand()
         )
         time = time % horizon
-        at = trial.phases[min(int(np.searchsorted(trial.ends, time, "right")), len(trial.phases) - 1)]
+        at = _phase_at(trial, time)
         visit = [(time, self._next(at)), (time + self._length(), at)][: 1 + (random.rand() < 0.85)]
         place = int(np.searchsorted(wishes[:, 0], time))
         return trial.itinerary._replace(wishes=np.vstack([wishes[:place], visit, wishes[place:]]))
@@ -132,3 +176,7 @@ class Itineraries:
             wishes = np.delete(wishes, slice(first, first + min(kind, 2)), axis=0)
         fewer = trial.itinerary._replace(wishes=wishes)
         return self._with_a_visit(trial._replace(itinerary=fewer)) if kind == 3 else fewer
+
+
+def _phase_at(trial: Trial, time: float) -> int:
+    return trial.phases[min(int(np.searchsorted(trial.ends, time, "right")), len(trial.phases) - 1)]

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable, Iterator
+from itertools import chain, cycle, islice
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,20 +19,22 @@ from hmpmas.search.budget import Stop
 from hmpmas.search.interface import Outcome
 from hmpmas.search.itineraries import Itineraries, Itinerary, Trial
 from hmpmas.search.optima import is_gain
+from hmpmas.search.route_pool import Pool, rank
 from hmpmas.search.space import Space
 
 # Simulations: drawn at first, and bred in each round. The rounds before any solve, and the work that those may take.
-_DRAWN, _BRED, _FIRST_ROUNDS, _OF_BREEDING = 800, 200, 10, 0.25
+_DRAWN, _BRED, _FIRST_ROUNDS, _OF_BREEDING = 1500, 200, 10, 0.25
 # Local solves before any move, solves in a row that may gain nothing, the most solves, and the most work.
-_FIRST_STARTS, _PATIENCE, _MOST_STARTS, _MOST_WORK = 6, 10, 120, 8.0
+_FIRST_STARTS, _PATIENCE, _MOST_STARTS, _MOST_WORK = 6, 20, 400, 8.0
+# The patience grows by this for each switch of the best run that the solver chooses.
+_PER_WISH = 4
 _EXPLORING_SHARE = 0.5
-# Runs of one route are of one kind if their switches are this near, as a share of the horizon, and their levels as a
-# share of their ranges. They are one optimum within the third.
-_NEAR_TIMES, _NEAR_LEVELS, _SAME_TIMES = 0.05, 0.15, 0.015
-# A simulated run that breaks a constraint by less than this ranks as feasible.
-_NEARLY_FEASIBLE = 0.01
+# Runs of one route are one optimum if their switches are this near, as a share of the horizon.
+_SAME_TIMES = 0.015
 # Parents come from so many of the best kinds, the first far more often.
 _PARENTS, _GREED = 30, 3
+# The neighbours of so many of the best optima are tried.
+_FOLLOWED = 3
 # A simulation is this exact, relative to the cost's scale.
 _OF_A_SIMULATION = 1e-3
 # A run whose route proves impossible is simulated again, this many times and ever more closely.
@@ -57,13 +60,11 @@ class RouteSolver(Protocol):
 
     def solve(self, itinerary: Itinerary, rough: bool, closeness: int = 0) -> Found | None: ...
 
+    def as_it_is(self, itinerary: Itinerary) -> Found | None: ...
+
     def refine(self, found: Found, to_beat: float) -> Found | None: ...
 
     def itinerary_of(self, found: Found) -> Itinerary: ...
-
-
-def _rank(trial: Trial) -> tuple[float, float]:
-    return max(trial.violation, _NEARLY_FEASIBLE), trial.cost
 
 
 class RouteSearch:
@@ -72,9 +73,9 @@ class RouteSearch:
         self._random = np.random.RandomState(0)
         self._itineraries = Itineraries(solver.problem, solver.space, self._random)
         self._most_work = self._settings.effort * _MOST_WORK
-        # The best simulation of each kind, and the runs at which local solves have begun or ended.
-        self._kinds: dict[Hashable, Trial] = {}
-        self._tried: list[Trial] = []
+        self._pool = Pool(solver.space)
+        # For an optimum: the runs with a visit more or fewer.
+        self._neighbours: dict[Found, list[Trial]] = {}
         self.hits: Counter[Found] = Counter()
         self._failures: list[Found] = []
         self.simulations = self.starts = 0
@@ -94,17 +95,16 @@ class RouteSearch:
         self._refine()
 
     def _explore(self, given: list[Trial]) -> None:
-        effort = self._settings.effort
+        effort, pool = self._settings.effort, self._pool
         self._simulate(
             self._itineraries.drawn(math.ceil(_DRAWN * effort)), _OF_BREEDING * self._most_work / 2
         )
-        for _ in range(math.ceil(_FIRST_ROUNDS * effort)):
-            self._breed(self._best_kinds(), _OF_BREEDING * self._most_work)
-        waiting, idle = [*self._best_kinds()[:1], *given], 0
+        for turn in range(math.ceil(_FIRST_ROUNDS * effort)):
+            self._breed(pool.ranked() if turn % 2 else pool.leaders(), _OF_BREEDING * self._most_work)
+        picks, idle = chain(pool.ranked()[:1], given, self._picks()), 0
         while not self._stops(idle):
             best = self.optima()[:1]
-            trial = waiting.pop(0) if waiting else self._pick()
-            if trial is None:
+            if (trial := next(picks, None)) is None:
                 self.stop = Stop.REPEATS
                 return
             found = self._solve(trial, rough=True)
@@ -112,17 +112,18 @@ class RouteSearch:
                 return
             gains = found is not None and (not best or is_gain(found.outcome, best[0].outcome))
             idle = 0 if gains or self.starts < effort * _FIRST_STARTS else idle + 1
-            if self.starts >= effort * _FIRST_STARTS / 2:
+            if self.starts >= effort * _FIRST_STARTS / 2 and idle < effort * _PATIENCE / 2:
                 parents = self._simulate(map(self._solver.itinerary_of, self.optima()[:_GREED]))
-                self._breed(
-                    parents or self._best_kinds(), self._solver.work() + self._most_work / _MOST_STARTS
-                )
+                self._breed(parents or pool.ranked(), self._solver.work() + self._most_work / 100)
 
     def _stops(self, idle: int) -> bool:
-        effort = self._settings.effort
+        effort, best = self._settings.effort, self.optima()[:1]
+        wishes = sum(
+            len(self._solver.itinerary_of(found).wishes) for found in best if self._itineraries.has_wishes
+        )
         if self.starts and self._solver.out_of_time(_EXPLORING_SHARE):
             self.stop = Stop.TIME_LIMIT
-        elif idle >= effort * _PATIENCE * (1 + self._space.has_controls):
+        elif idle >= effort * (_PATIENCE + _PER_WISH * wishes):
             self.stop = Stop.REPEATS
         elif self.starts >= effort * _MOST_STARTS or (self.starts and self._solver.work() > self._most_work):
             self.stop = Stop.EFFORT
@@ -131,58 +132,62 @@ class RouteSearch:
     def _simulate(self, itineraries: Iterable[Itinerary], most_work: float = math.inf) -> list[Trial]:
         trials = []
         for itinerary in itineraries:
-            if self._kinds and (
-                self._solver.work() > most_work or self._solver.out_of_time(_EXPLORING_SHARE)
-            ):
+            is_spent = self._solver.work() > most_work
+            if self._pool.least_broken and (is_spent or self._solver.out_of_time(_EXPLORING_SHARE)):
                 break
             self.simulations += 1
             if trial := self._solver.simulate(itinerary):
                 trials.append(trial)
-                kind = trial.route, (trial.ends // (2 * _NEAR_TIMES * self._space.horizon)).tobytes()
-                if kind not in self._kinds or _rank(trial) < _rank(self._kinds[kind]):
-                    self._kinds[kind] = trial
-            elif self._solver.work() > most_work:
+                self._pool.add(trial)
+            elif is_spent:
                 break
         return trials
 
-    def _best_kinds(self) -> list[Trial]:
-        return sorted(self._kinds.values(), key=_rank)
-
     def _breed(self, parents: list[Trial], most_work: float) -> None:
-        places = (min(len(parents), _PARENTS) * self._random.rand(_BRED if parents else 0) ** _GREED).astype(
-            int
-        )
-        self._simulate((self._itineraries.varied(parents[place]) for place in places), most_work)
+        places = min(len(parents), _PARENTS) * self._random.rand(_BRED if parents else 0) ** _GREED
+        self._simulate((self._itineraries.varied(parents[int(place)]) for place in places), most_work)
 
-    def _pick(self) -> Trial | None:
-        """One that is cheaper than every optimum, or by turns the best of a new route and the best that is new."""
-        kinds, routes = self._best_kinds(), {trial.route for trial in self._tried}
-        cheaper = self._cheaper_than(best[0].outcome, kinds) if (best := self.optima()) else None
-        if cheaper and all(cheaper is not tried for tried in self._tried):
-            return cheaper
-        new = (trial for trial in kinds if not any(self._is_near(trial, tried) for tried in self._tried))
-        of_new_route = (trial for trial in kinds if trial.route not in routes)
-        return (next(of_new_route, None) if self.starts % 2 else None) or next(new, None)
+    def _picks(self) -> Iterator[Trial]:
+        """Any that is cheaper than every optimum, and otherwise one from each source by turns."""
+        pool, isolated = self._pool, self._pool.isolated()
 
-    def _cheaper_than(self, best: Outcome, kinds: list[Trial]) -> Trial | None:
-        cheapest = next((trial for trial in kinds if trial.violation <= 0), None)
-        return cheapest if cheapest and cheapest.cost < best.cost - _OF_A_SIMULATION * best.scale else None
+        def of_a_new_route() -> Trial | None:
+            routes = {trial.route for trial in pool.tried}
+            return next((trial for trial in pool.leaders() if trial.route not in routes), None)
 
-    def _is_near(self, first: Trial, second: Trial) -> bool:
-        if (
-            first.route != second.route
-            or abs(first.ends - second.ends).max() > _NEAR_TIMES * self._space.horizon
-        ):
-            return False
-        spans = self._space.ranges()[1]
-        apart = abs(first.itinerary.levels - second.itinerary.levels).mean(axis=0) / np.where(
-            spans > 0, spans, 1.0
-        )
-        return bool(apart[~self._space.is_peak].max(initial=0.0) < _NEAR_LEVELS)
+        sources = [
+            lambda: next(filter(pool.is_new, isolated), None),
+            self._neighbour,
+            of_a_new_route,
+            self._neighbour,
+            lambda: next(filter(pool.is_new, pool.ranked()), None),
+        ]
+        turns = cycle(sources)
+        while True:
+            cheaper = self._cheaper_than(best[0].outcome) if (best := self.optima()) else None
+            if cheaper and all(cheaper is not tried for tried in pool.tried):
+                yield cheaper
+            elif trial := next(filter(None, (source() for source in islice(turns, len(sources)))), None):
+                yield trial
+            else:
+                return
+
+    def _neighbour(self) -> Trial | None:
+        """By turns the best and the cheapest, since a local solve can mend a broken constraint."""
+        for found in self.optima()[:_FOLLOWED] if self._itineraries.has_wishes else ():
+            if found not in self._neighbours:
+                own = self._simulate([self._solver.itinerary_of(found)])
+                self._neighbours[found] = self._simulate(self._itineraries.neighbours(own[0])) if own else []
+            if left := list(filter(self._pool.is_new, self._neighbours[found])):
+                return min(left, key=rank if self.starts % 2 else lambda trial: (0.0, trial.cost))
+        return None
+
+    def _cheaper_than(self, best: Outcome) -> Trial | None:
+        return trial if (trial := self._pool.least_broken) and _beats(trial, best) else None
 
     def _solve(self, trial: Trial, rough: bool) -> Found | None:
         self.starts += 1
-        self._tried.append(trial)
+        self._pool.avoid(trial)
         for closeness in range(_CLOSER_LOOKS + 1):
             closer = self._solver.simulate(trial.itinerary, closeness) if closeness else trial
             if closeness and (closer is None or closer.route == trial.route):
@@ -194,9 +199,8 @@ class RouteSearch:
                 and found.outcome.feasible
                 and (found.outcome.converged or closeness == _CLOSER_LOOKS or rough)
             ):
-                self._tried += filter(
-                    None, [self._solver.simulate(self._solver.itinerary_of(found))] if rough else []
-                )
+                if rough and (reached := self._solver.simulate(self._solver.itinerary_of(found))):
+                    self._pool.avoid(reached)
                 return self._keep(found, 1)
             self._failures += filter(None, [found])
         return None
@@ -255,13 +259,29 @@ class RouteSearch:
                 and cheapest.outcome.cost < best.cost - _OF_A_SIMULATION * best.scale
             )
             return cheapest if is_beaten else final[0]
+        if (
+            not cheapest
+            and (trial := self._pool.least_broken)
+            and (run := self._solver.as_it_is(trial.itinerary))
+        ):
+            # A solve that failed may have left its route, and is then no run at all.
+            return run
         return cheapest or min(self._failures, key=lambda found: found.outcome.violation, default=None)
+
+    def has_found_nothing_feasible(self) -> bool:
+        least = self._pool.least_broken
+        solved = any(found.outcome.feasible for found in (*self.hits, *self._failures))
+        return bool(least and least.violation > 0 and not solved)
 
     def is_beaten(self, best: Outcome) -> bool:
         """By a simulation that no local solve could confirm."""
-        cheaper = self._cheaper_than(best, self._best_kinds()) if self._settings.search else None
+        cheaper = self._cheaper_than(best) if self._settings.search else None
         closer = cheaper and self._solver.simulate(cheaper.itinerary, _CLOSER_LOOKS)
-        return closer is not None and self._cheaper_than(best, [closer]) is not None
+        return closer is not None and _beats(closer, best)
+
+
+def _beats(trial: Trial, best: Outcome) -> bool:
+    return trial.violation <= 0 and trial.cost < best.cost - _OF_A_SIMULATION * best.scale
 
 
 def _is_better(first: Outcome, second: Outcome) -> bool:

@@ -36,36 +36,44 @@ class Selection:
         self._visited: list[Array] = []
 
     def avoid(self, portrait: tuple[Array, Array], spending: Array) -> None:
-        self._visited.append(_points(*portrait, spending[None])[0])
+        self._visited.append(points_of(*portrait, spending[None])[0])
 
     def picks(self, policies: Policies, runs: Runs, to_beat: float) -> Iterator[Policies]:
         """First any feasible run that is cheaper than `to_beat`."""
         rows = _ranked(runs)
         if not len(rows):
             return
-        points = _points(*self._space.portraits(runs.ends[rows], policies.levels[rows]), runs.spending[rows])
-        lengths = (points * points).sum(axis=1)
-        gaps = lengths[:, None] + lengths - 2 * points @ points.T
-        # The best of each course has no better one near it.
+        points = points_of(
+            *self._space.portraits(runs.ends[rows], policies.levels[rows]), runs.spending[rows]
+        )
         courses = np.unique(runs.endings[rows], axis=0, return_inverse=True)[1].ravel()
-        gaps[np.triu(np.ones(gaps.shape, dtype=bool)) | (courses[:, None] != courses)] = np.inf
-        isolation, left, seen = gaps.min(axis=1), np.ones(len(rows), dtype=bool), 0
         urgent = [0] * bool(runs.costs[rows[0]] < to_beat and runs.violations[rows[0]] <= _NEARLY_FEASIBLE)
         if to_beat == np.inf:
-            urgent = np.flatnonzero(np.isinf(isolation)).tolist()
-        for share in cycle(_AMONG):
-            if len(self._visited) > seen:
-                others, seen = np.array(self._visited[seen:]), len(self._visited)
-                nearest = ((others * others).sum(axis=1) - 2 * points @ others.T).min(axis=1) + lengths
-                isolation = np.minimum(isolation, nearest)
-            candidates = np.flatnonzero(left & (isolation > _SAME_POINT**2 * KNOTS))
-            if not len(candidates) and not urgent:
-                return
-            candidates = candidates[: max(round(share * len(candidates)), 1)]
-            pick = urgent.pop(0) if urgent else int(candidates[isolation[candidates].argmax()])
-            left[pick] = False
-            self._visited.append(points[pick])
+            urgent = sorted(np.unique(courses, return_index=True)[1].tolist())
+        for pick in most_isolated(points, courses, self._visited, urgent):
             yield policies.take(rows[pick])
+
+
+def most_isolated(points: Array, kinds: Indices, visited: list[Array], urgent: list[int]) -> Iterator[int]:
+    """Rows of the `points`, which are ranked best first. Each joins `visited`, which may also grow otherwise."""
+    lengths = (points * points).sum(axis=1)
+    gaps = lengths[:, None] + lengths - 2 * points @ points.T
+    # The best of each kind has no better one near it.
+    gaps[np.triu(np.ones(gaps.shape, dtype=bool)) | (kinds[:, None] != kinds)] = np.inf
+    isolation, left, seen = gaps.min(axis=1), np.ones(len(points), dtype=bool), 0
+    for share in cycle(_AMONG):
+        if len(visited) > seen:
+            others, seen = np.array(visited[seen:]), len(visited)
+            nearest = ((others * others).sum(axis=1) - 2 * points @ others.T).min(axis=1) + lengths
+            isolation = np.minimum(isolation, nearest)
+        candidates = np.flatnonzero(left & (isolation > _SAME_POINT**2 * KNOTS))
+        if not len(candidates) and not urgent:
+            return
+        candidates = candidates[: max(round(share * len(candidates)), 1)]
+        pick = urgent.pop(0) if urgent else int(candidates[isolation[candidates].argmax()])
+        left[pick] = False
+        visited.append(points[pick])
+        yield pick
 
 
 def _ranked(runs: Runs) -> Indices:
@@ -77,7 +85,7 @@ def _ranked(runs: Runs) -> Indices:
     return rows[np.append(True, ~repeats)[: len(rows)]]
 
 
-def _points(phases: Array, controls: Array, spending: Array) -> Array:
+def points_of(phases: Array, controls: Array, spending: Array) -> Array:
     """All the controls together weigh as much as the phases.
 
     Like policies can have unlike runs, as when one just holds an epidemic down. When the cost is paid shows that.

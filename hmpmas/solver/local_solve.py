@@ -143,7 +143,7 @@ def _begin(arena: Arena, context: Context, job: Job) -> Progress:
     progress.walls = new_walls(arena, context.system, solution.legs)
     descent.history = solution.history = new(arena, History)
     solution.history.arena, solution.history.sweeps = arena, context.sweeps
-    descent.sweep_limit = context.sweeps + job.max_sweeps
+    descent.sweep_limit, descent.is_leashed = context.sweeps + job.max_sweeps, job.plan.is_leashed
     progress.barrier, progress.aim, progress.max_steps = job.barrier, job.aim, context.max_steps
     if has_prices(job.plan.legs[0]):
         progress.second_order, progress.aim = True, max(job.aim, _AIM_FALL * job.plan.error)

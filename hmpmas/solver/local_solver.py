@@ -94,11 +94,13 @@ class Sweeps:
                 t, controls = space.knots, policy.levels[:, space.columns[index]]
             legs.append(forced_leg(engine, index, ending, legs[-1].end if legs else 0.0, end, t, controls))
         plan = engine.simulate(legs, policy.levels, policy.choices, _least_steps(len(policy.levels)))
-        return _start(plan) if math.isfinite(plan.cost) and (not forced or engine.is_possible(plan)) else None
+        return (
+            start_of(plan) if math.isfinite(plan.cost) and (not forced or engine.is_possible(plan)) else None
+        )
 
     def resume(self, result: Result) -> Start | None:
         legs = old_legs(self._engine, result)
-        return _start(plan) if legs and self._engine.is_possible(plan := plan_of(legs)) else None
+        return start_of(plan) if legs and self._engine.is_possible(plan := plan_of(legs)) else None
 
     def solve(self, start: Start, rough: bool, keen: bool) -> Outcome | None:
         """A barrier levels any dip that is shallower than itself, so a good start gets a low one."""
@@ -113,9 +115,19 @@ class Sweeps:
         if outcome and went_uphill and barrier > _LOW_BARRIER and outcome.is_smoothed:
             again = self._from_start(plan, rough, keen, _LOW_BARRIER)
             outcome = again if again and again.converged and again.cost < outcome.cost else outcome
+        if cost < math.inf and outcome and outcome.code in _WORTH_ANOTHER_TRY:
+            # The start was feasible, so the solve has strayed.
+            plan.is_leashed = True
+            again = self._from_start(plan, rough, keen, _FAINT_BARRIER)
+            outcome = again if again and again.converged else outcome
         if outcome and outcome.converged and (not self._cheapest or outcome.cost < self._cheapest[0]):
             self._cheapest = outcome.cost, outcome.scale
         return outcome
+
+    def audit(self, plan: Plan) -> Outcome | None:
+        return self._solve(
+            plan, self.problem.settings.tolerance, 0, math.inf, self.problem.settings.tolerance
+        )
 
     def _from_start(self, plan: Plan, rough: bool, keen: bool, barrier: float) -> Outcome | None:
         settings, context = self.problem.settings, self._engine.context
@@ -215,6 +227,6 @@ def _halvings(plan: Plan, horizon: float) -> int:
     return math.ceil(math.log2(max(_KEEN_STEPS * longest / horizon, 1.0)))
 
 
-def _start(plan: Plan) -> Start:
+def start_of(plan: Plan) -> Start:
     legs = plan.legs
     return Start(tuple([ENDINGS[leg.ending] for leg in legs]), [leg.end for leg in legs], plan)

@@ -73,6 +73,8 @@ class Plan(Struct):
     is_resolved: bool
     # Whether a barrier above the first might merge its pulses, so that no later grid may have one.
     is_delicate: bool
+    # Whether it meets its constraints, and may not stray far from them, since the runs that do may be few.
+    is_leashed: bool
 
 
 @compiled

@@ -10,7 +10,6 @@ import numpy as np
 from hmpmas.problem.definition import Controlled, Problem, exits_of
 from hmpmas.result.types import Array, Result
 from hmpmas.result.visits import exit_taken, phase_indices
-from hmpmas.search.interface import ENDINGS, Start
 from hmpmas.search.itineraries import Itinerary, Trial
 from hmpmas.search.routes import Found
 from hmpmas.search.space import Space
@@ -18,7 +17,7 @@ from hmpmas.solver.engine import Engine
 from hmpmas.solver.integration.fitting import SMOOTH
 from hmpmas.solver.integration.simulation import Recipe
 from hmpmas.solver.integration.wandering import NONE, Journey, Level
-from hmpmas.solver.local_solver import Sweeps
+from hmpmas.solver.local_solver import Sweeps, start_of
 from hmpmas.solver.outcome import Outcome
 from hmpmas.solver.plan import Plan
 from hmpmas.unrolled.legs import Catalogue, Route
@@ -84,6 +83,7 @@ class Routes:
             route,
             ends,
             tuple(phases),
+            plan.spending.copy(),
         )
 
     def _wishes(self, route: Route, ends: Array | list[float]) -> Array:
@@ -110,8 +110,13 @@ class Routes:
         plan, route = self._wander(itinerary, closeness)
         if not math.isfinite(plan.cost):
             return None
-        start = Start(tuple(ENDINGS[leg.ending] for leg in plan.legs), [leg.end for leg in plan.legs], plan)
-        outcome = self.along(route)[1].solve(start, rough, keen=False)
+        outcome = self.along(route)[1].solve(start_of(plan), rough, keen=False)
+        return Found(route, outcome) if outcome else None
+
+    def as_it_is(self, itinerary: Itinerary) -> Found | None:
+        """Its run with no step taken."""
+        plan, route = self._wander(itinerary, 1)
+        outcome = self.along(route)[1].audit(plan) if math.isfinite(plan.cost) else None
         return Found(route, outcome) if outcome else None
 
     def refine(self, found: Found, to_beat: float) -> Found | None:

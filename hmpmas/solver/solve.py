@@ -77,6 +77,8 @@ def _solve_among_routes(routes: Routes, engine: Engine, start: Result | None) ->
     assert isinstance(best.outcome, Outcome)
     own = routes.along(best.route)[0]
     status = _verdict(own, best.outcome, search.stop is Stop.TIME_LIMIT)
+    if search.has_found_nothing_feasible() and best.outcome.culprit and search.stop is not Stop.TIME_LIMIT:
+        status = Status.INFEASIBLE
     plain = _result(own, best.outcome, status)
     if plain.converged and search.is_beaten(best.outcome):
         plain = replace(plain, status=Status.STALLED.name.lower(), message=_BEATEN, sensitivities={})

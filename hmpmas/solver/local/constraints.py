@@ -10,7 +10,7 @@ from hmpmas.model.system import Exit, Purpose, Until
 from hmpmas.problem.definition import OUT_OF_FORCE
 from hmpmas.solver.integration.simulation import GUARD_TIE
 from hmpmas.solver.local.run import Row, Run, Track, cell, holds_a_jump, run_length
-from hmpmas.solver.local.scaling import constraint_scale, typical_moves
+from hmpmas.solver.local.scaling import constraint_scale, typical_moves, with_chosen_bound
 from hmpmas.solver.local.schedule import MARGIN, Rule
 from hmpmas.solver.plan import End
 
@@ -72,6 +72,8 @@ def measure_constraints(arena: Arena, run: Run, constraints: Constraints) -> Non
             bound = track.leg.phase.thresholds[place]
             moves = typical_moves(arena, run, track) if not 0 < bound <= excess else run.values
             scale = constraint_scale(run, track.rows, moves, watch, place, bound, excess)
+            if bound == 0:
+                scale = with_chosen_bound(run, track, place, scale)
             _along_leg(run, track, constraints, place, scale)
             if track.leg.phase.until == Until.GUARD and place == watch.outputs - 1:
                 _of_guard(run, track, constraints, scale)

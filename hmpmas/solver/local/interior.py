@@ -100,7 +100,7 @@ def solve_interior(work: Workspace, descent: Descent, share: float, aim: float, 
         # Each round takes at least one step if there is anything to gain, so that the multipliers follow.
         work.tension = 0.0
         violation, _ = worst_violation(work.constraints, work.run)
-        leashed = warm and rounds.stiffening < _STIFFENING * _STIFFENING
+        leashed = (warm or descent.is_leashed) and rounds.stiffening < _STIFFENING * _STIFFENING
         descent.most_violation = max(_ESCAPE * violation, _LEASH) if leashed else math.inf
         status = outer_loop(work, descent, _CENTRED * work.barrier)
         if status == Status.CONVERGED:

@@ -44,6 +44,10 @@ def line_search(
     while length > shortest and work.context.stop == Status.RUNNING:
         status, reached = _try(work, stages, step, length)
         goal = work.merit + sufficient * length * work.slope + noise
+        if goal < reached < math.inf and len(stages) > 0 and _has_crossings(work):
+            work.follows_guards = True
+            _, reached = _try(work, stages, step, length)
+            work.follows_guards = False
         if not reached <= goal and len(stages) > 0 and not _steers_along_limits(work):
             work.steps_straight = not work.steps_straight
             _, reached = _try(work, stages, step, length)
@@ -77,6 +81,14 @@ def _size_of_step(work: Workspace) -> float:
             moved += work.weights[i] * (step / (work.upper[i] - work.lower[i])) ** 2
             weight += work.weights[i]
     return math.sqrt(moved / weight)
+
+
+@compiled
+def _has_crossings(work: Workspace) -> bool:
+    found = False
+    for track in work.run.tracks:
+        found = found or work.roles[track.first_decision] == Role.CROSSING
+    return found
 
 
 @compiled

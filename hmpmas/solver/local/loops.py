@@ -68,6 +68,7 @@ class Descent(Struct):
     rescales: bool
     # The loops also return once a constraint is broken by more than this, since its penalty is then too soft.
     most_violation: float
+    is_leashed: bool
 
 
 @compiled

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 
 from hmpmas.jit.language import Vector, compiled, dot
+from hmpmas.model.system import Exit
 from hmpmas.solver.linear_algebra import clipped
 from hmpmas.solver.local.barrier import LEAST_LEFT
 from hmpmas.solver.local.crossover import snaps
@@ -20,50 +21,85 @@ from hmpmas.solver.local.schedule import room_after
 from hmpmas.solver.local.ties import follow
 from hmpmas.solver.local.workspace import Role, Workspace
 
-# Feedback follows a constraint on the controls only to first order. A knot is moved back onto it this often, unless
-# what it misses by is worth less than the second share of the barrier.
+# Feedback follows a guard, or a constraint on the controls, only to first order. A leg's end or a knot is moved back
+# onto it this often, unless what it misses by is worth less than the second share of the barrier.
 _CORRECTIONS, _NOTICED = 2, 0.01
 
 
 @compiled
 def roll_out(work: Workspace, stages: list[Stage], step: Vector, length: float) -> bool:
     """Make `work.trial`. With no stages there is no feedback. False if a step cannot be believed."""
-    trial, apart, count = work.trial, work.stepper.feedback, 0
-    for index, track in enumerate(trial.tracks):
-        old, n, m = work.run.tracks[index], track.model.states, track.model.controls
-        enter_leg(trial, index)
-        apart[n], timed, left = track.start - old.start, track.times // 2, n + track.times
-        for knot in range(len(track.controls)):
-            node, first = max(knot - 1, 0) * track.stride, track.first_decision + 1 + knot * m
-            for j in range(n):
-                apart[j] = track.rows[node, j] - old.rows[node, j]
-            if knot == 0:
-                answer = _feedback(stages, count, 0, apart) if timed == 1 else 0.0
-                _choose_end(work, track, old, old.end + length * step[first - 1] + answer)
-                apart[n + 1] = track.end - old.end
-            own, skipped = left + (m if knot > 0 else 0), timed if knot == 0 else 0
-            for j in range(m):
-                change = length * step[first + j] + _feedback(stages, count + knot, j + skipped, apart)
-                track.controls[knot, j] = _inside(work, first + j, old.controls[knot, j], change)
-                apart[own + j] = track.controls[knot, j] - old.controls[knot, j]
-            follow(track, knot)
-            for j in range(m):
-                apart[left + j] = track.controls[knot, j] - old.controls[knot, j]
-            if knot == 0:
-                open_leg(trial, track)
-            elif not advance_interval(trial, track, knot - 1):
+    count = 0
+    for index, track in enumerate(work.trial.tracks):
+        own, delay = stages[min(count, len(stages)) :], 0.0
+        for _ in range(_CORRECTIONS + 1):
+            if not _roll_out_leg(work, own, step, length, index, delay):
                 return False
-            for _ in range(_CORRECTIONS if knot > 0 and track.has_means and length > 0 else 0):
-                if not _hold_to_constraints(work, stages[count + knot], track, old, knot, length):
-                    break
-                for j in range(m):
-                    apart[left + j] = track.controls[knot, j] - old.controls[knot, j]
-                if not advance_interval(trial, track, knot - 1):
-                    return False
-        if not leave_leg(trial, track):
-            return False
+            later = _until_the_guard(work, track, length)
+            if later == 0:
+                break
+            delay += later
         count += len(track.controls) + 1
     return True
+
+
+@compiled
+def _roll_out_leg(
+    work: Workspace, stages: list[Stage], step: Vector, length: float, index: int, delay: float
+) -> bool:
+    trial, apart, track, old = (
+        work.trial,
+        work.stepper.feedback,
+        work.trial.tracks[index],
+        work.run.tracks[index],
+    )
+    n, m = track.model.states, track.model.controls
+    enter_leg(trial, index)
+    apart[n], timed, left = track.start - old.start, track.times // 2, n + track.times
+    for knot in range(len(track.controls)):
+        node, first = max(knot - 1, 0) * track.stride, track.first_decision + 1 + knot * m
+        for j in range(n):
+            apart[j] = track.rows[node, j] - old.rows[node, j]
+        if knot == 0:
+            answer = _feedback(stages, 0, 0, apart) if timed == 1 else 0.0
+            _choose_end(work, track, old, old.end + length * step[first - 1] + answer + delay)
+            apart[n + 1] = track.end - old.end
+        own, skipped = left + (m if knot > 0 else 0), timed if knot == 0 else 0
+        for j in range(m):
+            change = length * step[first + j] + _feedback(stages, knot, j + skipped, apart)
+            track.controls[knot, j] = _inside(work, first + j, old.controls[knot, j], change)
+            apart[own + j] = track.controls[knot, j] - old.controls[knot, j]
+        follow(track, knot)
+        for j in range(m):
+            apart[left + j] = track.controls[knot, j] - old.controls[knot, j]
+        if knot == 0:
+            open_leg(trial, track)
+        elif not advance_interval(trial, track, knot - 1):
+            return False
+        for _ in range(_CORRECTIONS if knot > 0 and track.has_means and length > 0 else 0):
+            if not _hold_to_constraints(work, stages[knot], track, old, knot, length):
+                break
+            for j in range(m):
+                apart[left + j] = track.controls[knot, j] - old.controls[knot, j]
+            if not advance_interval(trial, track, knot - 1):
+                return False
+    return leave_leg(trial, track)
+
+
+@compiled
+def _until_the_guard(work: Workspace, track: Track, length: float) -> float:
+    """How much later a leg must end for its guard to change as the step foresaw. 0 if it does."""
+    row, slope = track.first_exit + Row.MET, track.exit_outputs[Exit.FALL_OF_GUARD]
+    if not (
+        work.follows_guards and work.roles[track.first_decision] == Role.CROSSING and length > 0 and slope < 0
+    ):
+        return 0.0
+    missed = work.trial.values[row] - work.run.values[row] - length * work.changes[row]
+    is_noticed = (
+        work.stiffnesses[row] * missed * missed
+        > _NOTICED * work.barrier_density * work.constraints.weights[row]
+    )
+    return -missed / slope if is_noticed and abs(missed) < -slope * (track.end - track.start) else 0.0
 
 
 @compiled

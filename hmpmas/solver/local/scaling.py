@@ -17,7 +17,7 @@ from hmpmas.jit.language import (
     vector,
 )
 from hmpmas.model.system import Exit, Map
-from hmpmas.solver.linear_algebra import largest
+from hmpmas.solver.linear_algebra import clipped, largest
 from hmpmas.solver.local.run import Run, Track, cell, run_length
 
 # A cost near zero is measured by what it would be, were everything off by this share of its movement.
@@ -31,6 +31,8 @@ _OF_LARGEST = 1e-9
 _MODEST = 0.1
 # A constraint's scale is at most this many times as far as its sides move.
 _ROOM = 3.0
+# A bound that is chosen may tend to 0, so it counts as at least this share of how far the other side moves.
+_LEAST_CHOSEN = 0.01
 # The nodes at which a size is sampled in each leg.
 _SAMPLES = 8
 # An irrational step, so that no two nudges cancel.
@@ -189,6 +191,20 @@ def constraint_scale(
     if not varies > 0:
         return bound if bound > 0 else 1.0
     return min(bound, _ROOM * varies) if bound > 0 else varies
+
+
+@compiled
+def with_chosen_bound(run: Run, track: Track, place: int, scale: float) -> float:
+    """A watched value's scale, if decisions stand in it: the size of their part, as if that were its constant side."""
+    stepper, system, size = run.stepper, run.stepper.context.system, 0.0
+    if not system.phases[0].decides:
+        return scale
+    fill(stepper.seed, 0.0)
+    stepper.seed[place], last = 1.0, track.model.states - system.integrals
+    track.model.watch.adjoint(track.rows[-1], stepper.constants, stepper.seed, stepper.answer)
+    for j in range(last - system.phases[0].model.controls, last - system.peaks):
+        size += abs(stepper.answer[j] * track.rows[-1, j])
+    return clipped(size, _LEAST_CHOSEN * scale, scale) if size > 0 else scale
 
 
 @compiled

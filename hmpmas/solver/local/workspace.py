@@ -62,6 +62,8 @@ class Workspace(Struct):
     no_stages: list[Stage]
     # Whether the last step did better without its feedback, as where states are exponential in the decisions.
     steps_straight: bool
+    # Whether a trial run ends its legs where their guards are met, and not where the step foresaw that.
+    follows_guards: bool
 
     # The interior point method. Where it is not in use, `barrier` is 0.
     # The sum over all bounds and constraints of slack times multiplier, on the central path, and its part per weight.
