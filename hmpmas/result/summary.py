@@ -50,7 +50,8 @@ def print_summary(result: Result, console: Console) -> None:
         _elasticities,
         _residuals,
     )
-    print_blocks((block for section in sections for block in section(result)), console)
+    shown = sections[:1] if math.isnan(result.cost) else sections
+    print_blocks((block for section in shown for block in section(result)), console)
 
 
 def _verdict(result: Result) -> Blocks:

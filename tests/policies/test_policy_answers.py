@@ -1,4 +1,3 @@
-import functools
 import io
 import json
 
@@ -12,15 +11,22 @@ from hmpmas.result.summary import print_summary
 from hmpmas.result.text import strict
 from hmpmas.verify import verify
 
-
-@functools.cache
-def solved(name):
-    return hmpmas.solve(load(SAMPLES[name].text))
+# One of each kind, since that search takes seconds.
+SEARCHED_FROM_AFAR = (
+    "guard and jump",
+    "peak of a flow",
+    "held across visits",
+    "threshold",
+    "which exit",
+    "steered into an exit",
+)
 
 
 @pytest.mark.parametrize("name", SAMPLES)
-def test_closed_form(name, tmp_path):
-    sample, result = SAMPLES[name], solved(name)
+def test_closed_form(name, tmp_path, request):
+    if name not in SEARCHED_FROM_AFAR:
+        request.getfixturevalue("only_nearby")
+    sample, result = SAMPLES[name], hmpmas.solve(load(SAMPLES[name].text))
     assert result.converged, result.message
     assert result.cost == pytest.approx(sample.cost, rel=1e-5)
     assert list(result.decisions.values()) == pytest.approx(sample.decisions, rel=1e-3)

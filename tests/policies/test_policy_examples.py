@@ -54,7 +54,7 @@ def test_an_edge_and_an_idle_threshold_are_named():
     assert (result.status, result.cost) == ("converged", pytest.approx(27.39577, rel=1e-3))
     assert result.decisions["amber_at"] == pytest.approx(0.0014845, rel=1e-3)
     assert any("lies on an edge" in warning for warning in result.warnings)
-    assert any("depends on red_at" in warning for warning in result.warnings)
+    assert any("depends on `red_at`" in warning for warning in result.warnings)
     assert not verify(result, collocation=False).failures
 
 
