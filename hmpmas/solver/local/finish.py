@@ -18,8 +18,8 @@ from hmpmas.solver.local.workspace import (
     Role,
     Workspace,
     hamiltonian_curvatures,
-    has_controlled_times,
     has_corners,
+    has_ends,
     sweep_back,
 )
 from hmpmas.solver.status import Status
@@ -42,7 +42,7 @@ _SNAP_STATE = 0.01
 @compiled
 def finish(work: Workspace, descent: Descent, aim: float, last: bool) -> int:
     """Further steps gain no cost, but sharpen the multipliers. Feedback stays in the costates only if they need it."""
-    outer, gain = has_controlled_times(work), math.inf
+    outer, gain = has_ends(work, Role.CONTROLLED_TIME), math.inf
     needs_feedback = has_corners(work) or is_unstable(work)
     work.first_order_gains, prices = vector(work.arena, len(work.step)), vector(work.arena, len(work.changes))
     most = _MOST_ON_THE_LAST_GRID if last else _MOST_FURTHER_STEPS

@@ -12,7 +12,7 @@ from hmpmas.solver.local.directions.preconditioner import Preconditioner, second
 from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.forward import forward_pass
 from hmpmas.solver.local.rollout import roll_out
-from hmpmas.solver.local.workspace import Role, Workspace
+from hmpmas.solver.local.workspace import Role, Workspace, has_ends
 from hmpmas.solver.status import Status
 
 # Armijo's share of the promised gain that a step must deliver.
@@ -44,7 +44,7 @@ def line_search(
     while length > shortest and work.context.stop == Status.RUNNING:
         status, reached = _try(work, stages, step, length)
         goal = work.merit + sufficient * length * work.slope + noise
-        if goal < reached < math.inf and len(stages) > 0 and _has_crossings(work):
+        if goal < reached < math.inf and len(stages) > 0 and has_ends(work, Role.CROSSING):
             work.follows_guards = True
             _, reached = _try(work, stages, step, length)
             work.follows_guards = False
@@ -81,14 +81,6 @@ def _size_of_step(work: Workspace) -> float:
             moved += work.weights[i] * (step / (work.upper[i] - work.lower[i])) ** 2
             weight += work.weights[i]
     return math.sqrt(moved / weight)
-
-
-@compiled
-def _has_crossings(work: Workspace) -> bool:
-    found = False
-    for track in work.run.tracks:
-        found = found or work.roles[track.first_decision] == Role.CROSSING
-    return found
 
 
 @compiled

@@ -18,7 +18,7 @@ from hmpmas.solver.local.line_search import ROUNDING, line_search
 from hmpmas.solver.local.run import follow_nodes
 from hmpmas.solver.local.scaling import gross_cost
 from hmpmas.solver.local.stretching import has_outgrown_grid, has_passed_pins
-from hmpmas.solver.local.workspace import Workspace, has_controlled_times, remember_constants, sweep_back
+from hmpmas.solver.local.workspace import Role, Workspace, has_ends, remember_constants, sweep_back
 from hmpmas.solver.status import Status
 from hmpmas.solver.trace import History, add_to_history, trace
 
@@ -75,7 +75,7 @@ class Descent(Struct):
 def outer_loop(work: Workspace, descent: Descent, enough: float) -> int:
     """Move the controlled times by the Hamiltonian's discontinuity, until no more than `enough` is to be gained."""
     paid, descent.rescales = gross_cost(work.run), False
-    while has_controlled_times(work):
+    while has_ends(work, Role.CONTROLLED_TIME):
         status = inner_loop(work, descent, max(enough, _INNER_SHARE * descent.outer_gain), paid)
         if status != Status.CONVERGED or _must_return(work, descent, paid):
             return status

@@ -170,10 +170,10 @@ def moves(work: Workspace, decision: int, outer: bool) -> bool:
 
 
 @compiled
-def has_controlled_times(work: Workspace) -> bool:
+def has_ends(work: Workspace, role: int) -> bool:
     found = False
     for track in work.run.tracks:
-        found = found or work.roles[track.first_decision] == Role.CONTROLLED_TIME
+        found = found or work.roles[track.first_decision] == role
     return found
 
 
