@@ -43,7 +43,7 @@ def main(folder: Path) -> None:
     (folder / "diagrams.md").write_bytes(run("derive", CONFIGS / "workplace.yaml", "--mermaid"))
 
     optimal = solve("workplace", folder / "workplace.h5")
-    run("plot", optimal)
+    run("plot", optimal, "--panels", "states,costates,hamiltonian,controls,cost")
 
     best_time = round(hmpmas.read(optimal).switching_times[1], 2)
     timings = {

@@ -1,6 +1,6 @@
 """Hybrid optimal control by the Hybrid Minimum Principle. The names in `__all__` are the public interface."""
 
-from hmpmas.api import load, read, solve
+from hmpmas.api import compare, load, read, simulate, solve, sweep, verify
 from hmpmas.errors import HmpmasError, InputError, SystemFailure
 from hmpmas.problem.definition import Problem
 from hmpmas.result.types import PhaseResult, Result
@@ -14,7 +14,11 @@ __all__ = [
     "Result",
     "SystemFailure",
     "__version__",
+    "compare",
     "load",
     "read",
+    "simulate",
     "solve",
+    "sweep",
+    "verify",
 ]

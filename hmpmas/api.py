@@ -1,31 +1,41 @@
-"""The three public functions. Each imports its machinery when called, so `import hmpmas` stays light."""
+"""The public functions. Each imports its machinery when called, so `import hmpmas` stays light."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hmpmas.errors import InputError
-from hmpmas.problem.definition import Problem
+from hmpmas.problem.definition import Problem, refuse_rules
+from hmpmas.progress import progress_line
 from hmpmas.result.types import Result
 
+if TYPE_CHECKING:
+    from hmpmas.batch.sweep_file import Sweep
+    from hmpmas.result.comparison import Comparison
+    from hmpmas.verification import Report
 
-def load(
-    source: str | PathLike[str] | Mapping[str, Any] | Problem, overrides: Mapping[str, Any] | None = None
-) -> Problem:
+Listener = Callable[[str], None]
+Overrides = Mapping[str, Any] | None
+
+
+def load(source: str | PathLike[str] | Mapping[str, Any] | Problem, overrides: Overrides = None) -> Problem:
     """Read and check a problem from a file, a mapping or another problem. Raises `InputError` with all mistakes."""
     from hmpmas.problem.loader import load_problem
 
-    return load_problem(source, overrides or {})
+    return load_problem(source, {} if overrides is None else overrides)
 
 
 def solve(
     problem: Problem,
     *,
+    overrides: Overrides = None,
     start: Result | None = None,
-    progress: Callable[[str], None] | None = None,
-    trace: Callable[[str], None] | None = None,
+    progress: Listener | None = None,
+    trace: Listener | None = None,
     **settings: Any,
 ) -> Result:
     """Find the cheapest run. Numerical failure does not raise: check `result.status`.
@@ -34,12 +44,22 @@ def solve(
     `progress` gets a line of text now and then, and `trace` one for each iteration of the HMP method.
     """
     from hmpmas.problem.loader import with_settings
+    from hmpmas.result.outputs import with_outputs
 
-    if not isinstance(problem, Problem):
-        raise InputError(f"solve needs a Problem, not {type(problem).__name__}: pass hmpmas.load(...)")
     if not isinstance(start, Result | None):
         raise InputError(f"start must be a Result, not {type(start).__name__}: pass hmpmas.read(...)")
-    problem = with_settings(problem, settings)
+    problem = with_settings(_problem("solve", problem, overrides), settings)
+    with nullcontext(progress) if progress or trace else progress_line(f"Solving {problem.name}") as listener:
+        return with_outputs(by_its_method(problem, start, listener, trace))
+
+
+def by_its_method(
+    problem: Problem,
+    start: Result | None = None,
+    progress: Listener | None = None,
+    trace: Listener | None = None,
+) -> Result:
+    refuse_rules(problem, "solve")
     if problem.settings.method == "direct":
         from hmpmas.direct import solve_direct
 
@@ -49,8 +69,85 @@ def solve(
     return solve_hmp(problem, start, progress, trace)
 
 
-def read(path: str | PathLike[str]) -> Result:
-    """Open a result file that `Result.save` or `hmpmas solve` wrote."""
-    from hmpmas.result.hdf5 import read_result
+def simulate(problem: Problem, policy: Result | None = None, *, overrides: Overrides = None) -> Result:
+    """Run the policy of an earlier result, or with none, do as little as the problem allows. Nothing is optimised.
 
+    A control that the overrides set, to a number or to an expression of `t` and the states, follows that instead.
+    """
+    from hmpmas.result.outputs import with_outputs
+    from hmpmas.simulation import run
+    from hmpmas.simulation.policy import policy_of
+
+    problem = _problem("simulate", problem, overrides)
+    with progress_line(f"Simulating {problem.name}"):
+        return with_outputs(run.simulate(problem, policy_of(policy)))
+
+
+def compare(results: Mapping[str, Result]) -> Comparison:
+    """Set results side by side, each under its label."""
+    from hmpmas.result.comparison import Comparison
+
+    if not (
+        isinstance(results, Mapping) and results and all(isinstance(x, Result) for x in results.values())
+    ):
+        raise InputError(
+            'compare needs results by label, as in {"best": result, "nothing": hmpmas.simulate(problem)}'
+        )
+    return Comparison({str(label): result for label, result in results.items()})
+
+
+def verify(result: Result) -> Report:
+    """Check a solve by independent methods, and search for a cheaper run. See `verified` in what it returns."""
+    from hmpmas import verification
+
+    if not isinstance(result, Result):
+        raise InputError(f"verify needs a Result, not {type(result).__name__}: pass hmpmas.read(...)")
+    with progress_line(f"Verifying {result.problem.name}"):
+        return verification.verify(result)
+
+
+def sweep(
+    problem: Problem,
+    vary: Mapping[str, str | Sequence[Any]] | None = None,
+    *,
+    table: Any = None,
+    samples: int | None = None,
+    sampler: str | None = None,
+    seed: int | None = None,
+    overrides: Overrides = None,
+    policy: Result | None = None,
+    output: str | PathLike[str] | None = None,
+    trajectories: bool | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    timeout: float | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Sweep:
+    """Solve at many values, or simulate one `policy` at them. The keywords are the options of `hmpmas sweep`.
+
+    With no `output`, the points are kept in a temporary file for as long as the answer is.
+    """
+    from hmpmas.batch.driver import Execution, sweep_from_python
+
+    points = {"vary": vary, "table": table, "samples": samples, "sampler": sampler, "seed": seed}
+    execution = Execution(jobs, scheduler, timeout, resume, overwrite, logging.getLogger("hmpmas").warning)
+    problem, options = _problem("sweep", problem, overrides), points | {"trajectories": trajectories}
+    return sweep_from_python(problem, options, overrides or {}, policy, output, execution)
+
+
+def read(path: str | PathLike[str]) -> Any:
+    """Open a file that hmpmas wrote: a `Result`, or a sweep as `sweep` returns it."""
+    from hmpmas.result.hdf5 import file_kind, read_result
+
+    if file_kind(path) == "sweep":
+        from hmpmas.batch.sweep_file import read_sweep
+
+        return read_sweep(path)
     return read_result(path)
+
+
+def _problem(action: str, problem: Problem, overrides: Overrides) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"{action} needs a Problem, not {type(problem).__name__}: pass hmpmas.load(...)")
+    return problem if overrides is None else load(problem, overrides)

@@ -19,7 +19,7 @@ def warm_cache(tmp_path_factory):
 @pytest.fixture
 def only_nearby(monkeypatch):
     """The search from afar would add seconds to each result that `verify` passes."""
-    from hmpmas.verify import Check, afar
+    from hmpmas.verification import Check, afar
 
     for search in ("from_afar", "by_evolution"):
-        monkeypatch.setattr(f"hmpmas.verify.{search}", lambda *arguments: Check(afar.NAME, None, 0.0))
+        monkeypatch.setattr(f"hmpmas.verification.{search}", lambda *arguments: Check(afar.NAME, None, 0.0))

@@ -56,25 +56,33 @@ def assert_shows(shown, printed):
             assert any(same_line(line, other) for other in remaining), f"no {line!r} in:\n{printed}"
 
 
-def run_console(block):
-    before, *steps = re.split(r"^\$ ", block, flags=re.MULTILINE)
-    assert not before, "a console block starts with `$ `"
+def run_command(command):
+    """In this process, which spares the imports, unless it needs more of a shell than a redirection."""
+    program, *words = shlex.split(command.replace("\\\n", " "))
+    if program == "hmpmas" and {"|", "||", "&&"}.isdisjoint(words):
+        arguments, target = (words[:-2], words[-1]) if words[-2:-1] == [">"] else (words, None)
+        run = CliRunner().invoke(main, arguments, env={"COLUMNS": "80"})
+        if target:
+            Path(target).write_bytes(run.stdout_bytes)
+        return run.exit_code, run.output
     path = os.pathsep.join(
         [sysconfig.get_path("scripts"), str(Path(sys.executable).parent), *os.get_exec_path()]
     )
+    environment = os.environ | {"PATH": path, "COLUMNS": "80", "PYTHONUTF8": "1"}
+    run = subprocess.run(
+        f"({command}) 2>&1", shell=True, env=environment, capture_output=True, encoding="utf-8"
+    )
+    return run.returncode, run.stdout
+
+
+def run_console(block):
+    before, *steps = re.split(r"^\$ ", block, flags=re.MULTILINE)
+    assert not before, "a console block starts with `$ `"
     for step in steps:
         command, shown = re.split(r"(?<!\\)\n", step, maxsplit=1)
-        run = subprocess.run(
-            command,
-            shell=True,
-            env=os.environ | {"PATH": path, "COLUMNS": "80", "PYTHONUTF8": "1"},
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            encoding="utf-8",
-            check=False,
-        )
-        assert run.returncode == (2 if shown.startswith("error:") else 0), f"{command}\n{run.stdout}"
-        assert_shows(shown, run.stdout)
+        code, printed = run_command(command)
+        assert code == (2 if shown.startswith("error:") else 0), f"{command}\n{printed}"
+        assert_shows(shown, printed)
 
 
 @pages([page for page in PAGES if re.search(r"^```(console|python)$", text_of(page), re.MULTILINE)])
@@ -90,6 +98,27 @@ def test_the_page_runs(page, tmp_path, monkeypatch, capsys):
             assert_shows(output, capsys.readouterr().out)
         elif named := re.match(rf"# (\w+\.{language})\n", block):
             Path(named[1]).write_text(block, encoding="utf-8")
+
+
+def test_the_notebook_runs_and_shows_what_it_says(tmp_path):
+    execute = [
+        sys.executable,
+        "-c",
+        "from nbclient.cli import main; main()",
+        "--output",
+        "done",
+        "notebook.ipynb",
+    ]
+    (tmp_path / "notebook.ipynb").write_text(text_of("docs/notebook.ipynb"), encoding="utf-8")
+    path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
+    folders = dict.fromkeys(["IPYTHONDIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR"], str(tmp_path))
+    subprocess.run(execute, cwd=tmp_path, env=os.environ | folders | {"PATH": path}, check=True, timeout=300)
+    cells = json.loads((tmp_path / "done.ipynb").read_text(encoding="utf-8"))["cells"]
+    shown = [output["data"] for cell in cells for output in cell.get("outputs", ()) if "data" in output]
+    texts = ["".join(each["text/plain"]) for each in shown]
+    assert texts[0].startswith("two ages: simulated") and "breaks `capacity`" in texts[0]
+    assert texts[2].startswith("two ages: converged") and texts[3] == "True"
+    assert sum("image/png" in each for each in shown) == 3
 
 
 @pytest.mark.parametrize(

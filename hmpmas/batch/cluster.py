@@ -36,6 +36,7 @@ class Cluster:
         self._address, self._warn = address, warn
         self._threads, self._counted_at = -1, -_RECOUNT_SECONDS
         # The logs of Dask and its libraries repeat, with tracebacks, the failures that are explained here.
+        self._disabled = logging.root.manager.disable
         if not sys.flags.dev_mode:
             logging.disable(logging.ERROR)
         try:
@@ -78,6 +79,7 @@ class Cluster:
             if self._client.status == "running":
                 self._client.run(stop_idle, callback_timeout=5)
         self._client.close()
+        logging.disable(self._disabled)
 
     @contextmanager
     def _failure_explained(self) -> Iterator[None]:

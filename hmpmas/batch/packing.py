@@ -14,6 +14,7 @@ import numpy as np
 
 from hmpmas.problem.definition import Problem
 from hmpmas.result import types
+from hmpmas.result.outputs import KINDS
 
 _RECORDS = {
     record.__name__: record
@@ -52,7 +53,10 @@ def pack(result: types.Result, problem_text: str) -> bytes:
                 return ["tuple", [packed(item) for item in value]]
             case str() | int() | float() | None:
                 return value
-        return [type(value).__name__, {f.name: packed(getattr(value, f.name)) for f in fields(value)}]
+        return [
+            type(value).__name__,
+            {f.name: packed(getattr(value, f.name)) for f in fields(value) if f.name not in KINDS},
+        ]
 
     return json.dumps([packed(result), problem_text]).encode() + b"\n" + numbers
 

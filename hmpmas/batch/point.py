@@ -16,6 +16,7 @@ from hmpmas.problem.loader import load_text, problem_text, with_overrides
 from hmpmas.problem.mistakes import Origin
 from hmpmas.problem.tables.files import Files
 from hmpmas.result.types import Result
+from hmpmas.simulation.policy import Policy
 
 Solver = Callable[[Problem], Result]
 
@@ -27,9 +28,11 @@ class Job:
     problem_text: str
     trajectories: bool
     timeout: float
-    solver: Solver = api.solve
+    solver: Solver = api.by_its_method
     # The name and bytes of each table.
     tables: tuple[tuple[str, bytes], ...] = ()
+    # If there is one, points are simulated.
+    policy: Policy | None = None
 
 
 class Outcome(NamedTuple):
@@ -39,9 +42,11 @@ class Outcome(NamedTuple):
 
 
 def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
-    """Compile all that this point may need, before it is timed. False if the point needs nothing compiled."""
+    """Compile all that this point may need, before it is timed. False if a later point may need more."""
     from hmpmas.solver.solve import engine_for
 
+    if job.policy:
+        return True
     try:
         problem = with_overrides(_base(job.problem_text, job.tables), overrides)
     except InputError:
@@ -55,13 +60,21 @@ def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
 def solve_point(job: Job, overrides: Mapping[str, Any]) -> Outcome:
     """With no warm start, so that the answer is the single solve's whatever was solved before."""
     try:
-        result = job.solver(with_overrides(_base(job.problem_text, job.tables), overrides))
+        result = _result(job, with_overrides(_base(job.problem_text, job.tables), overrides))
         packed = pack(result, problem_text(result.problem)) if job.trajectories else b""
         return Outcome(result_row(result, overrides), packed)
     except InputError as error:
         return Outcome(failed_row(INVALID, str(error)))
     except Exception as error:
         return Outcome(failed_row(ERROR, f"{type(error).__name__}: {error}"))
+
+
+def _result(job: Job, problem: Problem) -> Result:
+    if job.policy is None:
+        return job.solver(problem)
+    from hmpmas.simulation.run import simulate
+
+    return simulate(problem, job.policy)
 
 
 @lru_cache(maxsize=2)

@@ -1,9 +1,11 @@
-"""How far a sweep has come: a bar on a terminal, and a line now and then in a log."""
+"""How far a sweep has come: a bar on a terminal, one changing line in a notebook, and a line now and then in a log."""
 
 from __future__ import annotations
 
 import time
 from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack
 from datetime import timedelta
 
 from rich.console import Console, RenderableType
@@ -11,7 +13,8 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
-from hmpmas.result.types import CONVERGED
+from hmpmas.progress import progress_line
+from hmpmas.result.types import SUCCESSES
 
 _LOG_SECONDS = 30.0
 # The rate is that of the latest points, so that it follows workers as they come and go.
@@ -24,22 +27,28 @@ class Progress:
         self._logged_at = time.monotonic()
         self._times = deque([self._logged_at], maxlen=_RATE_POINTS)
         self._live = Live(console=console, get_renderable=self._bar, refresh_per_second=2, transient=True)
+        self._display = ExitStack()
+        self._tell: Callable[[str], None] | None = None
 
     def __enter__(self) -> Progress:
         if self._console.is_interactive:
-            self._live.start()
+            self._display.enter_context(self._live)
+        else:
+            self._tell = self._display.enter_context(progress_line("Sweeping"))
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._live.stop()
+        self._display.close()
         if len(self._times) > 1:
             self._console.print(self._text(), soft_wrap=True)
 
     def advance(self, status: str) -> None:
         self._done += 1
-        self._failed += status != CONVERGED
+        self._failed += status not in SUCCESSES
         self._times.append(now := time.monotonic())
-        if not self._console.is_interactive and now - self._logged_at >= _LOG_SECONDS:
+        if self._tell:
+            self._tell(self._text())
+        elif not self._console.is_interactive and now - self._logged_at >= _LOG_SECONDS:
             self._console.print(self._text(), soft_wrap=True)
             self._logged_at = now
 

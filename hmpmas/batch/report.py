@@ -12,11 +12,11 @@ from rich.console import Console
 
 from hmpmas.batch.plan import Plan
 from hmpmas.batch.sweep_file import Sweep
-from hmpmas.batch.table import PENDING
+from hmpmas.batch.table import PENDING, succeeded
 from hmpmas.problem.definition import objective_of
 from hmpmas.result.terminal import Blocks, heading, indented, print_blocks, table, text
 from hmpmas.result.text import counted, number
-from hmpmas.result.types import CONVERGED, Array
+from hmpmas.result.types import CONVERGED, SIMULATED, SUCCESSES, Array
 from hmpmas.result.words import cost_word
 
 _MOST_ROWS = 12
@@ -42,10 +42,10 @@ def print_sweep_summary(sweep: Sweep, console: Console) -> None:
 
 
 def sweep_record(sweep: Sweep) -> Summary:
-    """What `--json` prints. Figures are over the converged points only."""
+    """What `--json` prints. Figures are over the points that did not fail."""
     status, cost = sweep.table["status"], sweep.table["cost"]
     counts = Counter(status)
-    converged = np.flatnonzero(status == CONVERGED)
+    converged = np.flatnonzero(succeeded(status))
     by_cost = converged[np.argsort(cost[converged] * (-1 if sweep.problem.maximises else 1), kind="stable")]
     warned = converged[sweep.table["warnings"][converged] != ""]
     return {
@@ -54,7 +54,8 @@ def sweep_record(sweep: Sweep) -> Summary:
         "status": "unfinished" if counts[PENDING] else "finished",
         "points": sweep.plan.count,
         "converged": counts[CONVERGED],
-        "failed": sweep.plan.count - counts[CONVERGED] - counts[PENDING],
+        **({SIMULATED: counts[SIMULATED]} if sweep.policy else {}),
+        "failed": sweep.plan.count - len(converged) - counts[PENDING],
         "pending": counts[PENDING],
         "trajectories": sweep.trajectories,
         "varied": {key: _key(sweep.plan, key) for key in sweep.plan.points},
@@ -68,7 +69,7 @@ def sweep_record(sweep: Sweep) -> Summary:
         "failures": {
             cause: {"count": count, "first": _point(sweep, np.argmax(status == cause), "message")}
             for cause, count in counts.most_common()
-            if cause not in (CONVERGED, PENDING)
+            if cause not in (*SUCCESSES, PENDING)
         },
         "warnings": {"count": len(warned), "first": _point(sweep, warned[0], "warnings")}
         if len(warned)
@@ -98,7 +99,9 @@ def _point(sweep: Sweep, index: Any, column: str) -> Summary:
 
 
 def _verdict(summary: Summary) -> Blocks:
-    counts = [f"{summary[state]} {state}" for state in ("converged", "failed", "pending") if summary[state]]
+    counts = [
+        f"{summary[state]} {state}" for state in (*SUCCESSES, "failed", "pending") if summary.get(state)
+    ]
     what = f"{'unfinished ' if summary['pending'] else ''}sweep of {counted(summary['points'], 'point')}"
     yield text(f"{summary['name']}: {what}, {', '.join(counts)}", "bold")
     if summary["pending"]:
@@ -126,7 +129,7 @@ def _rows(sweep: Sweep) -> Blocks:
         answer = [number(sweep.table["cost"][index], 7), *(number(x[index]) for x in decisions.values())]
         in_full = [", ".join(map(number, times)) or "none", sweep.table["course"][index]]
         answer += [str(len(times))] if sweep.problem.has_exits else in_full
-        rest = answer if status == CONVERGED else [status, *[""] * (len(answer) - 1)]
+        rest = answer if status in SUCCESSES else [status, *[""] * (len(answer) - 1)]
         rows.append((*map(_value, sweep.plan.overrides(index).values()), *rest))
     yield heading("Points")
     headers = (*sweep.plan.points, cost_word(sweep.problem), *decisions)
@@ -134,7 +137,7 @@ def _rows(sweep: Sweep) -> Blocks:
 
 
 def _spread(sweep: Sweep, summary: Summary) -> Blocks:
-    if not summary["converged"]:
+    if not summary["cost"]:
         return
     ranges = [(cost_word(sweep.problem), summary["cost"]), *islice(summary["decisions"].items(), _MOST_ROWS)]
     ranges += islice(summary["switching_times"].items(), _MOST_ROWS)
@@ -143,7 +146,7 @@ def _spread(sweep: Sweep, summary: Summary) -> Blocks:
         for name, found in ranges
         if found
     ]
-    yield heading("Over the converged points")
+    yield heading(f"Over the {SIMULATED if sweep.policy else CONVERGED} points")
     yield table(("", "lowest", "median", "highest", "points"), "<>>>>", rows)
     ends = ("best", "worst") if sweep.problem.maximises else ("cheapest", "dearest")
     yield table(

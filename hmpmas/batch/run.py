@@ -42,10 +42,17 @@ def run_sweep(
     workers: Workers,
     timeout: float,
     on_point: Callable[[str], None] = lambda status: None,
-    solver: Solver = api.solve,
+    solver: Solver = api.by_its_method,
 ) -> None:
     plan = store.sweep.plan
-    job = Job(store.problem_text, store.sweep.trajectories, timeout, solver, tuple(store.tables.items()))
+    job = Job(
+        store.problem_text,
+        store.sweep.trajectories,
+        timeout,
+        solver,
+        tuple(store.tables.items()),
+        store.policy,
+    )
     waiting = (index for index in range(plan.count) if not store.table.is_settled(index))
     under_way: dict[Future[Outcome], int] = {}
     finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()

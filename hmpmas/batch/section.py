@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hmpmas.batch.plan import FORMS, SAMPLERS, Request, Varied, make_plan
 from hmpmas.batch.values import mistakes_at
 from hmpmas.problem.definition import Problem
-from hmpmas.problem.mistakes import Mistake, Report, describe, listing, quote, suggestion
+from hmpmas.problem.mistakes import Mistake, Origin, Report, describe, listing, quote, suggestion
 
 _LARGEST_SEED = 2**32 - 1
 
@@ -34,13 +36,23 @@ def make_request(problem: Problem, folder: Path, options: Mapping[str, Any]) -> 
     report = Report(problem.origin)
     request = _read_section(problem, folder, report)
     report.raise_mistakes()
-    given = {name: value for name, value in options.items() if value not in (None, (), [])}
+    given = {
+        name: value for name, value in options.items() if value is not None and (name != "vary" or len(value))
+    }
+    given |= {name: int(value) for name, value in given.items() if isinstance(value, np.integer)}
     if "vary" in given or "table" in given:
         request = Request(trajectories=request.trajectories)
     for name, value in given.items():
         with mistakes_at(f"--{name}"):
             _check_setting(name, value)
-    vary = [_varied(key, text, f"--vary {key}={text}") for key, text in given.pop("vary", ())]
+    if isinstance(asked := given.pop("vary", ()), list | tuple) and all(
+        isinstance(x, list | tuple) for x in asked
+    ):
+        vary = [_varied(key, text, f"--vary {key}={text}") for key, text in asked]
+    else:
+        with mistakes_at("vary"):
+            vary = _read_vary(asked, report := Report(Origin()))
+        report.raise_mistakes()
     return replace(request, vary=vary or request.vary, **given)
 
 
@@ -75,6 +87,9 @@ def _read_vary(entries: Any, report: Report) -> list[Varied]:
         )
     varied = []
     for key, values in entries.items():
+        values = (
+            list(values) if isinstance(values, Iterable) and not isinstance(values, str | Mapping) else values
+        )
         path, items = ("sweep", "vary", key), values if isinstance(values, list) else [values]
         if not items or any(isinstance(item, Mapping | list | None) for item in items):
             report.add(path, describe(values), f"a list of values, or {FORMS}")

@@ -28,6 +28,7 @@ from hmpmas.problem.definition import Problem
 from hmpmas.problem.loader import problem_text, with_overrides
 from hmpmas.result.files import write_failure_explained
 from hmpmas.result.hdf5 import new_file
+from hmpmas.simulation.policy import Policy
 from hmpmas.version import __version__
 
 IfExists = Literal["refuse", "resume", "overwrite"]
@@ -37,15 +38,25 @@ class Store:
     """An open sweep. Leaving its `with` block, normally or by Ctrl-C, brings the sweep file up to date."""
 
     def __init__(
-        self, path: Path, problem: Problem, plan: Plan, trajectories: bool, if_exists: IfExists
+        self,
+        path: Path,
+        problem: Problem,
+        plan: Plan,
+        trajectories: bool,
+        if_exists: IfExists,
+        policy: Policy | None = None,
     ) -> None:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not an ordinary file, which a sweep needs; choose another with -o")
         self.path, self.table = path, Table(problem, plan.points)
         self.problem_text = problem_text(problem)
-        self.tables = _tables(problem, plan)
+        self.tables, self.policy = _tables(problem, plan), policy
         fingerprint = _fingerprint(self.problem_text, self.tables, plan, trajectories)
-        self.sweep = Sweep(problem, plan, self.table.columns, trajectories, fingerprint, __version__)
+        followed = policy.digest().hex() if policy else ""
+        fingerprint += followed
+        self.sweep = Sweep(
+            problem, plan, self.table.columns, trajectories, fingerprint, __version__, path, followed
+        )
         self._draft: Draft | None = None
         self._is_new = False
         with ExitStack() as self._cleanup, write_failure_explained(self.path):
@@ -147,6 +158,8 @@ def _difference(old: Sweep, new: Sweep) -> str:
             return f"the points have changed: {key} at point {index} was {values[index]}, and is now {now}."
     if old.trajectories != new.trajectories:
         return f"it was started {'without' if old.trajectories else 'with'} --no-trajectories."
+    if old.policy != new.policy:
+        return f"it was started with {'another' if old.policy else 'no'} --policy."
     if old.hmpmas_version != new.hmpmas_version:
         return f"it was started by hmpmas {old.hmpmas_version}, and this is {new.hmpmas_version}."
     before, after = (problem_text(sweep.problem).splitlines() for sweep in (old, new))

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 import h5py
 import numpy as np
 
 from hmpmas.batch.journal import read_journal
+from hmpmas.batch.packing import unpack
 from hmpmas.batch.plan import Plan
 from hmpmas.batch.table import PENDING, SWITCH, Table, key_column, switch_columns
+from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem
 from hmpmas.problem.indexing.members import base_name
+from hmpmas.problem.loader import load_text
+from hmpmas.problem.tables.files import Files
 from hmpmas.result.datasets import (
     create_dataset,
     create_group,
@@ -25,12 +31,19 @@ from hmpmas.result.datasets import (
     text_array,
     write_columns,
 )
-from hmpmas.result.hdf5 import open_file, read_problem, write_header, write_tables
-from hmpmas.result.types import Array, Columns
+from hmpmas.result.hdf5 import open_file, read_group, read_problem, read_tables, write_header, write_tables
+from hmpmas.result.outputs import with_outputs
+from hmpmas.result.types import Array, Columns, Names, Result, names_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
+    """Its table is in memory. The points' results stay in its file until they are asked for."""
+
     problem: Problem
     plan: Plan
     table: Columns
@@ -38,6 +51,33 @@ class Sweep:
     # Of the problem, the points and the program: a journal belongs to the sweep with the same one.
     fingerprint: str
     hmpmas_version: str
+    path: Path = Path()
+    # A digest of the policy, if the points are simulations.
+    policy: str = ""
+
+    def __len__(self) -> int:
+        return self.plan.count
+
+    def __getitem__(self, point: int) -> Result:
+        return _read_point(self, range(len(self))[operator.index(point)])
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """The table, with the columns of `hmpmas export`."""
+        import pandas as pd
+
+        return pd.DataFrame(self.table)
+
+    def plot(self, panels: Names = (), title: str | None = None) -> Figure:
+        """As `hmpmas plot` draws it."""
+        from hmpmas.figures.sweep import sweep_figure
+
+        return sweep_figure(self, names_of(panels), title)
+
+    def __repr__(self) -> str:
+        from hmpmas.batch.report import print_sweep_summary
+        from hmpmas.result.terminal import printed
+
+        return printed(lambda console: print_sweep_summary(self, console))
 
     @property
     def switching_times(self) -> dict[str, Array]:
@@ -61,6 +101,7 @@ def write_frame(file: h5py.File, sweep: Sweep, problem_text: str, tables: Mappin
     plan = sweep.plan
     write_header(file, "sweep")
     set_attributes(file.id, {"name": sweep.problem.name, "fingerprint": sweep.fingerprint})
+    set_attributes(file.id, {"policy": sweep.policy} if sweep.policy else {})
     create_dataset(file.id, "problem", text_array(problem_text))
     write_tables(file, tables)
     group = create_group(file.id, "plan")
@@ -105,6 +146,23 @@ def read_sweep(path: str | PathLike[str]) -> Sweep:
     return replace(sweep, table=table.columns) if table else sweep
 
 
+def _read_point(sweep: Sweep, point: int) -> Result:
+    with open_file(sweep.path, "sweep") as file:
+        if file.attrs["fingerprint"] != sweep.fingerprint:
+            raise InputError(f"{sweep.path} now holds another sweep; read it again")
+        if f"points/{point}" in file:
+            return read_group(file[f"points/{point}"])
+        for index, outcome in read_journal(sweep.path, sweep.fingerprint):
+            if index == point and outcome.packed:
+                result, text = unpack(outcome.packed, sweep.problem)
+                problem = load_text(text, str(sweep.path), files=Files(None, read_tables(file)))
+                return with_outputs(replace(result, problem=problem))
+    why = f"its status is {sweep.table['status'][point]}. {sweep.table['message'][point]}".strip()
+    raise InputError(
+        f"point {point} has no result: {why if sweep.trajectories else 'this sweep kept only its table'}"
+    )
+
+
 def _read(file: h5py.File) -> Sweep:
     table = _read_columns(file["table"])
     sweep = Sweep(
@@ -114,6 +172,8 @@ def _read(file: h5py.File) -> Sweep:
         trajectories="points" in file,
         fingerprint=str(file.attrs["fingerprint"]),
         hmpmas_version=str(file.attrs["hmpmas_version"]),
+        path=Path(file.filename).absolute(),
+        policy=str(file.attrs.get("policy", "")),
     )
     for name in ("status", "cost", "course", *table):
         if table[name].shape != (sweep.plan.count,):

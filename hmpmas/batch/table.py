@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem, state_names
 from hmpmas.result.metrics import StateFigures, state_figures, with_totals
-from hmpmas.result.types import Columns, Result
+from hmpmas.result.types import SUCCESSES, Columns, Result
 
 Row = dict[str, str | float]
 
@@ -54,6 +54,10 @@ def switch_columns(problem: Problem, keys: Iterable[str], count: int = 0) -> dic
     return {name: f"actual.{name}" if name in varied else name for name in switches}
 
 
+def succeeded(statuses: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.isin(statuses, SUCCESSES)
+
+
 def failed_row(status: str, message: str) -> Row:
     return {"status": status, "message": message}
 
@@ -73,7 +77,7 @@ def result_row(result: Result, keys: Iterable[str]) -> Row:
     return {
         "status": result.status,
         "course": result.course,
-        "message": "" if result.converged else result.message,
+        "message": "" if result.status in SUCCESSES else result.message,
         "warnings": "\n".join(result.warnings),
         **{name: float(value) for name, value in numbers.items() if name not in varied},
     }

@@ -25,6 +25,7 @@ COMMANDS = {
     "example": "List the example problems, or print one.",
     "check": "Report the mistakes in a problem file.",
     "solve": "Find the cheapest policy for a problem.",
+    "simulate": "Run a given policy, or none.",
     "sweep": "Solve a problem at many parameter values.",
     "show": "Summarise a result or a sweep.",
     "verify": "Check a result by independent methods.",

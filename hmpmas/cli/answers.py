@@ -4,8 +4,40 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from hmpmas.cli.common import print_json, print_warning, stdout_console
-from hmpmas.result.types import Result
+import click
+
+from hmpmas.cli.common import NOT_CONVERGED, print_json, print_note, print_warning, stdout_console
+from hmpmas.result.files import check_output
+from hmpmas.result.types import SUCCESSES, Result
+from hmpmas.result.words import verdict
+
+
+class Destination:
+    """Where a result and its figure go. It is checked before any work."""
+
+    def __init__(self, output: Path, has_figure: bool, *inputs: Path) -> None:
+        from hmpmas.result.hdf5 import refuse_to_replace
+
+        stem = output.stem if output.suffix.lower() in (".h5", ".hdf5") else output.name
+        self._output, self._figure = output, output.parent / f"{stem}.png" if has_figure else None
+        check_output(output, *inputs)
+        refuse_to_replace(output, "sweep")
+        if self._figure:
+            check_output(self._figure, *inputs)
+
+    def deliver(self, result: Result, as_json: bool) -> None:
+        try:
+            result.save(self._output)
+        finally:
+            print_result(result, as_json)
+        print_note(f"Saved {self._output}")
+        if self._figure:
+            from hmpmas.figures.canvas import save
+
+            save(result.plot(), self._figure)
+            print_note(f"Saved {self._figure}")
+        if result.status not in SUCCESSES:
+            raise click.exceptions.Exit(NOT_CONVERGED)
 
 
 def print_result(result: Result, as_json: bool) -> None:
@@ -20,8 +52,8 @@ def print_result(result: Result, as_json: bool) -> None:
         print_summary(result, stdout_console())
     for warning in result.warnings:
         print_warning(warning)
-    if not result.converged:
-        print_warning(f"not converged ({result.status}). {result.message}")
+    if result.status not in SUCCESSES:
+        print_warning(f"{verdict(result)}. {result.message}")
 
 
 def print_sweep(file: Path, as_json: bool) -> None:

@@ -15,9 +15,8 @@ import click
 from hmpmas.api import load
 from hmpmas.errors import InputError, SystemFailure
 from hmpmas.problem.definition import Problem
-from hmpmas.problem.syntax import split_outside_brackets
-from hmpmas.result.files import check_writable
 from hmpmas.result.text import plain, strict
+from hmpmas.result.types import SUCCESSES, Result, names_of
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -47,7 +46,9 @@ def output_option(metavar: str, explanation: str) -> Callable[[Any], Any]:
 
 
 def split_pair(flag: str, pair: str, expected: str) -> tuple[str, str]:
-    key, _, value = (part.strip() for part in pair.rpartition("="))
+    # A phase's name may hold an equals sign, and so may a comparison in the value.
+    match = re.fullmatch(r"(.*)(?<![<>!=])=(?!=)(.*)", pair, re.DOTALL)
+    key, value = map(str.strip, match.groups() if match else pair.rpartition("=")[::2])
     if not key or not value:
         raise InputError(f"{flag}: found {pair!r}, expected {expected}")
     return key, value
@@ -74,15 +75,20 @@ set_option = click.option(
 )
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead.")
+plot_option = click.option("--plot", is_flag=True, help="Also draw the result, as a PNG beside it.")
+policy_option = click.option(
+    "--policy",
+    type=PATH,
+    metavar="RESULT.h5",
+    help="Simulate the controls, switches and decisions of this result.",
+)
 
 
 def names_option(flag: str, explanation: str) -> Callable[[Any], Any]:
     """An option that takes names with commas between, and may be repeated."""
 
     def split(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) -> list[str]:
-        return [
-            name.strip() for listed in lists for name in split_outside_brackets(listed, ",") if name.strip()
-        ]
+        return names_of(lists)
 
     return click.option(flag, multiple=True, metavar="A,B", callback=split, help=explanation)
 
@@ -97,20 +103,20 @@ def load_and_warn(file: Path, overrides: Mapping[str, str]) -> Problem:
     return problem
 
 
+def read_policy(path: Path | None) -> Result | None:
+    from hmpmas.result.hdf5 import read_result
+
+    result = read_result(path) if path else None
+    if result and result.status not in SUCCESSES:
+        print_warning(f"the policy in {path} is of a solve that did not converge ({result.status})")
+    return result
+
+
 def stdout_console() -> Console:
     """For answers. It reads no markup; pass users' text through `plain` for the control characters."""
-    return _console(stderr=False)
-
-
-def stderr_console() -> Console:
-    """For progress."""
-    return _console(stderr=True)
-
-
-def _console(stderr: bool) -> Console:
     from rich.console import Console
 
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    return Console(markup=False, emoji=False, highlight=False)
 
 
 def print_note(line: str) -> None:
@@ -151,11 +157,3 @@ def default_output(name: str, suffix: str = ".h5") -> Path:
     if _RESERVED_ON_WINDOWS.match(stem):
         stem = "_" + stem
     return Path("outputs") / (stem + suffix)
-
-
-def check_output(output: Path, *inputs: Path) -> None:
-    """Call before any work: makes the folder, and raises unless `output` can be written and is no input."""
-    check_writable(output)
-    for source in inputs:
-        if output.is_file() and source.exists() and output.samefile(source):
-            raise InputError(f"the output {output} would overwrite the input {source}; give another with -o")

@@ -7,10 +7,9 @@ from pathlib import Path
 
 import click
 
-from hmpmas.api import read
+from hmpmas.api import compare
 from hmpmas.cli.common import (
     PATH,
-    check_output,
     json_option,
     names_option,
     output_option,
@@ -22,9 +21,9 @@ from hmpmas.cli.common import (
 )
 from hmpmas.errors import InputError
 from hmpmas.figures.choices import checked_series, figure_format
-from hmpmas.result.comparison import comparison_tables
-from hmpmas.result.record import comparison_record
-from hmpmas.result.text import plain
+from hmpmas.result.comparison import print_comparison
+from hmpmas.result.files import check_output
+from hmpmas.result.types import SUCCESSES
 
 
 @click.command("compare")
@@ -34,7 +33,8 @@ from hmpmas.result.text import plain
     "--label", "labels", multiple=True, help="Once for each file, in order. The default is its name."
 )
 @names_option(
-    "--panels", "From states, costates, hamiltonian, controls and cost. The default is all but costates."
+    "--panels",
+    "From controls, states and cost, which are the default, definitions, flows, costates and hamiltonian.",
 )
 @series_option
 @click.option("--title", help="A title for the figure.")
@@ -58,28 +58,24 @@ def command(
     """
     if not output and (panels or title):
         raise InputError("--panels and --title are for the figure; name one with -o, such as -o compare.png")
-    results = {label: read(file) for label, file in zip(_labels(files, labels), files, strict=True)}
+    from hmpmas.result.hdf5 import read_result
+
+    results = {label: read_result(file) for label, file in zip(_labels(files, labels), files, strict=True)}
+    comparison = compare(results)
     checked_series(series, results.values())
     if output:
         figure_format(output)
         check_output(output, *files)
         from hmpmas.figures.canvas import save
-        from hmpmas.figures.comparison import comparison_figure
 
-        save(comparison_figure(results, panels, series, title), output)
+        save(comparison.plot(panels, series, title), output)
 
-    columns = {label: comparison_record(result) for label, result in results.items()}
     if as_json:
-        print_json(columns)
+        print_json(comparison.records)
     else:
-        console = stdout_console()
-        for table in comparison_tables(columns, series, console.width):
-            console.print(table)
-            console.print()
-        for label, result in results.items():
-            click.echo(plain(f"{label}: {result.course}"))
+        print_comparison(comparison, series, stdout_console())
     for label, result in results.items():
-        if not result.converged:
+        if result.status not in SUCCESSES:
             print_warning(
                 f"{label} did not converge ({result.status}); its numbers are only the best iterate's"
             )

@@ -8,6 +8,7 @@ import click
 
 from hmpmas.cli.common import PATH, load_and_warn, print_file, set_option
 from hmpmas.errors import InputError
+from hmpmas.problem.definition import refuse_rules
 
 
 @click.command("derive")
@@ -32,6 +33,7 @@ def command(file: Path, latex: bool, mermaid: bool, overrides: dict[str, str]) -
             "found both --latex and --mermaid, expected at most one; run the command once for each"
         )
     problem = load_and_warn(file, overrides)
+    refuse_rules(problem, "derive the conditions")
 
     from hmpmas.derive.conditions import derivation
     from hmpmas.derive.document import as_latex, as_text

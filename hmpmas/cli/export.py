@@ -7,25 +7,27 @@ from pathlib import Path
 import click
 
 from hmpmas.api import read
-from hmpmas.cli.common import PATH, check_output, output_option, print_file, print_warning
-from hmpmas.result.files import write_whole
+from hmpmas.cli.common import PATH, output_option, print_file, print_warning
+from hmpmas.errors import InputError
+from hmpmas.result.files import check_output, write_whole
 from hmpmas.result.spreadsheet import csv_bytes, result_columns
-from hmpmas.result.types import Columns
+from hmpmas.result.types import SUCCESSES, Columns, Result
 
 
 @click.command("export")
 @click.argument("file", type=PATH, metavar="RESULT.h5")
 @output_option("OUT.csv", "Where to write. [default: standard output]")
-def command(file: Path, output: Path | None) -> None:
+@click.option("--every", type=float, metavar="TIME", help="A row every so long, such as 1 for each day.")
+def command(file: Path, output: Path | None, every: float | None) -> None:
     """Write a result as CSV with a row per stored time, or a sweep's table with a row per point.
 
     \b
     Example:
-      hmpmas export outputs/workplace.h5 -o workplace.csv
+      hmpmas export outputs/workplace.h5 --every 1 -o workplace.csv
     """
     from hmpmas.result.hdf5 import refuse_to_replace
 
-    columns = _columns(file)
+    columns = _columns(file, every)
     if output is None:
         print_file(csv_bytes(columns))
         return
@@ -34,14 +36,12 @@ def command(file: Path, output: Path | None) -> None:
     write_whole(output, csv_bytes(columns))
 
 
-def _columns(file: Path) -> Columns:
-    from hmpmas.result.hdf5 import file_kind
-
-    if file_kind(file) == "sweep":
-        from hmpmas.batch.sweep_file import read_sweep
-
-        return read_sweep(file).table
-    result = read(file)
-    if not result.converged:
-        print_warning(f"{file} holds a solve that did not converge ({result.status})")
-    return result_columns(result)
+def _columns(file: Path, every: float | None) -> Columns:
+    found = read(file)
+    if not isinstance(found, Result):
+        if every is not None:
+            raise InputError("--every is for one result; a sweep's table has a row for each point")
+        return found.table
+    if found.status not in SUCCESSES:
+        print_warning(f"{file} holds a solve that did not converge ({found.status})")
+    return result_columns(found, every)

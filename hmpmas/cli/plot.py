@@ -7,10 +7,12 @@ from pathlib import Path
 import click
 
 from hmpmas.api import read
-from hmpmas.cli.common import PATH, check_output, names_option, output_option, print_warning, series_option
+from hmpmas.cli.common import PATH, names_option, output_option, print_warning, series_option
 from hmpmas.errors import InputError
 from hmpmas.figures.choices import figure_format
+from hmpmas.result.files import check_output
 from hmpmas.result.text import plain
+from hmpmas.result.types import SUCCESSES
 
 
 @click.command("plot")
@@ -18,7 +20,7 @@ from hmpmas.result.text import plain
 @output_option("FIG.png", "A .png, .pdf or .svg file. The default is a PNG beside FILE.")
 @names_option(
     "--panels",
-    "For a result: states, costates, hamiltonian, controls, cost (the default is these five), "
+    "For a result: controls, states, definitions, flows, cost, costates, hamiltonian, "
     "convergence, sensitivities. For a sweep: columns of its table, such as cost, t_s1, course, peak.I.",
 )
 @series_option
@@ -42,17 +44,9 @@ def command(file: Path, output: Path | None, panels: list[str], series: list[str
 
     from hmpmas.figures.canvas import save
 
-    if kind == "sweep":
-        from hmpmas.batch.sweep_file import read_sweep
-        from hmpmas.figures.sweep import sweep_figure
-
-        figure = sweep_figure(read_sweep(file), panels, title)
-    else:
-        from hmpmas.figures.result import result_figure
-
-        result = read(file)
-        if not result.converged:
-            print_warning(f"{file} did not converge ({result.status}), and the figure says so")
-        figure = result_figure(result, panels, series, title)
+    found = read(file)
+    if kind == "result" and found.status not in SUCCESSES:
+        print_warning(f"{file} did not converge ({found.status}), and the figure says so")
+    figure = found.plot(panels, series, title) if kind == "result" else found.plot(panels, title)
     save(figure, output)
     click.echo(f"Saved {plain(str(output))}")

@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import click
 
-from hmpmas.api import read, solve
-from hmpmas.cli.answers import print_result
+from hmpmas.api import solve
+from hmpmas.cli.answers import Destination
 from hmpmas.cli.common import (
-    NOT_CONVERGED,
     PATH,
-    check_output,
     default_output,
     json_option,
     load_and_warn,
     output_option,
+    plot_option,
     print_note,
     print_warning,
     set_option,
-    stderr_console,
 )
-from hmpmas.result.text import plain
 
 
 @click.command("solve")
@@ -38,7 +32,7 @@ from hmpmas.result.text import plain
     help="The Hybrid Minimum Principle (the default), or direct collocation with IPOPT.",
 )
 @json_option
-@click.option("--plot", is_flag=True, help="Also draw the result, as a PNG beside it.")
+@plot_option
 @click.option("--trace", is_flag=True, help="Print a line for each iteration, on standard error.")
 def command(
     file: Path,
@@ -59,61 +53,16 @@ def command(
       hmpmas example workplace > workplace.yaml
       hmpmas solve workplace.yaml --set beta_s=0.32 --plot
     """
-    problem = load_and_warn(file, overrides | ({"solver.method": method} if method else {}))
-    earlier = read(start) if start else None
-    output = output or default_output(problem.name)
-    figure = _beside(output) if plot else None
-    _check_outputs(file, output, figure)
+    from hmpmas.result.hdf5 import read_result
 
-    if not trace:
-        with _progress(problem.name) as progress:
-            result = solve(problem, start=earlier, progress=progress)
-    elif problem.settings.method == "direct":
+    problem = load_and_warn(file, overrides | ({"solver.method": method} if method else {}))
+    earlier = read_result(start) if start else None
+    destination = Destination(output or default_output(problem.name), plot, file)
+    if trace and problem.settings.method == "direct":
         print_warning(
             "--trace shows the iterations of the HMP method; the direct method gives only its progress"
         )
         result = solve(problem, start=earlier, progress=print_note)
     else:
-        result = solve(problem, start=earlier, trace=print_note)
-
-    try:
-        result.save(output)
-    finally:
-        print_result(result, as_json)
-    print_note(f"Saved {output}")
-    if figure:
-        from hmpmas.figures.canvas import save
-        from hmpmas.figures.result import result_figure
-
-        save(result_figure(result), figure)
-        print_note(f"Saved {figure}")
-    if not result.converged:
-        raise click.exceptions.Exit(NOT_CONVERGED)
-
-
-def _beside(output: Path) -> Path:
-    stem = output.stem if output.suffix.lower() in (".h5", ".hdf5") else output.name
-    return output.parent / f"{stem}.png"
-
-
-def _check_outputs(file: Path, output: Path, figure: Path | None) -> None:
-    from hmpmas.result.hdf5 import refuse_to_replace
-
-    check_output(output, file)
-    refuse_to_replace(output, "sweep")
-    if figure:
-        check_output(figure, file)
-
-
-@contextmanager
-def _progress(name: str) -> Iterator[Callable[[str], None] | None]:
-    """One line that changes in place, and only on a terminal: logs stay clean."""
-    if sys.stderr is None or not sys.stderr.isatty():
-        yield None
-        return
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
-    columns = SpinnerColumn("line"), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    with Progress(*columns, console=stderr_console(), transient=True, redirect_stdout=False) as display:
-        task = display.add_task(plain(f"Solving {name}"), total=None)
-        yield lambda line: display.update(task, description=plain(line))
+        result = solve(problem, start=earlier, trace=print_note if trace else None)
+    destination.deliver(result, as_json)

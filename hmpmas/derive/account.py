@@ -63,7 +63,9 @@ def account(problem: Problem) -> Iterator[str]:
         yield plain(f"phase {index + 1}, {phase.name}: {_ending(problem, index)}")
         yield from _row("exits", list(_exits(problem, index)))
         yield from _row("states", [_general(problem, name) for name in by_base_name(phase.states)])
-        yield from _row("controls", _bounds(problem, phase.controls, phase.periods) or ["none"])
+        chosen = {name: bounds for name, bounds in phase.controls.items() if name not in phase.rules}
+        ruled = [f"{name} as it is set" for name in by_base_name(phase.rules)]
+        yield from _row("controls", [*_bounds(problem, chosen, phase.periods), *ruled] or ["none"])
         yield from _row(
             "parameters", _parameters(problem, problem.document["phases"][index], f"{phase.name}.")
         )

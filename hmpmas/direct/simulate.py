@@ -119,6 +119,8 @@ class Simulator:
     sizes: Sizes | None = None
     # For a first guess on unstable modes: states that have grown by this factor in a phase stay where they are.
     ceiling: float = np.inf
+    # Of the cost and of each integral, in place of those of `sizes`.
+    sum_sizes: Array | None = None
 
     def run(self, plans: Sequence[Plan], first: int = 0, entry: Points | None = None) -> Run:
         """From the start of the problem, or from the `entry` of phase `first`. `plans` covers every phase."""
@@ -129,7 +131,7 @@ class Simulator:
         for k in range(first, len(model.phases)):
             phase = model.phases[k]
             entry_costs.append(float(sums[0]))
-            stretch = self._phase(k, plans[k], t, x)
+            stretch = self.phase(k, plans[k], t, x, self._scheduled_end(k, plans[k], t))
             stretches.append(stretch)
             t, reached = stretch.end, stretch.path(np.array([stretch.end]))[0]
             sums += reached[len(x) :]
@@ -144,12 +146,13 @@ class Simulator:
             raise SimulationError(f"the cost is not finite at t = {model.origin + t:g}")
         return Run(stretches, entry_costs, terminal, float(sums[0]) + terminal, totals)
 
-    def _phase(self, k: int, plan: Plan, start: float, x: Array) -> Stretch:
+    def phase(self, k: int, plan: Plan, start: float, x: Array, scheduled: tuple[float, Ending]) -> Stretch:
+        """To the `scheduled` end, unless its guard comes first."""
         phase = self.model.phases[k]
         if not np.isfinite(x).all():
             raise SimulationError(f"the states are not finite on entering {phase.definition.name}")
         entry = np.concatenate([x, np.zeros(1 + self.model.integrals)])
-        stretch = Stretch(phase, plan, start, entry, *self._scheduled_end(k, plan, start))
+        stretch = Stretch(phase, plan, start, entry, *scheduled)
         watched = phase.has_guard and plan.forced in (None, Ending.GUARD)
         if watched and self._met_on_entry(k, start, x):
             if plan.forced is None:
@@ -237,7 +240,7 @@ class Simulator:
             states = np.full(len(x), np.abs(x).max() or 1.0)
         else:
             states = self.sizes.states[k]
-        sums = np.full(1 + self.model.integrals, 1e100)
+        sums = np.full(1 + self.model.integrals, 1e100) if self.sum_sizes is None else 1e-2 * self.sum_sizes
         if self.sizes is not None:
             sums = 1e-2 * np.append(self.sizes.cost, self.sizes.run_constraints[: self.model.integrals])
         floor = 1e-4 * np.where(x == 0, states, np.clip(np.abs(x), 1e-4 * states, states))

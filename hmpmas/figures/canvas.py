@@ -34,6 +34,7 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#5
 DASHES: tuple[Any, ...] = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1.2, 1.2)))
 INK, GREY, FAINT, ALARM = "#222222", "#777777", "#D0D0D0", "#B00020"
 
+_SCREEN_DPI = 120
 _LEGEND_ROW = 0.165
 _WIDEST_LEGEND = 2.4
 _STYLE: dict[Any, Any] = {
@@ -85,6 +86,18 @@ def styled() -> Iterator[None]:
         yield
 
 
+class Page(Figure):
+    """It keeps our style wherever it is saved, and shows itself in a notebook without pyplot."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with styled():
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=_SCREEN_DPI)
+        return image.getvalue()
+
+
 def page(
     heights: Sequence[float], title: str, notes: Sequence[tuple[str, str]]
 ) -> tuple[Figure, list[SubplotSpec]]:
@@ -93,7 +106,7 @@ def page(
     lines += [(words(note, 330, wrap=112), colour, SMALL + 0.5) for note, colour in notes]
     spaces = [(text.count("\n") + 1) * size * 1.35 / 72 + 0.02 for text, _, size in lines]
     height = sum(heights) + sum(spaces) + 0.1 * len(heights) + 0.45
-    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    figure = Page(figsize=(WIDTH, height), layout="constrained")
     top = height - 0.06
     for (text, colour, size), space in zip(lines, spaces, strict=True):
         figure.text(0.5, top / height, text, color=colour, size=size, ha="center", va="top")
@@ -110,7 +123,6 @@ def settle(figure: Figure) -> None:
     figure.set_layout_engine("none")
 
 
-@styled()
 def save(figure: Figure, path: str | PathLike[str]) -> None:
     suffix = figure_format(path)
     content = io.BytesIO()

@@ -33,8 +33,10 @@ def checked(what: str, asked: Sequence[str], known: Collection[str]) -> list[str
 
 
 def checked_series(asked: Sequence[str], results: Iterable[Result]) -> list[str]:
-    """Each must be a state or a control of one of the results."""
-    names = (name for run in results for name in (*state_names(run.problem), *control_names(run.problem)))
-    members = list(names)
-    asked = [re.sub(r", +(?=[^\"]*$)", ",", name) for name in asked]
+    """Each must be a state, a control, a definition or a flow of one of the results."""
+    members = []
+    for run in results if asked else ():
+        members += [*state_names(run.problem), *control_names(run.problem)]
+        members += [name for phase in run.phases.values() for name in (*phase.definitions, *phase.flows)]
+    asked = [re.sub(r" *-> *", "->", re.sub(r", +(?=[^\"]*$)", ",", name)) for name in asked]
     return checked("series", asked, dict.fromkeys([*map(base_name, members), *members]))

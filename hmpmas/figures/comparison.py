@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,17 +13,28 @@ from matplotlib.lines import Line2D
 from hmpmas.errors import InputError
 from hmpmas.figures import canvas, curves
 from hmpmas.figures.canvas import ALARM, DASHES, GREY, INK, PALETTE, SMALL, WIDTH, Panel
+from hmpmas.figures.chart import STAR, star_total
 from hmpmas.figures.choices import checked, checked_series
 from hmpmas.figures.curves import Pieces
 from hmpmas.figures.labels import axis_symbol, costate_symbol, inches, words
-from hmpmas.figures.result import MAIN_PANELS, STAR, share_time, star_total
+from hmpmas.figures.result import MAIN_PANELS, share_time
+from hmpmas.figures.thresholds import thresholds
 from hmpmas.problem.indexing.members import base_name
-from hmpmas.result.types import Result
+from hmpmas.result.outputs import KINDS
+from hmpmas.result.types import SUCCESSES, Result
 from hmpmas.result.visits import phase_indices, phase_of
 
-_DEFAULT_PANELS = ("states", "hamiltonian", "controls", "cost")
+_DEFAULT_PANELS = ("controls", "states", *KINDS, "cost")
 _MOST_SERIES = 4
 _ROW = 0.18
+
+
+class _Overlay(NamedTuple):
+    kind: str
+    label: str
+    # Each run's curve, which is empty if the run lacks it.
+    pieces: list[Pieces]
+    levels: Mapping[str, Pieces]
 
 
 @canvas.styled()
@@ -33,24 +44,26 @@ def comparison_figure(
     series: Sequence[str] = (),
     title: str | None = None,
 ) -> Figure:
-    """`results` is by label. Each of the `series` (states and controls) gets a panel."""
+    """`results` is by label. Each of the `series` gets a panel."""
     runs = list(results.values())
     asked = checked("panel", panels, MAIN_PANELS) or list(_DEFAULT_PANELS)
     series = checked_series(series, runs)
-    charts = [chart for name in asked for chart in _charts(name, runs, series)]
+    # Unless their panel is asked for, definitions and flows are drawn only by name.
+    charts = [chart for name in asked for chart in _charts(name, runs, series, name in KINDS and not panels)]
+    charts = [chart for chart in charts if any(chart.pieces)]
     if not charts:
         raise InputError(f"these results have nothing to draw for: {', '.join(asked)}; choose other panels")
 
     labels = [words(label, 28) for label in results]
     height = max(0.65, min(2.4, 6.0 / len(charts)))
-    rows = [Panel(height, functools.partial(_draw_chart, runs, *chart)) for chart in charts]
+    rows = [Panel(height, functools.partial(_draw_chart, runs, chart)) for chart in charts]
     has_phases = any(len(run.problem.phases) > 1 for run in runs)
     if has_phases:
         rows.insert(0, Panel(_ROW * len(runs), functools.partial(_draw_phases, runs, labels)))
     over_time = len(rows)
     if "cost" in asked:
         rows.append(Panel(_ROW * len(runs) + 0.15, functools.partial(_draw_totals, runs, labels)))
-    doubtful = [f"{label} ({run.status})" for label, run in results.items() if not run.converged]
+    doubtful = [f"{label} ({run.status})" for label, run in results.items() if run.status not in SUCCESSES]
     notes = [(f"Not converged: {', '.join(doubtful)}", ALARM)] if doubtful else []
     figure, slots = canvas.page([row.inches for row in rows], title or "", notes)
     all_axes = [figure.add_subplot(slot) for slot in slots]
@@ -72,18 +85,14 @@ def _style(index: int) -> dict[str, Any]:
     return {"color": PALETTE[index % len(PALETTE)], "linestyle": dashes}
 
 
-def _charts(kind: str, runs: Sequence[Result], series: Sequence[str]) -> list[tuple[str, str, list[Pieces]]]:
-    """For each panel its kind, its label, and every run's curve, which is empty if the run lacks it."""
+def _charts(kind: str, runs: Sequence[Result], series: Sequence[str], only_named: bool) -> list[_Overlay]:
+    if only_named and not series:
+        return []
     if kind == "hamiltonian":
-        return [(kind, "Hamiltonian", [curves.hamiltonian_pieces(run) for run in runs])]
+        return [_Overlay(kind, "Hamiltonian", [curves.hamiltonian_pieces(run) for run in runs], {})]
     if kind == "cost":
-        return [
-            (
-                kind,
-                "earned reward" if _are_rewards(runs) else "incurred cost",
-                [curves.cost_pieces(run) for run in runs],
-            )
-        ]
+        label = "earned reward" if _are_rewards(runs) else "incurred cost"
+        return [_Overlay(kind, label, [curves.cost_pieces(run) for run in runs], {})]
     found = [
         curves.named_pieces(run.phases.values() if kind == "states" else curves.lasting(run), kind)
         for run in runs
@@ -91,20 +100,40 @@ def _charts(kind: str, runs: Sequence[Result], series: Sequence[str]) -> list[tu
     present = list(dict.fromkeys(name for pieces in found for name in pieces))
     of_note = (
         present
-        if kind == "controls"
+        if kind in ("controls", *KINDS)
         else [name for run in runs for name in curves.states_of_note(run.problem)]
     )
     overall = {base_name(name): curves.overall(name, kind) for name in present}
     chosen = [name for name in (overall.get(name, name) for name in series) if name in present]
     noted = dict.fromkeys(curves.overall(name, kind) for name in of_note)
-    chosen = chosen or [name for name in noted if name in present][:_MOST_SERIES]
+    chosen = chosen or [name for name in noted if name in present][: 0 if only_named else _MOST_SERIES]
     spell = costate_symbol if kind == "costates" else axis_symbol
-    return [(kind, spell(name), [pieces.get(name, []) for pieces in found]) for name in chosen]
+    levels = _shared_levels(runs) if kind == "states" else {}
+    return [
+        _Overlay(kind, spell(name), [x.get(name, []) for x in found], levels.get(name, {})) for name in chosen
+    ]
 
 
-def _draw_chart(
-    runs: Sequence[Result], kind: str, label: str, all_pieces: Sequence[Pieces], axes: Axes
-) -> None:
+def _shared_levels(runs: Sequence[Result]) -> dict[str, dict[str, Pieces]]:
+    """By state: the caps and thresholds that every run has."""
+    first, *others = ({(item.subject, item.label): item.right for item in thresholds(run)} for run in runs)
+    levels: dict[str, dict[str, Pieces]] = {}
+    for (subject, label), pieces in first.items():
+        if all((subject, label) in other for other in others):
+            levels.setdefault(subject, {})[label] = pieces
+    return levels
+
+
+def _draw_chart(runs: Sequence[Result], chart: _Overlay, axes: Axes) -> None:
+    kind, label, all_pieces, levels = chart
+    styles: list[dict[str, Any]] = [
+        {"color": GREY, "linewidth": 0.8, "linestyle": dashes} for dashes in DASHES[1:]
+    ]
+    for pieces, style in zip(levels.values(), styles, strict=False):
+        curves.draw_pieces(axes, pieces, style)
+    canvas.side_legend(
+        axes, [(Line2D([], [], **style), text) for text, style in zip(levels, styles, strict=False)]
+    )
     drawn = [
         (run, pieces, _style(index))
         for index, (run, pieces) in enumerate(zip(runs, all_pieces, strict=True))

@@ -15,14 +15,16 @@ from matplotlib.lines import Line2D
 
 from hmpmas.figures.canvas import FAINT, PALETTE, drawable, extent, nth_style
 from hmpmas.problem.definition import Autonomous, Problem, exits_of, state_names
-from hmpmas.problem.expression import Expression, State, walk
+from hmpmas.problem.expression import Expression, Parameter, State, walk
 from hmpmas.problem.indexing.members import base_name, by_base_name
 from hmpmas.result.types import Array, PhaseResult, Result
+from hmpmas.result.visits import as_run
 
 # Times and values, a pair for each phase that has the series.
 Pieces = list[tuple[Array, Array]]
 
 MOST_NAMED = 12
+_SUMMED = ("states", "flows")
 # A step smaller than this share of the axis is not marked as a jump.
 _VISIBLE_JUMP = 0.004
 # A constraint's arc has more masses than this, none farther apart than this many times the nearest two.
@@ -59,12 +61,25 @@ class Family:
 
 def states_of_note(problem: Problem) -> list[str]:
     """Those that guards and path constraints watch, or else those that are paid for, or else all."""
-    phases = problem.phases
-    triggers = [way.trigger for index in range(len(phases)) for way in exits_of(problem, index)]
+    return _watched(problem) or _paid_for(problem) or state_names(problem)
+
+
+def states_that_count(problem: Problem) -> list[str]:
+    """All that stand in a guard, a constraint or a cost, or else all."""
+    in_totals = _states_in(term for phase in problem.phases for term in phase.run_terms.values())
+    return list(dict.fromkeys([*_watched(problem), *_paid_for(problem), *in_totals])) or state_names(problem)
+
+
+def _watched(problem: Problem) -> list[str]:
+    triggers = [way.trigger for index in range(len(problem.phases)) for way in exits_of(problem, index)]
     watched = [trigger.guard.left for trigger in triggers if isinstance(trigger, Autonomous)]
-    watched += [condition.left for phase in phases for condition in phase.path_constraints.values()]
-    paid_for = [cost for phase in phases for cost in (phase.cost, phase.terminal_cost)]
-    return _states_in(watched) or _states_in(paid_for) or state_names(problem)
+    return _states_in(
+        [*watched, *(x.left for phase in problem.phases for x in phase.path_constraints.values())]
+    )
+
+
+def _paid_for(problem: Problem) -> list[str]:
+    return _states_in(cost for phase in problem.phases for cost in (phase.cost, phase.terminal_cost))
 
 
 def _states_in(expressions: Iterable[Expression]) -> list[str]:
@@ -115,7 +130,7 @@ def lasting(result: Result) -> list[PhaseResult]:
 
 
 def named_pieces(phases: Iterable[PhaseResult], kind: str) -> dict[str, Pieces]:
-    """`kind` is states, controls or costates. Besides its members, a name has the series that `overall` names."""
+    """`kind` is a field of theirs, such as states. Besides its members, a name has the series that `overall` names."""
     found: dict[str, Pieces] = {}
     for phase in phases:
         for name, values in getattr(phase, kind).items():
@@ -123,14 +138,14 @@ def named_pieces(phases: Iterable[PhaseResult], kind: str) -> dict[str, Pieces]:
         for name, members in by_base_name(getattr(phase, kind)).items():
             if members != [name]:
                 total = np.sum([found[member][-1][1] for member in members], axis=0)
-                whole = drawable(total if kind == "states" else total / len(members))
+                whole = drawable(total if kind in _SUMMED else total / len(members))
                 found.setdefault(overall(members[0], kind), []).append((phase.t, whole))
     return found
 
 
 def overall(member: str, kind: str) -> str:
-    """The total of a state's members, or the mean of a control's or a costate's."""
-    return f"{'sum' if kind == 'states' else 'mean'}({base_name(member)})" if "[" in member else member
+    """The total of the members of a state or a flow, or else their mean."""
+    return f"{'sum' if kind in _SUMMED else 'mean'}({base_name(member)})" if "[" in member else member
 
 
 def state_pieces(result: Result) -> dict[str, Pieces]:
@@ -141,12 +156,26 @@ def state_pieces(result: Result) -> dict[str, Pieces]:
     return {name: pieces for name, pieces in named_pieces(phases, "states").items() if name in kept}
 
 
+def setting_pieces(result: Result) -> dict[str, Pieces]:
+    """The parameters that act on the states and change with the phase. Without controls, they are the policy."""
+    problem = as_run(result)
+    own = {key.rpartition(".")[2] for key in problem.parameters if "." in key}
+    found: dict[str, Pieces] = {}
+    for phase, run in zip(problem.phases, result.phases.values(), strict=False):
+        nodes = walk(phase.rates.values(), into_parameters=True) if run.end > run.start else ()
+        for name, value in {
+            x.name: x.value for x in nodes if isinstance(x, Parameter) and x.name in own
+        }.items():
+            found.setdefault(name, []).append((run.t[[0, -1]], drawable([value, value])))
+    return {name: pieces for name, pieces in found.items() if len({values[0] for _, values in pieces}) > 1}
+
+
 def cost_pieces(result: Result) -> Pieces:
     return [(phase.t, drawable(phase.cost)) for phase in result.phases.values()]
 
 
 def hamiltonian_pieces(result: Result) -> Pieces:
-    return [(phase.t, drawable(_without_teeth(phase))) for phase in lasting(result)]
+    return [(phase.t, drawable(_without_teeth(phase))) for phase in lasting(result) if phase.costates]
 
 
 def _without_teeth(phase: PhaseResult) -> Array:
@@ -166,7 +195,7 @@ def hamiltonian_scale(result: Result) -> float:
     """A change in the Hamiltonian well below this is noise."""
     duration = result.problem.end.value - result.problem.start.value
     return max(
-        abs(result.cost) / duration, *(abs(end) for _, h in hamiltonian_pieces(result) for end in extent(h))
+        [abs(result.cost) / duration, *(abs(x) for _, h in hamiltonian_pieces(result) for x in extent(h))]
     )
 
 

@@ -4,62 +4,54 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from hmpmas.errors import InputError
 from hmpmas.figures import canvas, curves
-from hmpmas.figures.canvas import ALARM, DASHES, FAINT, GREY, INK, PALETTE, Panel, extent
+from hmpmas.figures.canvas import ALARM, GREY, INK, PALETTE
+from hmpmas.figures.chart import Chart
 from hmpmas.figures.choices import checked, checked_series
 from hmpmas.figures.curves import Family, Pieces
 from hmpmas.figures.dates import date_ticks, has_dates
 from hmpmas.figures.diagnostics import convergence_panels, sensitivity_panels
 from hmpmas.figures.heat_map import HeatMap
 from hmpmas.figures.labels import axis_symbol, costate_symbol, symbol, time_label, words
-from hmpmas.figures.phases import PhaseStrip, shade_visits
+from hmpmas.figures.phases import PhaseStrip
 from hmpmas.figures.thresholds import thresholds
 from hmpmas.problem.definition import control_names, state_names
 from hmpmas.problem.indexing.members import base_name, by_base_name, split_member, unquoted
 from hmpmas.result.metrics import not_reached, with_totals
+from hmpmas.result.outputs import KINDS, indexing_with_flows
 from hmpmas.result.text import number
-from hmpmas.result.types import Result
+from hmpmas.result.types import SIMULATED, SUCCESSES, Result
 from hmpmas.result.visits import as_run
 from hmpmas.result.words import cost_word
 
-MAIN_PANELS = ("states", "costates", "hamiltonian", "controls", "cost")
-
-STAR: dict[str, Any] = {"marker": "*", "markersize": 9, "markeredgewidth": 0, "linestyle": "none"}
+MAIN_PANELS = ("controls", "states", "definitions", "flows", "cost", "costates", "hamiltonian")
 
 # Inches: a few panels grow to fill this.
 _LEAST_HEIGHT = 3.6
-_MOST_CONTROL_PANELS = 6
-_MOST_THRESHOLDS, _MOST_LEVELS, _MOST_DECISIONS = 3, 6, 4
-_LEVEL_DASHES = [*DASHES[1:4], (0, (9, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)), (0, (2, 4))]
+_MOST_CONTROL_PANELS, _MOST_SETTINGS, _MOST_OUTPUTS = 6, 3, 8
+_MOST_THRESHOLDS, _MOST_DECISIONS = 3, 4
 # Unless they are asked for, so many states are drawn member by member.
 _MOST_IN_DETAIL = 2
-# A bound or threshold is left off the axis if it would squeeze the curves by more than this.
-_FURTHEST_LEVEL = 25
 
 
 @canvas.styled()
 def result_figure(
     result: Result, panels: Sequence[str] = (), series: Sequence[str] = (), title: str | None = None
 ) -> Figure:
-    """`panels` and `series` (states and controls) choose what is drawn. An empty `title` leaves it out."""
+    """`panels` and `series` choose what is drawn. An empty `title` leaves it out."""
     problem = result.problem
     asked = checked("panel", panels, [*_OVER_TIME, *_OTHER])
     series = checked_series(series, [result])
-    # With only a terminal cost, the incurred cost is a line at 0.
-    incurs = any(phase.cost.any() for phase in result.phases.values())
-    wanted = asked or [name for name in MAIN_PANELS if incurs or name != "cost"]
-    made = {name: list(_OVER_TIME[name](result, series)) for name in wanted if name in _OVER_TIME}
-    charts = [chart for group in made.values() for chart in group]
+    made = {name: list(_OVER_TIME[name](result, series)) for name in asked if name in _OVER_TIME}
+    charts = [chart for group in made.values() for chart in group] if asked else list(_answer(result, series))
     stretch = min(2.4, max(1.0, _LEAST_HEIGHT / sum(chart.inches for chart in charts))) if charts else 1.0
     over_time = [replace(chart, inches=stretch * chart.inches).panel(result) for chart in charts]
     others = {name: _OTHER[name](result) for name in asked if name in _OTHER}
@@ -82,6 +74,21 @@ def result_figure(
     return figure
 
 
+def _answer(result: Result, series: Sequence[str]) -> Iterator[Chart | HeatMap]:
+    """The policy, then the states that count, and what it all costs."""
+    problem = result.problem
+    yield from _controls(result, series) if control_names(problem) else _settings(result)
+    is_chosen = not set(series).isdisjoint(with_totals(state_names(problem)))
+    yield from _states(
+        result, series if is_chosen else list(by_base_name(curves.states_that_count(problem))), is_chosen
+    )
+    for kind in KINDS if series else ():
+        yield from _outputs(kind, result, series, only_named=True)
+    # With only a terminal cost, the incurred cost is a line at 0.
+    if any(phase.cost.any() for phase in result.phases.values()):
+        yield from _cost(result, series)
+
+
 def share_time(all_axes: Sequence[Axes], results: Sequence[Result]) -> None:
     """One time axis, labelled under the last of `all_axes`."""
     start = min(result.problem.start.value for result in results)
@@ -102,9 +109,11 @@ def share_time(all_axes: Sequence[Axes], results: Sequence[Result]) -> None:
 def _notes(result: Result, empty: Sequence[str]) -> list[tuple[str, str]]:
     notes = (
         []
-        if result.converged
+        if result.status in SUCCESSES
         else [(f"Not converged ({result.status}): this is only the best iterate.", ALARM)]
     )
+    if result.status == SIMULATED:
+        notes.append(("Simulated: nothing was optimised, and constraints were not imposed.", GREY))
     if 0 < len(result.decisions) <= _MOST_DECISIONS:
         notes.append(
             (", ".join(f"{name} = {number(value)}" for name, value in result.decisions.items()), INK)
@@ -114,95 +123,6 @@ def _notes(result: Result, empty: Sequence[str]) -> list[tuple[str, str]]:
     if empty:
         notes.append((f"Nothing to draw for: {', '.join(empty)}", GREY))
     return notes
-
-
-@dataclass
-class _Chart:
-    """What one panel over time holds."""
-
-    label: str
-    inches: float
-    members: Sequence[Family]
-    series: Mapping[str, Pieces]
-    # How a series is named in the legend; None if the axis label says it all.
-    spell: Callable[[str], str] | None = None
-    # Bounds and thresholds, by label.
-    levels: Mapping[str, Pieces] = field(default_factory=dict)
-    least_span: float = 0.0
-    # The total cost, to be starred.
-    star: float | None = None
-
-    def panel(self, result: Result) -> Panel:
-        near, far = self._split_levels()
-        entries: list[tuple[Artist, str]] = [
-            (family.handle(), family.label(self.spell)) for family in self.members if self.spell
-        ]
-        styles: dict[str, dict[str, Any]] = {
-            label: {
-                "color": GREY,
-                "linewidth": 0.8,
-                "linestyle": _LEVEL_DASHES[index % _MOST_LEVELS],
-                "zorder": 1.8,
-            }
-            for index, label in enumerate(near)
-        }
-        entries += [(Line2D([], [], **styles[label]), label) for label in list(near)[:_MOST_LEVELS]]
-        entries += [
-            (Line2D([], [], linestyle="none"), f"{label} (off scale)") for label in far[:_MOST_THRESHOLDS]
-        ]
-        if self.star is not None:
-            entries.append((Line2D([], [], **STAR, color=INK), f"total {cost_word(result.problem)}"))
-
-        def draw(axes: Axes) -> None:
-            for label, pieces in near.items():
-                curves.draw_pieces(axes, pieces, styles[label])
-            self._draw_series(axes, result)
-            canvas.side_legend(axes, entries)
-
-        return Panel(max(self.inches, canvas.legend_inches([label for _, label in entries])), draw)
-
-    def _split_levels(self) -> tuple[dict[str, Pieces], list[str]]:
-        """The levels to draw, and labels for those that would squash the curves."""
-        shown = [
-            values for family in self.members for name in family.names for _, values in self.series[name]
-        ]
-        low, high = extent(np.concatenate(shown))
-        room = _FURTHEST_LEVEL * max(high - low, 0.2 * abs(high))
-        near: dict[str, Pieces] = {}
-        far = []
-        for label, pieces in self.levels.items():
-            for t, values in pieces:
-                lowest, highest = extent([low, high, *values])
-                is_all_but_zero = room < 1e-6 * min(1.0, highest - lowest)
-                if highest - lowest <= room or is_all_but_zero:
-                    near.setdefault(label, []).append((t, values))
-                else:
-                    far.append(f"bound {values[0]:.4g}" if label == "bounds" else label)
-        return near, list(dict.fromkeys(far))
-
-    def _draw_series(self, axes: Axes, result: Result) -> None:
-        styled = [
-            (self.series[name], family.member_style(name)) for family in self.members for name in family.names
-        ]
-        for pieces, style in styled:
-            curves.draw_pieces(axes, pieces, style)
-        if self.star is not None:
-            star_total(axes, result, INK)
-        canvas.widen(axes, self.least_span)
-        for pieces, style in styled:
-            curves.mark_jumps(axes, pieces, style, (result.problem.start.value, result.final_time))
-        shade_visits(axes, result)
-        for time in () if result.problem.has_exits else set(result.switching_times):
-            axes.axvline(time, color=FAINT, linewidth=0.7, zorder=0.6)
-        axes.set_ylabel(self.label)
-        canvas.number_ticks(axes.yaxis, 5 if self.inches > 0.8 else 3)
-
-
-def star_total(axes: Axes, result: Result, colour: str) -> None:
-    """The terminal cost as a last jump, up to a star."""
-    time, ends = result.final_time, canvas.drawable([result.cost - result.terminal_cost, result.cost])
-    axes.plot([time, time], ends, color=colour, linestyle=(0, (1, 1.3)), linewidth=0.9, clip_on=False)
-    axes.plot([time], ends[1:], **STAR, color=colour, clip_on=False, zorder=4)
 
 
 def _state_families(result: Result, present: Mapping[str, Pieces], series: Sequence[str]) -> list[Family]:
@@ -218,15 +138,16 @@ def _state_families(result: Result, present: Mapping[str, Pieces], series: Seque
 
 def _by_member(
     result: Result, name: str, label: str, pieces: Mapping[str, Pieces], levels: Mapping[str, Pieces]
-) -> _Chart | HeatMap:
+) -> Chart | HeatMap:
     """A line for each of a few members, and a heat map of many."""
-    members = result.problem.indexing.members(name)
+    indexing = indexing_with_flows(result.problem)
+    members = indexing.members(name)
     own = {", ".join(map(unquoted, split_member(member)[1])): pieces[member] for member in members}
     if len(own) > len(PALETTE):
         return HeatMap(label, own)
-    group = result.problem.indexing.shapes[name][0]
+    group = indexing.shapes[name][0]
     lines = [Family((member,), canvas.nth_style(index)) for index, member in enumerate(own)]
-    return _Chart(
+    return Chart(
         label,
         0.8,
         lines,
@@ -245,7 +166,7 @@ def _states_in_detail(result: Result, pieces: Mapping[str, Pieces], series: Sequ
     return (noted or list(present))[:_MOST_IN_DETAIL]
 
 
-def _states(result: Result, series: Sequence[str]) -> Iterator[_Chart | HeatMap]:
+def _states(result: Result, series: Sequence[str], all_in_detail: bool = True) -> Iterator[Chart | HeatMap]:
     pieces = curves.state_pieces(result)
     watched = thresholds(result)
     for item in watched:
@@ -254,10 +175,11 @@ def _states(result: Result, series: Sequence[str]) -> Iterator[_Chart | HeatMap]
     for index, members in enumerate(groups):
         names = {name for family in members for name in family.names}
         levels = {item.label: item.right for item in watched if item.subject in names}
-        label = "smaller\nstates" if index else "states"
-        yield _Chart(label, 1.1 if index < 2 else 0.8, members, pieces, symbol, levels)
+        label = axis_symbol(*names) if len(names) == 1 else "smaller\nstates" if index else "states"
+        yield Chart(label, 1.1 if index < 2 else 0.8, members, pieces, symbol, levels)
     yield from (
-        _by_member(result, x, axis_symbol(x), pieces, {}) for x in _states_in_detail(result, pieces, series)
+        _by_member(result, x, axis_symbol(x), pieces, {})
+        for x in _states_in_detail(result, pieces, series if all_in_detail else ())
     )
     subjects = list(dict.fromkeys(item.subject for item in watched if not item.is_series))
     for subject in subjects[:_MOST_THRESHOLDS]:
@@ -265,10 +187,10 @@ def _states(result: Result, series: Sequence[str]) -> Iterator[_Chart | HeatMap]
         left = list({t[0]: (t, values) for item in items for t, values in item.left}.values())
         levels = {item.label: item.right for item in items}
         left.sort(key=lambda piece: piece[0][0])
-        yield _Chart("threshold", 0.7, [_inked(subject)], {subject: left}, symbol, levels)
+        yield Chart("threshold", 0.7, [_inked(subject)], {subject: left}, symbol, levels)
 
 
-def _costates(result: Result, series: Sequence[str]) -> Iterator[_Chart | HeatMap]:
+def _costates(result: Result, series: Sequence[str]) -> Iterator[Chart | HeatMap]:
     pieces = curves.named_pieces(curves.lasting(result), "costates")
     states = curves.state_pieces(result)
     # From the states' families, so that a costate has its state's colour.
@@ -278,21 +200,40 @@ def _costates(result: Result, series: Sequence[str]) -> Iterator[_Chart | HeatMa
         if (names := tuple(name for name in family.names if name in pieces))
     ]
     for index, group in enumerate(curves.by_size(members, pieces, ratios=(5,))):
-        yield _Chart("smaller\ncostates" if index else "costates", 0.9, group, pieces, costate_symbol)
+        yield Chart("smaller\ncostates" if index else "costates", 0.9, group, pieces, costate_symbol)
     yield from (
         _by_member(result, x, costate_symbol(x), pieces, {})
         for x in _states_in_detail(result, pieces, series)
     )
 
 
-def _hamiltonian(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
-    pieces = {"H": curves.hamiltonian_pieces(result)}
-    yield _Chart(
-        "Hamiltonian", 0.7, [_inked("H")], pieces, least_span=0.05 * curves.hamiltonian_scale(result)
+def _hamiltonian(result: Result, series: Sequence[str]) -> Iterator[Chart]:
+    if pieces := curves.hamiltonian_pieces(result):
+        least_span = 0.05 * curves.hamiltonian_scale(result)
+        yield Chart("Hamiltonian", 0.7, [_inked("H")], {"H": pieces}, least_span=least_span)
+
+
+def _settings(result: Result) -> Iterator[Chart]:
+    pieces = curves.setting_pieces(result)
+    yield from (
+        Chart(axis_symbol(name), 0.48, [_inked(name)], pieces) for name in list(pieces)[:_MOST_SETTINGS]
     )
 
 
-def _controls(result: Result, series: Sequence[str]) -> Iterator[_Chart | HeatMap]:
+def _outputs(
+    kind: str, result: Result, series: Sequence[str], only_named: bool = False
+) -> Iterator[Chart | HeatMap]:
+    pieces = curves.named_pieces(curves.lasting(result), kind)
+    names = list(by_base_name(name for run in curves.lasting(result) for name in getattr(run, kind)))
+    named = [name for name in series if name in pieces or name in names]
+    for name in named or names[: 0 if only_named else _MOST_OUTPUTS]:
+        if name in pieces:
+            yield Chart(axis_symbol(name), 0.7, [_inked(name)], pieces)
+        else:
+            yield _by_member(result, name, axis_symbol(name), pieces, {})
+
+
+def _controls(result: Result, series: Sequence[str]) -> Iterator[Chart | HeatMap]:
     pieces = curves.named_pieces(curves.lasting(result), "controls")
     members, shapes = control_names(result.problem), result.problem.indexing.shapes
     is_open = set(series).isdisjoint(with_totals(members))
@@ -314,10 +255,10 @@ def _controls(result: Result, series: Sequence[str]) -> Iterator[_Chart | HeatMa
         families = [Family(families[0].names, {"color": INK})] if len(families) == 1 else families
         for alike in curves.by_size(families, pieces, ratios=(8, 15)):
             among = [name for family in alike for name in family.names]
-            yield _Chart("controls", 1.1, alike, pieces, symbol, levels(among))
+            yield Chart("controls", 1.1, alike, pieces, symbol, levels(among))
     else:
         for name in chosen:
-            yield _Chart(
+            yield Chart(
                 axis_symbol(name),
                 0.9 if len(chosen) <= 2 else 0.48,
                 [_inked(name)],
@@ -339,21 +280,22 @@ def _bounds(result: Result, controls: Sequence[str]) -> Pieces:
     return [(np.array([start, end]), canvas.drawable([bound, bound])) for start, end, bound in lines]
 
 
-def _cost(result: Result, series: Sequence[str]) -> Iterator[_Chart]:
+def _cost(result: Result, series: Sequence[str]) -> Iterator[Chart]:
     star = result.cost if result.terminal_cost != 0 else None
     label = "earned reward" if result.problem.maximises else "incurred cost"
-    yield _Chart(label, 0.85, [_inked("cost")], {"cost": curves.cost_pieces(result)}, star=star)
+    yield Chart(label, 0.85, [_inked("cost")], {"cost": curves.cost_pieces(result)}, star=star)
 
 
 def _inked(name: str) -> Family:
     return Family((name,), {"color": INK})
 
 
-_OVER_TIME: dict[str, Callable[[Result, Sequence[str]], Iterator[_Chart | HeatMap]]] = {
+_OVER_TIME: dict[str, Callable[[Result, Sequence[str]], Iterator[Chart | HeatMap]]] = {
     "states": _states,
     "costates": _costates,
     "hamiltonian": _hamiltonian,
     "controls": _controls,
     "cost": _cost,
+    **{kind: partial(_outputs, kind) for kind in KINDS},
 }
 _OTHER = {"convergence": convergence_panels, "sensitivities": sensitivity_panels}

@@ -171,7 +171,7 @@ def _maps(data: SweepData, heading: str) -> tuple[Figure, Entries]:
     for index, name in enumerate(names):
         axes = figure.add_subplot(grid[index])
         for key, axis in ((x, axes.xaxis), (y, axes.yaxis)):
-            key.set_up(axis, most=5 if columns < 3 else 3)
+            key.tick_its_values(axis, most=4 if columns < 3 else 2)
         is_lowest = index + columns >= len(names)
         axes.set(title=data.label(name), xlabel=x.label * is_lowest, ylabel=y.label * (index % columns == 0))
         any_absent |= _draw_map(axes, data, name)

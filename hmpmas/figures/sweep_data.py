@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import count
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
-from hmpmas.batch.table import PENDING
+from hmpmas.batch.table import PENDING, succeeded
 from hmpmas.figures import canvas
 from hmpmas.figures.canvas import GREY, PALETTE, drawable
 from hmpmas.figures.choices import checked
 from hmpmas.figures.labels import key_symbol, time_label, words
-from hmpmas.result.types import CONVERGED, Array
+from hmpmas.result.text import number
+from hmpmas.result.types import Array
 from hmpmas.result.words import cost_word
 
 if TYPE_CHECKING:
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
 
 COURSE = "course"
 _MOST_DECISIONS = 6
+# The digits of a tick at a solved value, and the share of its room that allows for rounding.
+_DIGITS, _ALL_BUT = 4, 0.999
 # Black would hide the marks of failed points.
 _COURSE_COLOURS = [colour for colour in PALETTE if colour != "#000000"]
 
@@ -58,6 +62,19 @@ class Key:
         margin = 0.5 if self.is_words else 0.05 * (high - low)
         return low - margin, high + margin
 
+    def tick_its_values(self, axis: Axis, most: int) -> None:
+        """Each tick is then in the middle of a cell. Values that are crowded together share one."""
+        self.set_up(axis, most)
+        if not self.is_words:
+            places = np.log(self.centres) if self.logarithmic else self.centres
+            shown, room = [0], np.ptp(places) / (most + 1)
+            for index, place in enumerate(places):
+                shown += [index] * bool(index and place - places[shown[-1]] >= _ALL_BUT * room)
+            values = self.centres[shown]
+            digits = next(n for n in count(_DIGITS) if len({f"{x:.{n}g}" for x in values}) == len(values))
+            axis.set_ticks(values, [number(x, digits).replace("-", "−") for x in values])
+            axis.set_minor_locator(NullLocator())
+
     def set_up(self, axis: Axis, most: int) -> None:
         if self.is_words:
             shown = slice(None, None, -(-len(self.levels) // (most + 2)))
@@ -81,13 +98,13 @@ class Key:
 
 
 class SweepData:
-    """Only converged rows have values here: another's cost is no answer, and must not look like one."""
+    """A row that failed has no values here: its cost is no answer, and must not look like one."""
 
     def __init__(self, sweep: Sweep, asked: Sequence[str]) -> None:
-        self.problem, self.times = sweep.problem, sweep.switching_times
+        self.problem, self.times, self._policy = sweep.problem, sweep.switching_times, sweep.policy
         status = sweep.table["status"]
         self.count = len(status)
-        self.solved, self.pending = status == CONVERGED, status == PENDING
+        self.solved, self.pending = succeeded(status), status == PENDING
         self.failed = ~(self.solved | self.pending)
         self.causes = ", ".join(
             f"{count:,} {cause}" for cause, count in Counter(status[self.failed]).most_common()
@@ -149,7 +166,7 @@ class SweepData:
 
     def label(self, name: str) -> str:
         if name == COURSE:
-            return "best course" if self.problem.settings.search else "course"
+            return "best course" if self.problem.settings.search and not self._policy else "course"
         if name == "cost" or name in self._decisions:
             return cost_word(self.problem) if name == "cost" else key_symbol(name.removeprefix("decision."))
         is_time = name in self.times or name == "final_time" or name.startswith("peak_time.")

@@ -21,6 +21,7 @@ from hmpmas.problem.indexing.pieces import grouped
 from hmpmas.problem.ledger import BROKEN, Ledger
 from hmpmas.problem.mistakes import Report, quote
 from hmpmas.problem.names import FileNames
+from hmpmas.problem.outputs import definitions_by_phase
 from hmpmas.problem.peaks import check_peaks
 from hmpmas.problem.phases import PhaseBuilder, keyed_constant
 from hmpmas.problem.scope import Entry
@@ -75,6 +76,7 @@ def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> 
         decisions=decisions,
         maximises=document.get("objective") == "maximise",
         has_exits=file.has_exits,
+        definitions=definitions_by_phase(file),
     )
     check_uses(file, problem, moving)
     report.raise_mistakes()

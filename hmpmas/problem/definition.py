@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Literal, NamedTuple
 
+from hmpmas.errors import InputError
 from hmpmas.problem.dates import Dating
 from hmpmas.problem.expression import Expression, IndexedParameter, Number, Parameter, Positions, walk
 from hmpmas.problem.indexing.members import Indexing
@@ -136,6 +137,8 @@ class Phase:
     terminal_cost: Expression
     # For each control that is constant in each period, the period's length.
     periods: Mapping[str, float] = field(default_factory=dict)
+    # For each control that is set to an expression of time and the states. Only a simulation takes those.
+    rules: Mapping[str, Expression] = field(default_factory=dict)
     # If the problem `has_exits`, these stand in for `until` and for the next phase's `jump` and `entry_cost`.
     exits: tuple[Exit, ...] = ()
     # Bounds on a visit's length, however it ends.
@@ -178,6 +181,8 @@ class Problem:
     maximises: bool = False
     # Whether phases follow each other by their `exits`, and not in the order of `phases`.
     has_exits: bool = False
+    # For each phase, the definitions and series that results report. One with members is a vector.
+    definitions: tuple[Mapping[str, Expression], ...] = field(default=(), repr=False)
 
     @property
     def groups(self) -> Mapping[str, tuple[str, ...]]:
@@ -189,7 +194,15 @@ class Problem:
 
     def __getstate__(self) -> tuple[list[Expression], dict[str, Any]]:
         # With the nodes listed children first, pickle never recurses down a long chain of definitions.
-        parts = [self.start, self.end, self.initial, self.phases, self.run_constraints, self.indexed]
+        parts = [
+            self.start,
+            self.end,
+            self.initial,
+            self.phases,
+            self.run_constraints,
+            self.indexed,
+            self.definitions,
+        ]
         return list(walk(expressions_in(parts), into_parameters=True)), vars(self)
 
     def __setstate__(self, state: tuple[list[Expression], dict[str, Any]]) -> None:
@@ -199,6 +212,14 @@ class Problem:
 def time_rounding(start: float, end: float) -> float:
     """What rounding may do to a time. The data take their later value this much before a break."""
     return 4 * math.ulp(max(abs(start), abs(end)))
+
+
+def refuse_rules(problem: Problem, action: str) -> None:
+    for name in (name for phase in problem.phases for name in phase.rules):
+        raise InputError(
+            f"cannot {action} with the control `{name}` set to an expression of time or states; use `simulate`, "
+            "or write that expression under `definitions`"
+        )
 
 
 def has_vectors(problem: Problem) -> bool:
@@ -265,3 +286,18 @@ def expressions_in(part: Any) -> Iterator[Expression]:
             yield from expressions_in(item)
     elif isinstance(part, Mapping) or is_dataclass(part):
         yield from expressions_in(list((part if isinstance(part, Mapping) else vars(part)).values()))
+
+
+def with_expressions(part: Any, new: Mapping[Expression, Expression]) -> Any:
+    """A part of a problem, with other expressions."""
+    if isinstance(part, Expression):
+        return new[part]
+    if isinstance(part, tuple):
+        return tuple(with_expressions(each, new) for each in part)
+    if isinstance(part, Mapping):
+        return {key: with_expressions(each, new) for key, each in part.items()}
+    if is_dataclass(part) and not isinstance(part, type):
+        return replace(
+            part, **{each.name: with_expressions(getattr(part, each.name), new) for each in fields(part)}
+        )
+    return part

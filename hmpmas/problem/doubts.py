@@ -28,7 +28,7 @@ def check_leftovers(file: FileNames) -> None:
     top = [Entry(("cost",), file.document["cost"])] if "cost" in file.document else []
     for key in ("series", "definitions", "flows", "dynamics"):
         top += [Entry((key, name), value) for name, value in file.document.get(key, {}).items()]
-    written = [(file.phases[0], entry) for entry in top]
+    written, shared = [(file.phases[0], entry) for entry in top], file.document.get("definitions", ())
     written += [
         (phase, x) for phase in file.phases for x in phase.definitions.values() if x.path[0] == "phases"
     ]
@@ -42,10 +42,12 @@ def check_leftovers(file: FileNames) -> None:
             phase.loose.resolve(path, value)
         if not is_definition:
             file.report.warn(path, "this is unused, since every phase replaces it")
-        elif path[-1] not in file.report.origin.displaced:
-            file.report.warn(
-                path, f"the {'series' if path[0] == 'series' else 'definition'} {quote(path[-1])} is unused"
-            )
+        elif path[0] == "series" and path[-1] not in file.report.origin.displaced:
+            file.report.warn(path, f"the series {quote(path[-1])} is unused")
+        elif path[0] == "phases" and path[-1] not in shared and (meant := nearest(path[-1], shared, 0.8)):
+            # Any other definition may be there only to be reported.
+            text = f"the definition {quote(path[-1])} is unused; it may be a misspelling of {quote(meant)}"
+            file.report.warn(path, text)
 
 
 def warn_of_doubts(file: FileNames, problem: Problem) -> None:

@@ -275,6 +275,11 @@ class PhaseNames:
         return self._scope(self._lacking, with_controls=False)
 
     @cached_property
+    def rule(self) -> Scope:
+        """For what a control is set to."""
+        return self._scope(self._lacking_in_a_rule, with_controls=False)
+
+    @cached_property
     def integrand(self) -> Scope:
         return self._scope(self._zero, with_controls=True)
 
@@ -321,6 +326,12 @@ class PhaseNames:
             fix += f"; or move this entry of {quote(use.root[0])} into the phases that it is meant for"
         why = f"which phase {quote(self.name)} lacks (it is {self.file.owners(name)})"
         return self.file.lacking(name, use, why, "a name that the phase has", fix)
+
+    def _lacking_in_a_rule(self, name: str, use: Use) -> Expression:
+        if name in self.controls:
+            expected, fix = "only states, parameters and time", "write out what that control is set to"
+            return self.file.lacking(name, use, "which is a control", expected, fix)
+        return self._lacking(name, use)
 
     def _lacking_on_entry(self, before: PhaseNames, name: str, use: Use) -> Expression:
         if name not in self.file.kinds:

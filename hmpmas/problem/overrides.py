@@ -10,7 +10,7 @@ from typing import Any
 from hmpmas.problem.indexing.members import base_name, by_base_name, subscripts_at
 from hmpmas.problem.mistakes import KeyPath, Mistake, Report, listing, quote, section_of, suggestion
 from hmpmas.problem.phases import is_optimal
-from hmpmas.problem.schema import checked_values, expression_value, plain_value
+from hmpmas.problem.schema import checked_series, checked_values, expression_value, plain_value
 from hmpmas.problem.solver_section import SETTING_NAMES
 from hmpmas.problem.syntax import names_in, plain_signs
 from hmpmas.problem.tables.source import is_table
@@ -27,6 +27,8 @@ def targets(document: Mapping[str, Any]) -> dict[str, list[KeyPath]]:
         table[name] = [path for key in keys for path in _control_paths(document, key)]
     for name, keys in by_base_name(document.get("decisions", ())).items():
         table[name] = [("decisions", key) for key in keys]
+    for name, keys in by_base_name(document.get("series", ())).items():
+        table[name] = [("series", key) for key in keys]
     in_order = not any("exits" in phase for phase in document["phases"])
     for number, phase in enumerate(document["phases"], start=1):
         path, own = ("phases", phase["name"]), by_base_name(phase.get("parameters", ()))
@@ -164,7 +166,7 @@ def apply_overrides(
         for path in _paths(key, table):
             keys[path] = key
             try:
-                value = _checked(overrides[written], path, report)
+                value = _checked(overrides[written], path, document, report)
             except Mistake as mistake:
                 report.add(path, *mistake.args)
                 continue
@@ -179,8 +181,10 @@ def apply_overrides(
     return result
 
 
-def _checked(value: Any, path: KeyPath, report: Report) -> Any:
+def _checked(value: Any, path: KeyPath, document: Mapping[str, Any], report: Report) -> Any:
     """Raises `Mistake`."""
+    if path[:-1] == ("series",):
+        return checked_series(value, path, document["series"][path[-1]], report)
     if path[0] == "solver":
         return _number_or_text(plain_value(value))
     if (

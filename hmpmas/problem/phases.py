@@ -21,6 +21,7 @@ from hmpmas.problem.scope import Entry, Scope
 from hmpmas.problem.syntax import Comparison, flow_ends, names_in, parse, plain_signs
 
 _ANY_DURATION = Range(ZERO, Number(math.inf), 0.0, math.inf)
+ANY_VALUE = Range(Number(-math.inf), Number(math.inf), -math.inf, math.inf)
 _BROKEN_RANGE = Range(BROKEN, BROKEN, math.nan, math.nan)
 
 
@@ -51,6 +52,7 @@ class PhaseBuilder:
         self.before = names.file.phases[index - 1] if index else None
         self.constants = names.constants
         self.periods: dict[str, float] = {}
+        self.rules: dict[str, Expression] = {}
 
     def build(self, constraints: Constraints) -> Phase:
         names, document = self.names, self.file.document
@@ -77,6 +79,7 @@ class PhaseBuilder:
             run_terms=constraints.run_terms(names),
             terminal_cost=names.final.resolve(("terminal_cost",), document.get("terminal_cost", 0)),
             periods=self.periods,
+            rules=self.rules,
             exits=self.exits() if has_exits else (),
             duration=self.duration() if has_exits else None,
         )
@@ -121,8 +124,22 @@ class PhaseBuilder:
             if isinstance(written := reach.entry.value, Mapping):
                 self.periods |= self.every(reach, written["every"])
                 reach = reach._replace(entry=reach.entry._replace(value=written["bounds"]))
-            ranges |= self.bounds(reach, ("lower bound", "upper bound"))
+            if self.is_rule(reach.entry):
+                self.rules |= zip(
+                    reach.members, reach.resolve(self.names.rule, reach.entry.value[0]), strict=True
+                )
+                ranges |= dict.fromkeys(reach.members, ANY_VALUE)
+            else:
+                ranges |= self.bounds(reach, ("lower bound", "upper bound"))
         return {member: ranges.get(member, _BROKEN_RANGE) for member in self.file.indexing.members(name)}
+
+    def is_rule(self, entry: Entry) -> bool:
+        """Whether a control is pinned at something that changes during the run."""
+        if entry.path[0] == "decisions" or not entry.value or entry.value[0] != entry.value[1]:
+            return False
+        return any(
+            x == "t" or self.file.kinds.get(x, "parameter") != "parameter" for x in names_in(entry.value)
+        )
 
     def every(self, reach: Reach, written: object) -> dict[str, float]:
         ledger, nodes = self.file.ledger, reach.resolve(self.constants, written)

@@ -14,7 +14,8 @@ import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from hmpmas.problem import limits
+from hmpmas.problem import advice, limits
+from hmpmas.problem.frames import by_label, by_time
 from hmpmas.problem.indexing.members import split_member
 from hmpmas.problem.mistakes import KeyPath, Mistake, Report, describe, listing, nearest, quote, section_of
 from hmpmas.problem.syntax import NAME, RESERVED, plain_signs, split_outside_brackets
@@ -100,6 +101,13 @@ def checked_settings(settings: Mapping[str, Any], report: Report) -> dict[str, A
 def checked_values(data: Any, path: KeyPath, report: Report) -> Any:
     """An override of all members, which may be a list, a mapping or a table. Raises `Mistake`."""
     return _Schema(report).values_of(data, path)
+
+
+def checked_series(data: Any, path: KeyPath, old: Mapping[str, Any] | None, report: Report) -> Any:
+    """An override of a series, or of only its points. Raises `Mistake`."""
+    if not (isinstance(data, Mapping) and {"at", "file"} & set(data)):
+        data = {"at": data}
+    return _Schema(report).series({"between": (old or {}).get("between"), **data}, path)
 
 
 def plain_value(value: Any) -> Any:
@@ -336,7 +344,12 @@ class _Schema:
         meant = _MEANT[key] if _MEANT.get(key) in keys else nearest(key, keys, likeness=0.72)
         is_free = meant is not None and meant not in data
         fix = f"did you mean {quote(meant)}?" if meant else "check its indentation; a note goes after a #"
-        if key in TOP_KEYS and path:
+        if (sense := _OBJECTIVES.get(key.lower().replace("reward", "maximise"))) and not path:
+            fix, is_free = (
+                f"write `objective: {sense}`, and put the expression under `cost` or `terminal_cost`",
+                False,
+            )
+        elif key in TOP_KEYS and path:
             fix, is_free = "move it to the top level of the file, with no indentation", False
         elif key in PHASE_KEYS and not path and not (key == "states" and is_free):
             fix, is_free = "move it into a phase, under `phases`", False
@@ -424,21 +437,28 @@ class _Schema:
         if "[" in path[-1]:
             return self.nested(data, path)
         if isinstance(data, Mapping) or _as_list(data):
-            fix = (
-                f"for a value for each member of a group, write {quote(path[-1] + '[age]: ...')}; otherwise "
-            )
-            fix += "write one value on the key's line, and indent the next line no further than this one"
-            raise Mistake(
-                describe(data if isinstance(data, Mapping) else list(data)), "a number or an expression", fix
-            )
+            data = data if isinstance(data, Mapping) else list(data)
+            fixes = [
+                f"for a value for each member, list them under `groups` and write {quote(path[-1] + '[age]: ...')}"
+            ]
+            if len(data) == 2 and not any(isinstance(entry, Mapping | list) for entry in data):
+                fixes.insert(0 if path[0] == "initial" else 1, advice.CHOSEN)
+            if isinstance(data, Mapping):
+                fixes.append(
+                    "or write one value on the key's line, and indent the next line no further than this one"
+                )
+            raise Mistake(describe(data), "a number or an expression", "; ".join(fixes))
         return expression_value(data)
 
     def nested(self, data: Any, path: KeyPath, depth: int = 0) -> Any:
         if depth > limits.NESTING:
             raise Mistake("data nested too deeply", f"a depth within the limit of {limits.NESTING}")
         self.count(path)
-        if isinstance(data, Mapping):
-            return {_label(label): self.nested(value, path, depth + 1) for label, value in data.items()}
+        if isinstance(data := by_label(data), Mapping):
+            rows = {_label(label): self.nested(value, path, depth + 1) for label, value in data.items()}
+            if len(rows) < len(data):
+                raise Mistake("two labels that are written alike", "each label once", "remove one")
+            return rows
         entries = _as_list(data)
         return (
             expression_value(data) if entries is None else [self.nested(x, path, depth + 1) for x in entries]
@@ -451,6 +471,9 @@ class _Schema:
 
     def series(self, data: Any, path: KeyPath) -> dict[str, Any]:
         fix = "write it as in `{at: {0: 1.1, 50: 1.4}, between: step}` or `{file: f.csv, time: day, value: doses, ...}`"
+        if hasattr(data, "ndim"):
+            fix = 'pass {"at": values, "between": "step"}, or "linear" or "amounts"'
+            raise Mistake("values with no `between`", "what holds between their times", fix)
         if not isinstance(data, Mapping) or ("at" in data) == ("file" in data):
             raise Mistake(describe(data), "a mapping with either `at` or `file`", fix)
         between, rest = data.get("between"), {key: value for key, value in data.items() if key != "between"}
@@ -459,9 +482,9 @@ class _Schema:
             raise Mistake(f"{describe(between)} as `between`", "`step`, `linear` or `amounts`", fix)
         if "file" in data:
             return self.table(rest, path, OF_A_SERIES) | {"between": between}
-        if len(rest) > 1 or not isinstance(data["at"], Mapping) or not data["at"]:
+        if len(rest) > 1 or not isinstance(points := by_time(data["at"]), Mapping) or not points:
             raise Mistake(listing(map(str, rest)), "only `at`, with a value for each of some times", fix)
-        return {"at": self.nested(data["at"], path), "between": between}
+        return {"at": self.nested(points, path), "between": between}
 
     def constraint(self, data: Any, path: KeyPath) -> Any:
         if not isinstance(data, Mapping) or not {"holds", "during"} & set(data):

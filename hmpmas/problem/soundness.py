@@ -76,7 +76,9 @@ def _innermost(
 
 def check_open_controls(names: PhaseNames, phase: Phase) -> None:
     """A Hamiltonian that is linear in a control has no minimum towards an infinite bound."""
-    open_controls = [x for x, r in phase.controls.items() if math.isinf(r.lower) or math.isinf(r.upper)]
+    open_controls = [
+        x for x, r in phase.controls.items() if math.isinf(r.upper - r.lower) and x not in phase.rules
+    ]
     if not open_controls or names.running.has_failed or names.integrand.has_failed:
         return
     limits = [side for c in phase.path_constraints.values() for side in (c.left, c.right)]

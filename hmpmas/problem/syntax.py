@@ -18,7 +18,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from hmpmas.problem import limits
+from hmpmas.problem import advice, limits
 from hmpmas.problem.expression import Number
 from hmpmas.problem.indexing.members import subscripts_at
 from hmpmas.problem.mistakes import Mistake, listing, nearest, quote
@@ -66,24 +66,6 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u200b\u200c\u200d\u2060\u2061\ufeff\xad", "")
     | {"∞": ".inf", "√": " sqrt ", "ˆ": "^"}
 )
-_EITHER = "join conditions with min or max: `max(a - 1, b - 2) >= 0` holds when either does, min when both do"
-_ADVICE = {
-    "%": "write a percentage as a fraction, such as 0.05",
-    "|": "write an absolute value as abs(x)",
-    "{": "use round brackets, and names such as beta_s",
-    "\\": "write LaTeX as plain text, such as beta * S / N",
-    "#": "put a space before the # that starts a comment",
-    "'": "a name holds only letters, digits and _",
-    ":": "put each `name: value` on its own line, indented like its neighbours",
-    "!=": "use <= or >=",
-    "&": _EITHER,
-    "and": _EITHER,
-    "or": _EITHER,
-    "if": "write it as if(t < 30, a, b)",
-    "x": "write a product with *",
-    "ln": "the natural logarithm is log(x)",
-    "pow": "write a power as x^y",
-}
 
 
 @dataclass(frozen=True)
@@ -159,7 +141,8 @@ def misplaced(formula: Formula) -> Mistake:
     return Mistake(
         quote(formula.text),
         "integral() or final() only as one whole side of a constraint at the top of the file",
-        "write it as in `budget: integral(2*u + v) <= 10`, with all else inside the brackets or opposite",
+        "write it as in `budget: integral(2*u + v) <= 10`, with all else inside the brackets or opposite; "
+        "`cost` is integrated already, and `terminal_cost` is final",
     )
 
 
@@ -331,7 +314,11 @@ class _Parser:
             fix = "complete the expression, or remove the stray sign"
             if self.previous in _RELATIONS and self.token in _RELATIONS:
                 fix = "write a comparison as <= or >="
-            raise self.mistake(found + after, "a number, a name or a bracket", _ADVICE.get(self.token, fix))
+            raise self.mistake(
+                found + after,
+                "a number, a name or a bracket",
+                advice.for_sign(self.text[self.position :]) or fix,
+            )
 
     def name_or_call(self, name: str) -> None:
         if self.token != "(":
@@ -415,10 +402,17 @@ class _Parser:
 
     def unknown_function(self, name: str) -> Mistake:
         match = nearest(name, [*FUNCTIONS, *_RUN_KINDS])
-        if self.text.startswith("(t)", self.position) and name not in _ADVICE and not match:
+        rest = self.text[self.position :]
+        if known := advice.for_call(name, rest):
+            fix = known
+        elif rest.startswith("(t)") and not match:
             fix = f"write {quote(name)} with no (t)"
-        elif name in _ADVICE and name != "x":
-            fix = _ADVICE[name]
+        elif re.match(r"\( ?t ?-", rest) and not match:
+            expected, fix = (
+                "a value at the present time",
+                f"{advice.DELAY}; for a product, write {quote(name + ' * (...)')}",
+            )
+            return self.mistake(f"{quote(name)} at an earlier time", expected, fix)
         else:
             fix = f"for a product, write the operator: {quote(name + ' * (...)')}"
             fix += f"; or did you mean {quote(match)}?" if match else ""
@@ -445,8 +439,9 @@ class _Parser:
                 fix = f"write a number with no spaces or separators; {fix}"
             elif follows_number and len(token) > 2 and token.isalpha() and not rest:
                 fix += "; if that is a unit, leave it out"
-        advice = _ADVICE.get(token) if token != "x" or re.match(r" ?[\w(]", rest) else None
-        return self.mistake(found, expected, advice or fix)
+        if token in COMPARISONS[:4]:
+            fix = advice.COMPARISON
+        return self.mistake(found, expected, advice.for_sign(token + rest) or fix)
 
     def mistake(self, found: str, expected: str, fix: str) -> Mistake:
         start, end = max(self.position - 40, 0), self.position + 30

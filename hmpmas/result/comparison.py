@@ -1,26 +1,80 @@
-"""The table of `hmpmas compare`: a column for each result."""
+"""Results side by side, and the table that has a column for each."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.cells import cell_len
+from rich.console import Console
 from rich.table import Table
 
 from hmpmas.problem.indexing.members import by_base_name
+from hmpmas.result.record import comparison_record
+from hmpmas.result.terminal import printed
 from hmpmas.result.text import number, plain
-from hmpmas.result.types import CONVERGED
+from hmpmas.result.types import SUCCESSES, Names, Result, names_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 Row = list[str]
 
 _GROUPS = {"peak": "peak", "final": "final", "integral": "integral of", "inflow": "total into"}
+_PREFIXES = {"decisions": "decision"}
 _WIDEST_HEADING = 32
 _PADDING = 2
 # Of switching times, and of a decision's members. The JSON has all.
 _MOST_ROWS = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    results: Mapping[str, Result]
+
+    @cached_property
+    def records(self) -> dict[str, dict[str, Any]]:
+        return {label: comparison_record(result) for label, result in self.results.items()}
+
+    def plot(self, panels: Names = (), series: Names = (), title: str | None = None) -> Figure:
+        """As `hmpmas compare` draws it."""
+        from hmpmas.figures.comparison import comparison_figure
+
+        return comparison_figure(self.results, names_of(panels), names_of(series), title)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each result, by its label, with columns named like those of a sweep."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            [dict(_flat(each)) for each in self.records.values()], pd.Index(self.records, name="label")
+        )
+
+    def __repr__(self) -> str:
+        return printed(lambda console: print_comparison(self, (), console))
+
+
+def _flat(record: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for key, value in record.items():
+        if isinstance(value, Mapping):
+            yield from ((f"{_PREFIXES.get(key, key)}.{name}", each) for name, each in value.items())
+        elif key == "switching_times":
+            yield from ((f"t_s{number}", time) for number, time in enumerate(value, 1))
+        else:
+            yield key, value
+
+
+def print_comparison(comparison: Comparison, series: Sequence[str], console: Console) -> None:
+    for table in comparison_tables(comparison.records, series, console.width):
+        console.print(table)
+        console.print()
+    for label, result in comparison.results.items():
+        console.print(plain(f"{label}: {result.course}"), soft_wrap=True)
 
 
 def comparison_tables(
@@ -59,8 +113,8 @@ def _sections(runs: Sequence[Mapping[str, Any]], series: Sequence[str]) -> Itera
         if objectives == {"maximise"}
         else ("cost", "above the cheapest", min)
     )
-    converged = [run["cost"] for run in runs if run["status"] == CONVERGED]
-    extras = [abs(run["cost"] - best(converged)) if run["status"] == CONVERGED else None for run in runs]
+    costs = [run["cost"] for run in runs if run["status"] in SUCCESSES]
+    extras = [abs(run["cost"] - best(costs)) if run["status"] in SUCCESSES else None for run in runs]
     # A cost and a reward have no gap.
     gaps = (
         [gap, *(_number(extra, 4) for extra in extras)]
@@ -72,6 +126,15 @@ def _sections(runs: Sequence[Mapping[str, Any]], series: Sequence[str]) -> Itera
         [cost, *(_number(run["cost"], 7) for run in runs)],
         gaps,
         [f"terminal {cost}", *(_number(run["terminal_cost"], 7) for run in runs)],
+    ]
+    slacks = [run["slack"] for run in runs]
+    labels = by_base_name(dict.fromkeys(label for each in slacks for label in each))
+    yield [
+        [
+            f"slack of {plain(name)}",
+            *(_number(min((x[k] for k in own if k in x), default=None), 4) for x in slacks),
+        ]
+        for name, own in labels.items()
     ]
     decisions = [run["decisions"] for run in runs]
     names = dict.fromkeys(name for each in decisions for name in each)

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
-from hmpmas.errors import HmpmasError, SystemFailure
+from hmpmas.errors import HmpmasError, InputError, SystemFailure
 
 
 def check_writable(path: str | PathLike[str]) -> None:
@@ -75,3 +75,15 @@ def write_failure_explained(path: str | PathLike[str]) -> Iterator[None]:
         raise
     except OSError as error:
         raise SystemFailure(f"cannot write {os.fspath(path)}: {error.strerror or error}") from error
+
+
+def check_output(output: Path, *inputs: Path) -> None:
+    """Call before any work: makes the folder, and raises unless `output` can be written and is no input."""
+    check_writable(output)
+    refuse_to_overwrite(output, *inputs)
+
+
+def refuse_to_overwrite(output: Path, *inputs: Path) -> None:
+    for source in inputs:
+        if output.is_file() and source.exists() and output.samefile(source):
+            raise InputError(f"the output {output} would overwrite the input {source}; give another with -o")

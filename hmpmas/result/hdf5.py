@@ -20,6 +20,7 @@ from hmpmas.problem.tables.files import Files
 from hmpmas.result import layout
 from hmpmas.result.datasets import set_attributes
 from hmpmas.result.files import write_whole
+from hmpmas.result.outputs import with_outputs
 from hmpmas.result.types import Result
 from hmpmas.version import __version__
 
@@ -64,7 +65,7 @@ def write_group(group: h5py.Group, result: Result) -> None:
 
 def read_group(group: h5py.Group) -> Result:
     with _damage_explained(group.file.filename):
-        return layout.restore(group, read_problem(group))
+        return with_outputs(layout.restore(group, read_problem(group)))
 
 
 def write_header(group: h5py.Group, kind: Kind) -> None:

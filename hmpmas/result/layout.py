@@ -23,10 +23,12 @@ from hmpmas.result.datasets import (
     text_array,
     write_columns,
 )
-from hmpmas.result.metrics import Timeline, timeline
+from hmpmas.result.metrics import Timeline, joined, timeline
+from hmpmas.result.outputs import KINDS, indexing_with_flows
 from hmpmas.result.types import (
     COSTATE_CONVENTION,
     REWARD_CONVENTION,
+    SIMULATION,
     Array,
     ConstraintResult,
     Ending,
@@ -49,6 +51,7 @@ _OUR_LINKS = (
     "cost",
     "path_multipliers",
     "guard_multipliers",
+    *KINDS,
 )
 _JUMP_PREFIX = "hamiltonian_jump_s"
 
@@ -61,7 +64,10 @@ def store(group: h5py.Group, result: Result, problem_text: str) -> None:
     for name, phase in result.phases.items():
         phase_group = create_group(phases, link_name(name))
         set_attributes(phase_group, {"name": name, "ending": phase.ending.value})
-        write_columns(phase_group, series_columns(phase, result.problem.indexing) | _multipliers(phase))
+        outputs = _outputs(result.problem, {kind: getattr(phase, kind) for kind in KINDS})
+        write_columns(
+            phase_group, series_columns(phase, result.problem.indexing) | outputs | _multipliers(phase)
+        )
     for name, columns in _tables(result).items():
         write_columns(create_group(group.id, name), columns)
 
@@ -93,6 +99,10 @@ def series_columns(run: PhaseResult | Timeline, indexing: Indexing) -> dict[str,
     }
 
 
+def _outputs(problem: Problem, series: Mapping[str, Mapping[str, Array]]) -> dict[str, Any]:
+    return {kind: _by_name(own, indexing_with_flows(problem)) for kind, own in series.items() if own}
+
+
 def _multipliers(phase: PhaseResult) -> dict[str, Any]:
     columns: dict[str, Any] = {}
     if phase.path_multipliers:
@@ -105,7 +115,8 @@ def _multipliers(phase: PhaseResult) -> dict[str, Any]:
 def _tables(result: Result) -> dict[str, dict[str, Any]]:
     history, others, constraints = result.history, result.alternatives, result.constraints.values()
     tables = {
-        "timeline": series_columns(timeline(result), result.problem.indexing),
+        "timeline": series_columns(timeline(result), result.problem.indexing)
+        | _outputs(result.problem, {kind: joined(result, kind) for kind in KINDS}),
         "switches": {"switch": _counted(result.switches)}
         | {name: _floats([getattr(s, name) for s in result.switches]) for name in _SWITCH_FIELDS},
         "history": {
@@ -213,6 +224,7 @@ def restore(group: h5py.Group, problem: Problem) -> Result:
             group["phases"][link_name(name)],
             replace(named[phase_of(problem, name)], name=name),
             problem.indexing,
+            group.attrs["method"] == SIMULATION,
         )
         for name in visits
     }
@@ -238,7 +250,7 @@ def restore(group: h5py.Group, problem: Problem) -> Result:
     )
 
 
-def _phase(group: h5py.Group, phase: Phase, indexing: Indexing) -> PhaseResult:
+def _phase(group: h5py.Group, phase: Phase, indexing: Indexing, is_simulation: bool) -> PhaseResult:
     t = _floats(group["t"][()])
     if t.ndim != 1 or len(t) < 2:
         raise ValueError(f"{group.name}/t has shape {t.shape}, expected two or more times")
@@ -267,7 +279,7 @@ def _phase(group: h5py.Group, phase: Phase, indexing: Indexing) -> PhaseResult:
         t=t,
         states=named("states", phase.states),
         controls=named("controls", phase.controls),
-        costates=named("costates", phase.states),
+        costates={} if is_simulation and not len(group["costates"]) else named("costates", phase.states),
         hamiltonian=series("hamiltonian"),
         cost=series("cost"),
         path_multipliers={label: series(f"path_multipliers/{_series_link(label)}") for label in labels},

@@ -39,21 +39,22 @@ class StateFigures:
     integral: float
 
 
+def joined(result: Result, kind: str) -> Series:
+    """Each series of a kind, such as `states`, over the whole run."""
+    parts = [(getattr(phase, kind), np.full(len(phase.t), np.nan)) for phase in result.phases.values()]
+    return Series(
+        (name, np.concatenate([part.get(name, gap) for part, gap in parts]))
+        for name in dict.fromkeys(name for part, _ in parts for name in part)
+    )
+
+
 def timeline(result: Result) -> Timeline:
     phases = list(result.phases.values())
-
-    def joined(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
-        gaps = [np.full(len(phase.t), np.nan) for phase in phases]
-        return Series(
-            (name, np.concatenate([part.get(name, gap) for part, gap in zip(parts, gaps, strict=True)]))
-            for name in dict.fromkeys(name for part in parts for name in part)
-        )
-
     return Timeline(
         t=np.concatenate([phase.t for phase in phases]),
-        states=joined([phase.states for phase in phases]),
-        controls=joined([phase.controls for phase in phases]),
-        costates=joined([phase.costates for phase in phases]),
+        states=joined(result, "states"),
+        controls=joined(result, "controls"),
+        costates=joined(result, "costates"),
         hamiltonian=np.concatenate([phase.hamiltonian for phase in phases]),
         cost=np.concatenate([phase.cost for phase in phases]),
     )
@@ -127,9 +128,9 @@ def state_figures(result: Result) -> dict[str, StateFigures]:
             rates = _with_total_rows(
                 phase.states, along(phase.rates.values(), run.t, run.states, run.controls)
             )
-            cubics = _cubics(run.t, x, rates)
-            areas = np.tensordot([1, 1 / 2, 1 / 3, 1 / 4], cubics, axes=1) @ np.diff(run.t)
-            for name, area, peak in zip(names, areas, _peaks(run.t, x, cubics), strict=True):
+            curves = cubics(run.t, x, rates)
+            areas = np.tensordot([1, 1 / 2, 1 / 3, 1 / 4], curves, axes=1) @ np.diff(run.t)
+            for name, area, peak in zip(names, areas, _peaks(run.t, x, curves), strict=True):
                 integrals[name] = integrals.get(name, 0.0) + float(area)
                 if name not in peaks or peak[0] > peaks[name][0]:
                     peaks[name] = peak
@@ -137,7 +138,7 @@ def state_figures(result: Result) -> dict[str, StateFigures]:
     return {name: StateFigures(*peaks[name], final.get(name, math.nan), integrals[name]) for name in peaks}
 
 
-def _cubics(t: Array, x: Array, rates: Array) -> Array:
+def cubics(t: Array, x: Array, rates: Array) -> Array:
     """Coefficients by power, state and step, for s from 0 to 1 over the step."""
     rise, step = np.diff(x), np.diff(t)
     left, right = rates[:, :-1] * step, rates[:, 1:] * step
@@ -147,9 +148,9 @@ def _cubics(t: Array, x: Array, rates: Array) -> Array:
     return np.array([x[:, :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
 
 
-def _peaks(t: Array, x: Array, cubics: Array) -> list[tuple[float, float]]:
+def _peaks(t: Array, x: Array, curves: Array) -> list[tuple[float, float]]:
     """Each state's greatest value, and its time."""
-    a, b, c, d = cubics
+    a, b, c, d = curves
     s = b / (np.sqrt(c * c - 3 * b * d) - c)
     s = np.where((s > 0) & (s < 1), s, 0)
     values = np.hstack([x, a + s * (b + s * (c + s * d))])

@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from hmpmas.problem.definition import Problem
 from hmpmas.result.types import Ending, PhaseResult, Result
+
+# The visits by which a chattering run is described.
+_LATELY = 12
+
+
+def chatter_message(problem: Problem, visited: Sequence[int], time: float) -> str:
+    names = " and ".join(dict.fromkeys(problem.phases[index].name for index in visited[-_LATELY:]))
+    return (
+        f"The run chatters: it has made more than solver.max_switches switches by t = {time:.6g}, lately between "
+        f"{names}. Give one of them a shortest `duration`, or set their thresholds apart."
+    )
 
 
 def result_without_run(problem: Problem, status: str, message: str, effort: Mapping[str, float]) -> Result:

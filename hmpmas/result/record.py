@@ -58,6 +58,7 @@ def comparison_record(result: Result) -> dict[str, Any]:
         "integral": {name: state.integral for name, state in figures.items()}
         | metrics.control_totals(result),
         "inflow": metrics.inflows(result),
+        "slack": {label: found.slack for label, found in result.constraints.items()},
     }
 
 

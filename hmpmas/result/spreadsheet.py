@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from hmpmas.result.metrics import timeline
+from hmpmas.result.metrics import joined, timeline
+from hmpmas.result.sampling import sampled
 from hmpmas.result.text import plain
 from hmpmas.result.types import Columns, Result
 from hmpmas.result.words import Calendar
@@ -19,19 +20,22 @@ _FORMULA = re.compile(r"\s*[=+\-@]")
 _OUR_COLUMNS = ("phase", "t", "hamiltonian", "cost")
 
 
-def result_columns(result: Result) -> Columns:
-    """A row per stored point. A user's name has no dot, so `costate.X` cannot clash with one."""
+def result_columns(result: Result, every: float | None = None) -> Columns:
+    """A row per stored point, or `every` so long. A user's name has no dot, so `costate.X` cannot clash with one."""
+    calendar, result = Calendar.of(result), sampled(result, every)
     run = timeline(result)
     names = np.array(list(result.phases), dtype=object)
     columns = {"phase": names.repeat([len(phase.t) for phase in result.phases.values()]), "t": run.t}
     if result.problem.dating:
-        calendar = Calendar.of(result)
         columns["date"] = np.array([calendar.date(time, exactly=True) or "" for time in run.t], dtype=object)
     for kind, series in (("state", run.states), ("control", run.controls)):
         for name, values in series.items():
             columns[f"{kind}.{name}" if name in _OUR_COLUMNS or name in columns else name] = values
     columns |= {f"costate.{name}": values for name, values in run.costates.items()}
-    return columns | {"hamiltonian": run.hamiltonian, "cost": run.cost}
+    columns |= {"hamiltonian": run.hamiltonian, "cost": run.cost}
+    for name, values in joined(result, "definitions").items():
+        columns[f"definition.{name}" if name in columns else name] = values
+    return columns | joined(result, "flows")
 
 
 def csv_bytes(columns: Columns) -> bytes:

@@ -24,12 +24,12 @@ from hmpmas.result.terminal import (
     text,
 )
 from hmpmas.result.text import counted, number
-from hmpmas.result.types import Result
+from hmpmas.result.types import SIMULATED, SUCCESSES, Result
 from hmpmas.result.visits import as_run
 
 _COST_DIGITS = 7
 _MOST_ALTERNATIVES, _MOST_TIMES = 5, 4
-_MOST_ELASTICITIES = 6
+_MOST_ELASTICITIES, _MOST_STATES = 6, 12
 _SMALLEST_ELASTICITY = 1e-6
 _WHY_THE_SEARCH_ENDED = {
     "repeats": "Further starts found nothing new. That is evidence, not proof: solver.effort asks for more.",
@@ -56,18 +56,17 @@ def print_summary(result: Result, console: Console) -> None:
 
 def _verdict(result: Result) -> Blocks:
     method = " by direct collocation" if result.method == "direct" else ""
-    status = result.status if result.converged else f"not converged ({result.status})"
-    has_run = not math.isnan(result.cost)
+    has_run, has_failed = not math.isnan(result.cost), result.status not in SUCCESSES
     yield Text.assemble(
         text(f"{result.problem.name}: ", "bold"),
-        text(status, "bold green" if result.converged else "bold red"),
+        text(words.verdict(result), "bold red" if has_failed else "bold green"),
         method,
         f", {words.cost_word(result.problem)} " * has_run,
         text(number(result.cost, _COST_DIGITS) * has_run, "bold"),
     )
     if not result.converged:
         yield text(result.message)
-        if has_run:
+        if has_run and has_failed:
             yield text("Below is the best run found so far. Do not take it for the optimum.")
     elif ties := [other for other in result.alternatives if other.near_tie]:
         more = f" So do {len(ties) - 1} more." if len(ties) > 2 else " So does one more." * (len(ties) - 1)
@@ -78,13 +77,14 @@ def _verdict(result: Result) -> Blocks:
 
 
 def _totals(result: Result) -> Blocks:
-    if not result.problem.indexing.shapes:
+    """What comes of a policy is all that a simulation is for."""
+    if not (has_members := bool(result.problem.indexing.shapes)) and result.status != SIMULATED:
         return
-    figures, calendar, rows = metrics.state_figures(result), words.Calendar.of(result), []
+    figures, calendar, rows = metrics.state_figures(result), words.Calendar.of(result), list[Sequence[str]]()
     for name, (_, *members) in by_base_name(figures).items():
-        if members:
+        if members or (result.status == SIMULATED and len(rows) < _MOST_STATES):
             total, peaks = figures[name], {member: figures[member].peak for member in members}
-            extremes = [choose(peaks, key=peaks.__getitem__) for choose in (max, min)]
+            extremes = [choose(peaks, key=peaks.__getitem__) for choose in (max, min) if members]
             whose = [f"{number(peaks[x], 3)} in {', '.join(split_member(x)[1])}" for x in extremes]
             rows.append(
                 (
@@ -96,15 +96,22 @@ def _totals(result: Result) -> Blocks:
                 )
             )
     if rows:
-        yield heading("States", "summed over their members")
-        yield table(("state", "peak", "at", "final", "highest peak", "lowest peak"), "<>>><<", rows)
+        yield heading("States", "summed over their members" * has_members)
+        headers = ("state", "peak", "at", "final", *("highest peak", "lowest peak") * has_members)
+        yield table(headers, "<>>><<"[: len(headers)], rows)
 
 
 def _constraints(result: Result) -> Blocks:
     if not result.constraints:
         return
     gain = "reward gained" if result.problem.maximises else "cost saved"
-    yield heading("Constraints", f"a shadow price is the {gain} per unit of relaxation")
+    is_simulated = result.status == SIMULATED
+    remark = (
+        "a negative slack is a breach"
+        if is_simulated
+        else f"a shadow price is the {gain} per unit of relaxation"
+    )
+    yield heading("Constraints", remark)
     found, rows = result.constraints, []
     families: dict[str, list[str]] = {}
     for label in found:
@@ -126,7 +133,10 @@ def _constraints(result: Result) -> Blocks:
             rows += [row(f"  {label}", [label], "") for label in tightest[:EXTREMES]]
         else:
             rows += [row(label, [label], _constraint_text(as_run(result), label)) for label in labels]
-    yield table(("label", "condition", "slack", "shadow price"), "<<>>", rows)
+    shown = slice(-1 if is_simulated else None)
+    yield table(
+        ("label", "condition", "slack", "shadow price")[shown], "<<>>"[shown], [x[shown] for x in rows]
+    )
 
 
 def _constraint_text(problem: Problem, label: str) -> str:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+import io
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from rich.console import Console, RenderableType
 from rich.padding import Padding
@@ -26,6 +27,23 @@ def print_blocks(blocks: Iterable[RenderableType], console: Console) -> None:
             line.rstrip()
             lines.append(line)
     console.print(Text("\n").join(lines), soft_wrap=True)
+
+
+def printed(show: Callable[[Console], None]) -> str:
+    """What `show` prints, as plain text."""
+    text = io.StringIO()
+    show(
+        Console(
+            file=text,
+            width=WIDTH,
+            markup=False,
+            emoji=False,
+            highlight=False,
+            color_system=None,
+            force_jupyter=False,
+        )
+    )
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines()).rstrip()
 
 
 def text(content: str, style: str = "") -> Text:

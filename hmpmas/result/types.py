@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hmpmas.problem.definition import Problem
 from hmpmas.problem.indexing.members import nested, split_member
+from hmpmas.result.text import plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
 
 Array = NDArray[np.float64]
+Names = str | Sequence[str]
 # A table, by the name of each column: numbers, or text as objects.
 Columns = dict[str, NDArray[Any]]
 
-CONVERGED = "converged"
+CONVERGED, SIMULATED = "converged", "simulated"
+# The statuses of a run that is what was asked for.
+SUCCESSES = (CONVERGED, SIMULATED)
+# The method of a result that nothing has optimised.
+SIMULATION = "simulation"
 
 COSTATE_CONVENTION = (
     "H = running cost + costate . dynamics is minimised; the costate is d(cost to go)/d(state); "
@@ -74,6 +85,9 @@ class PhaseResult:
     path_multipliers: Mapping[str, Array] = field(default_factory=dict, repr=False)
     # The same, where the policy holds the state just short of the guard; None where it does not.
     guard_multipliers: Array | None = field(default=None, repr=False)
+    definitions: Mapping[str, Array] = field(default_factory=dict, repr=False)
+    # By names such as `S->I`.
+    flows: Mapping[str, Array] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         for kind in ("states", "controls", "costates"):
@@ -150,32 +164,32 @@ class Iteration:
     sweeps: int
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The best run found. Trust it only if `status` is "converged"; otherwise `message` has the remedy."""
 
-    problem: Problem = field(repr=False)
+    problem: Problem
     method: str
     status: str
     message: str
     cost: float
     terminal_cost: float
     # Those reached, in order.
-    phases: Mapping[str, PhaseResult] = field(repr=False)
+    phases: Mapping[str, PhaseResult]
     switches: tuple[Switch, ...]
     # Relative, and each at most `problem.settings.tolerance` when converged.
     residuals: Mapping[str, float]
     # Override key to d cost / d value.
-    sensitivities: Mapping[str, float] = field(repr=False)
+    sensitivities: Mapping[str, float]
     constraints: Mapping[str, ConstraintResult]
-    alternatives: tuple[LocalOptimum, ...] = field(repr=False)
-    history: tuple[Iteration, ...] = field(repr=False)
+    alternatives: tuple[LocalOptimum, ...]
+    history: tuple[Iteration, ...]
     # Sentences for the user about this run, such as a grazed guard or a compartment that goes negative.
     warnings: tuple[str, ...] = ()
     # What the solve took: "sweeps", "local_solves", "seconds", "native" (0 or 1).
-    effort: Mapping[str, float] = field(default_factory=dict, repr=False)
+    effort: Mapping[str, float] = field(default_factory=dict)
     # None if no run was found, or the file is of a release that kept no such record.
-    search: Evidence | None = field(default=None, repr=False)
+    search: Evidence | None = None
     # The value of each constant under `decisions`, by member.
     decisions: Mapping[str, float] = field(default_factory=dict)
 
@@ -200,6 +214,41 @@ class Result:
         from hmpmas.result.hdf5 import write
 
         write(self, path)
+
+    def plot(self, panels: Names = (), series: Names = (), title: str | None = None) -> Figure:
+        """As `hmpmas plot` draws it."""
+        from hmpmas.figures.result import result_figure
+
+        return result_figure(self, names_of(panels), names_of(series), title)
+
+    def to_dataframe(self, every: float | None = None) -> pd.DataFrame:
+        """With the columns of `hmpmas export`: a row for each stored time, or `every` so long."""
+        from hmpmas.result.frames import result_frame
+
+        return result_frame(self, every)
+
+    def to_xarray(self, every: float | None = None) -> xr.Dataset:
+        """The same, with a dimension for each index."""
+        from hmpmas.result.frames import result_dataset
+
+        return result_dataset(self, every)
+
+    def __repr__(self) -> str:
+        from hmpmas.result.summary import print_summary
+        from hmpmas.result.terminal import printed
+
+        warnings = [f"\nwarning: {plain(warning)}" for warning in self.warnings]
+        return "\n".join([printed(lambda console: print_summary(self, console)), *warnings])
+
+
+def names_of(names: Names) -> list[str]:
+    """Text is split at its commas, as on the command line."""
+    from hmpmas.problem.syntax import split_outside_brackets
+
+    listed = [names] if isinstance(names, str) else names
+    return [
+        name.strip() for text in listed for name in split_outside_brackets(str(text), ",") if name.strip()
+    ]
 
 
 def course_label(durations: Mapping[str, float]) -> str:

@@ -14,7 +14,7 @@ from hmpmas.problem.dates import Dating
 from hmpmas.problem.definition import Autonomous, Condition, Controlled, Fixed, Phase, Problem, Range
 from hmpmas.problem.expression import Parameter
 from hmpmas.result.text import number
-from hmpmas.result.types import Array, Ending, PhaseResult, Result
+from hmpmas.result.types import SIMULATION, SUCCESSES, Array, Ending, PhaseResult, Result
 
 _UNITS_WITH_DATES = ("hour", "day", "week", "month", "year")
 _DAYS_WITH_HOURS, _ROUGH_DIGITS = 10, 3
@@ -90,6 +90,11 @@ def cost_word(problem: Problem) -> str:
     return "reward" if problem.maximises else "cost"
 
 
+def verdict(result: Result) -> str:
+    failure = "failed" if result.method == SIMULATION else "not converged"
+    return result.status if result.status in SUCCESSES else f"{failure} ({result.status})"
+
+
 def where_in(value: float, bounds: Range) -> str:
     """Of a decision."""
     if bounds.lower == bounds.upper:
@@ -161,11 +166,13 @@ def _waited(result: Result, phase: Phase) -> bool:
 
 def _why_chosen(result: Result, run: PhaseResult, duration: Range) -> str:
     length, near = run.end - run.start, _SAME_TIME * Calendar.of(result).length
-    at_horizon = result.problem.end.value - run.end <= near
+    at_horizon, is_simulated = result.problem.end.value - run.end <= near, result.method == SIMULATION
     if length == 0 and at_horizon:
         return "Skipped: it was entered at the end of the horizon."
-    if not result.converged:
+    if not (result.converged or is_simulated):
         return "Ended at the solver's last choice of time, which may not be the best."
+    if length == 0 and is_simulated:
+        return "Skipped, as the policy has it."
     if length == 0:
         return f"Skipped: it is {'best' if result.problem.maximises else 'cheapest'} to leave it at once."
     if duration.lower == duration.upper:
@@ -176,6 +183,8 @@ def _why_chosen(result: Result, run: PhaseResult, duration: Range) -> str:
         return f"Ended as late as allowed, after its longest duration, {number(duration.upper)}."
     if at_horizon:
         return "Ended as late as allowed, at the end of the horizon."
+    if is_simulated:
+        return "Ended at the time that the policy sets."
     return f"Ended at the time that {'earns most' if result.problem.maximises else 'costs least'}."
 
 

@@ -6,7 +6,7 @@ import time
 from dataclasses import replace
 
 from hmpmas.problem.definition import Problem
-from hmpmas.result.no_run import result_without_run
+from hmpmas.result.no_run import chatter_message, result_without_run
 from hmpmas.result.types import Result
 from hmpmas.search.budget import Stop
 from hmpmas.search.evidence import findings
@@ -26,8 +26,6 @@ from hmpmas.unrolled.legs import catalogue_of, is_plain
 from hmpmas.unrolled.unfolding import as_start
 
 _RESIDUALS = [residual.name.lower() for residual in Residual]
-# The legs by which a chattering run is described.
-_LATELY = 12
 _BEATEN = (
     "A simulated policy costs less than this run, but no local solve converged from it. It may chatter or only just "
     "touch a threshold. Give the phases shortest durations, or raise solver.effort."
@@ -67,10 +65,7 @@ def _solve_among_routes(routes: Routes, engine: Engine, start: Result | None) ->
     search.run(routes.given(start), is_guess=start is None)
     if (best := search.best()) is None and routes.chatter:
         phases, ends = routes.chatter
-        names = " and ".join(dict.fromkeys(problem.phases[index].name for index in phases[-_LATELY:]))
-        message = MESSAGES[Status.CHATTERS].format(
-            residual=f"{problem.start.value + ends[-1]:.6g}", culprit=names
-        )
+        message = chatter_message(problem, phases, problem.start.value + ends[-1])
         return result_without_run(problem, Status.CHATTERS.name.lower(), message, _effort(engine))
     if best is None:
         return _no_run(problem, engine)

@@ -34,7 +34,7 @@ class Status(IntEnum):
 MESSAGES = {
     Status.CONVERGED: "The conditions of the Hybrid Minimum Principle hold to the tolerance.",
     Status.SWEEP_LIMIT: (
-        "The sweeps ran out{residual}. Raise solver.max_sweeps, or go on from this result with --start."
+        "The forward-backward passes ran out{residual}. Raise solver.max_sweeps, or go on from here with --start."
     ),
     Status.ITERATION_LIMIT: (
         "The outer iterations ran out{residual}. Raise solver.max_iterations, or go on from this result with "
@@ -62,10 +62,6 @@ MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "The cost falls without limit. Bound the controls, or give them a cost that grows with them."
-    ),
-    Status.CHATTERS: (
-        "The run chatters: it has made more than solver.max_switches switches by t = {residual}, lately between "
-        "{culprit}. Give one of them a shortest `duration`, or set their thresholds apart."
     ),
     Status.IMPULSE: (
         "The optimum needs an impulse in {culprit}: the finer the grid, the higher its peak. Bound that control, "

@@ -6,10 +6,8 @@ a space, which no name of a user's can, except for the decisions.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,11 +19,11 @@ from hmpmas.problem.definition import (
     Fixed,
     Phase,
     Problem,
-    Range,
     duration_of,
     exits_of,
     expressions_in,
     time_rounding,
+    with_expressions,
 )
 from hmpmas.problem.evaluate import CHOICE, along, evaluate
 from hmpmas.problem.expression import (
@@ -46,13 +44,13 @@ from hmpmas.problem.expression import (
 from hmpmas.problem.indexing.members import base_name
 from hmpmas.problem.ledger import ZERO
 from hmpmas.problem.peaks import peaks_in
+from hmpmas.problem.phases import ANY_VALUE
 from hmpmas.result.types import Array
 
 # When the visit began, as a share of the horizon.
 ENTERED = "entered at"
 # A period ends for a held control this share of the horizon early, which is within the sliver at its border.
 _EARLY = 5e-12
-ANY_VALUE = Range(Number(-math.inf), Number(math.inf), -math.inf, math.inf)
 
 
 def difference(first: Expression, second: Expression) -> Expression:
@@ -135,7 +133,7 @@ class Extras:
             return effective.get(node.name) if isinstance(node, Control) else self.as_kind(State, node)
 
         new = rewritten(expressions_in(phase), replacement)
-        phase, limits = _mapped(phase, new), {}
+        phase, limits = with_expressions(phase, new), {}
         for node, members in peaks.items():
             inside = new[node.operands[0]]
             for place, member in enumerate(members):
@@ -221,16 +219,3 @@ def _held(member: str) -> str:
 
 def _held_until(member: str) -> str:
     return f"held until {member}"
-
-
-def _mapped(part: Any, new: Mapping[Expression, Expression]) -> Any:
-    """A part of a problem, with other expressions."""
-    if isinstance(part, Expression):
-        return new[part]
-    if isinstance(part, tuple):
-        return tuple(_mapped(each, new) for each in part)
-    if isinstance(part, Mapping):
-        return {key: _mapped(each, new) for key, each in part.items()}
-    if is_dataclass(part) and not isinstance(part, type):
-        return replace(part, **{each.name: _mapped(getattr(part, each.name), new) for each in fields(part)})
-    return part

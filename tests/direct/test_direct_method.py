@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import expit
 
 import hmpmas
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 pytestmark = pytest.mark.usefixtures("only_nearby")
 
@@ -191,7 +191,7 @@ def test_an_interrupt_ends_the_search():
 
 
 def test_the_checks_do_not_import_the_solver():
-    script = "import sys, hmpmas.direct, hmpmas.verify; sys.exit('hmpmas.solver' in sys.modules)"
+    script = "import sys, hmpmas.direct, hmpmas.verification; sys.exit('hmpmas.solver' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 

@@ -28,7 +28,7 @@ def workplace():
 
 @pytest.fixture(scope="module")
 def figure(workplace):
-    return result_figure(workplace)
+    return result_figure(workplace, ["states", "costates", "hamiltonian", "controls", "cost"])
 
 
 @pytest.fixture
@@ -91,6 +91,23 @@ def test_the_main_figure_is_tidy(workplace):
     assert {"office\n0–13.41", "time (days)", "incurred cost"} <= set(words)
 
 
+def test_the_policy_comes_first_and_then_the_states_that_count(workplace):
+    figure = workplace.plot()
+    assert [axes.get_ylabel() for axes in figure.axes[1:5]] == [
+        "$u_{j}$",
+        r"$u_{\sigma,v}$",
+        r"$u_{\sigma,s}$",
+        "$u_{v}$",
+    ]
+    words = set(tidy_words(figure))
+    assert {"$I$", "$H_{s}$", r"$I_{\mathrm{high}}$ = 0.043"} <= words and not {"$S$", "Hamiltonian"} & words
+
+
+def test_without_controls_the_policy_is_what_the_phases_set():
+    axes = hmpmas.simulate(hmpmas.load(CONFIGS / "alert_levels.yaml")).plot().axes[1]
+    assert axes.get_ylabel() == "cut" and set(axes.lines[0].get_ydata()) >= {0, 0.35, 0.7}
+
+
 def test_chosen_panels_and_series(workplace):
     figure = result_figure(workplace, ["states", "convergence", "sensitivities"], ["I"], title="")
     words = tidy_words(figure)
@@ -126,7 +143,10 @@ def test_many_states_and_many_phases_stay_legible():
     phases = [{"name": f"stage number {k}", "until": 0.1 * k} for k in range(1, 11)]
     rates = {name: f"-{name}*{index % 7}/9" for index, name in enumerate(names)}
     document = {"time": {"end": 9}, "initial": dict.fromkeys(names, 3e6), "dynamics": rates, "cost": "I0"}
-    figure = result_figure(solved(document | {"phases": [*phases, {"name": "rest"}]}))
+    figure = result_figure(
+        solved(document | {"phases": [*phases, {"name": "rest"}]}),
+        ["states", "costates", "hamiltonian", "cost"],
+    )
     assert {"$I_{0}$ … $I_{15}$", "stage number 7", "2,000,000"} <= set(tidy_words(figure))
     assert figure.get_figheight() < 10
 

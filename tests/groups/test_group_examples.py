@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hmpmas
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 

@@ -15,7 +15,7 @@ from grouped_samples import EVERYTHING, by_numpy
 import hmpmas
 from hmpmas.cli import main
 from hmpmas.problem.loader import load_text
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 LABELS = ["young", "=old/$x$"]

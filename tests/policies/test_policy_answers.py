@@ -9,7 +9,7 @@ import hmpmas
 from hmpmas.result.record import result_record
 from hmpmas.result.summary import print_summary
 from hmpmas.result.text import strict
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 # One of each kind, since that search takes seconds.
 SEARCHED_FROM_AFAR = (
@@ -39,4 +39,6 @@ def test_closed_form(name, tmp_path, request):
     assert verify(again).failures == []
     print_summary(again, Console(file=(summary := io.StringIO())))
     assert ": converged, " in summary.getvalue()
+    replayed = hmpmas.simulate(again.problem, policy=again)
+    assert (replayed.course, replayed.cost) == (result.course, pytest.approx(sample.cost, rel=1e-5))
     assert hmpmas.solve(again.problem, start=again, search=False).cost == pytest.approx(sample.cost, rel=1e-5)

@@ -15,7 +15,7 @@ from policy_samples import SAMPLES, SAWTOOTH, TANK, load
 import hmpmas
 from hmpmas.cli import main
 from hmpmas.figures.result import result_figure
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import hmpmas
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 CONFIGS, CASES = Path(__file__).parents[2] / "configs", Path(__file__).parents[1] / "cases" / "policies"
 

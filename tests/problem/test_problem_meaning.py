@@ -169,7 +169,10 @@ WARNINGS = {
     "phase's parameter": ((LAST, LAST + "    parameters: {cap: 1}\n"), "unused in phase `after`"),
     "misspelt parameter": ((LAST, LAST + "    parameters: {gama: 1}\n"), "misspelling of `gamma`"),
     "control": (("  u:", "  v: [0, 1]\n  u:"), "the control `v` is unused"),
-    "definition": ((COST, COST + "\ndefinitions: {N: S + I}"), "the definition `N` is unused"),
+    "definition": (
+        (LAST, LAST + "    definitions: {totall: S}\ndefinitions: {total: S + I}\n"),
+        "misspelling of `total`",
+    ),
     "state": (("R: 0", "R: 0, D: 0"), "changes `D`"),
     "no cost": ((COST, ""), "every run costs 0"),
     "jump that loses": ((LAST, LAST + "    jump: {S: S / 2}\n"), "loses population"),

@@ -23,7 +23,9 @@ def saved(tmp_path):
 
 
 def fields(result):
-    return asdict(replace(result, problem=None))
+    """Definitions and flows are worked out on reading, so a result made by hand has none."""
+    phases = {name: replace(phase, definitions={}, flows={}) for name, phase in result.phases.items()}
+    return asdict(replace(result, problem=None, phases=phases))
 
 
 @pytest.mark.parametrize("options", [{}, AWKWARD])
@@ -148,7 +150,7 @@ def test_a_sweep_is_neither_read_as_a_result_nor_replaced(tmp_path):
     with h5py.File(path, "w") as file:
         hdf5.write_header(file, "sweep")
     with pytest.raises(hmpmas.InputError, match="found a sweep file, expected a result"):
-        hmpmas.read(path)
+        hdf5.read_result(path)
     with pytest.raises(hmpmas.InputError, match="holds a sweep"):
         closed_form_result().save(path)
     assert hdf5.file_kind(path) == "sweep"

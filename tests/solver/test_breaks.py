@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 
 import hmpmas
 from hmpmas.problem.loader import load_text
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 PRICES = [3, 2.5, 2.2, 1.9, 1.4, 1.2, 0.7, 0.9, 0.3, 0.2]
 DAILY = [round(2 - day / 37, 6) for day in range(100)]

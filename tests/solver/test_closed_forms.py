@@ -9,7 +9,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.optimize import minimize_scalar
 
 import hmpmas
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 pytestmark = pytest.mark.usefixtures("only_nearby")
 

@@ -10,7 +10,7 @@ import yaml
 
 import hmpmas
 from hmpmas.solver import engine
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 CASES = Path(__file__).parents[1] / "cases" / "hard"
 ROWS = json.loads((CASES / "expected.json").read_text())

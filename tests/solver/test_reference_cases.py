@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import hmpmas
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 ROOT = Path(__file__).parents[2]
 WORKPLACE = ROOT / "configs" / "workplace.yaml"

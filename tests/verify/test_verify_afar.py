@@ -13,7 +13,7 @@ from written_results import leg, load, written
 import hmpmas
 from hmpmas.cli import main
 from hmpmas.direct.ensemble import Ensemble
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 HARD = Path(__file__).parents[1] / "cases" / "hard"
 # The best control is constant, so a run that ends at x costs `well(x)`. The well near -1 is the deeper.
@@ -113,8 +113,8 @@ def test_it_shares_no_code_with_the_solver_or_the_search():
     # Importing any part of `direct` also loads its entry point, which drives the search.
     code = (
         "import sys, unittest.mock; sys.modules['hmpmas.direct.solve'] = unittest.mock.Mock();"
-        "import hmpmas.verify; print(*sys.modules)"
+        "import hmpmas.verification; print(*sys.modules)"
     )
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert "hmpmas.verify.afar" in modules
+    assert "hmpmas.verification.afar" in modules
     assert "hmpmas.solver" not in modules and "hmpmas.search" not in modules

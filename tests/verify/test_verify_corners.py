@@ -5,7 +5,7 @@ import pytest
 from written_results import failed, leg, load, trapezoid_weights, written
 
 from hmpmas.result.types import Ending
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 pytestmark = pytest.mark.usefixtures("only_nearby")
 
@@ -183,4 +183,4 @@ def test_collocation_still_decides_where_a_corner_is_idle():
     t = np.linspace(0, 2, 21)
     problem = load(f"time: {{end: 2}}, {STEER}, cost: 'u^2/2 + max(x - 7, 0)', terminal_cost: -x")
     report = verify(written(problem, leg(t, {"x": t}, {"x": -1}, t / 2, {"u": 1})))
-    assert report.passed and report.checks[-2].error is not None
+    assert report.verified and report.checks[-2].error is not None

@@ -12,8 +12,8 @@ from hmpmas.direct.model import Model
 from hmpmas.direct.simulate import Plan, Simulator
 from hmpmas.direct.sizes import measure
 from hmpmas.result.types import Ending
-from hmpmas.verify import verify
-from hmpmas.verify.stored import tracks_of
+from hmpmas.verification import verify
+from hmpmas.verification.stored import tracks_of
 
 pytestmark = pytest.mark.usefixtures("only_nearby")
 

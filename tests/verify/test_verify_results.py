@@ -14,7 +14,7 @@ from click.testing import CliRunner
 import hmpmas
 from hmpmas.cli import main
 from hmpmas.result.types import Ending
-from hmpmas.verify import verify, verify_file
+from hmpmas.verification import verify, verify_file
 
 pytestmark = pytest.mark.usefixtures("only_nearby")
 

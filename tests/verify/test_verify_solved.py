@@ -7,7 +7,7 @@ import pytest
 from written_results import failed, load
 
 import hmpmas
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 pytestmark = pytest.mark.usefixtures("only_nearby")
 
@@ -32,7 +32,7 @@ def test_a_control_that_drops_to_the_edge_of_its_domain():
     result = hmpmas.solve(
         load("time: {end: 3.1}, initial: {x: 0}, controls: {u: [0, 1]}, dynamics: {x: u}, cost: sqrt(u) - x")
     )
-    assert verify(result, collocation=False).passed
+    assert verify(result, collocation=False).verified
 
 
 def test_an_unstable_run_passes_unless_its_control_is_off():

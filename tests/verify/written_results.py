@@ -8,7 +8,7 @@ import yaml
 import hmpmas
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.result.types import ConstraintResult, Ending, PhaseResult, Result, Switch
-from hmpmas.verify import verify
+from hmpmas.verification import verify
 
 
 def load(text, **overrides):

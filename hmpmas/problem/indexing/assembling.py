@@ -116,7 +116,7 @@ def check_finite(claims: Claims, name: str, share: Share, node: Expression) -> N
         members = members_at(
             claims, name, share._replace(positions=[own[is_bad][:5] for own in share.positions])
         )
-        fix = "look for a division by 0 in those members"
+        fix = "look for a missing value or a division by 0 in those members"
         raise Mistake(f"a value that is not finite for {listing(members, 4)}", "finite values", fix)
 
 

@@ -137,7 +137,9 @@ class _Reader:
             # It can only mean the whole matrix, though the left side have one of these indices.
             over = tuple(dict.fromkeys(index for tensor, _ in factors for index in tensor.indices))
         if not over and name in ("min", "max") and not sets:
-            raise self.mistake(f"{quote(name)} with 1 argument", "two or more", f"write {name}(a, b)")
+            over_time = "peak(x)" if name == "max" else "-peak(-x)"
+            fix = f"write {name}(a, b); over the whole run, write `terminal_cost: {over_time}`, or constrain x itself"
+            raise self.mistake(f"{quote(name)} with 1 argument", "two or more", fix)
         if not over:
             fix = (
                 "an index of the left side is not summed: use another one, as in `x[a]: sum(C[a, b] * I[b])`"

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from hmpmas.problem import limits
+from hmpmas.problem import advice, limits
 from hmpmas.problem.indexing.members import Indexing, Shape, shifted, unquoted
 from hmpmas.problem.mistakes import KeyPath, Mistake, Report, listing, quote, suggestion
 from hmpmas.problem.tables.axes import Axis
@@ -154,6 +154,7 @@ class Groups:
             found = quote(f"{name}[{', '.join(subscripts)}]")
             if not shape:
                 fix = f"remove the brackets, or give it an index where it is defined, as in {quote(name + '[a]: ...')}"
+                fix = advice.DELAY if subscripts[0].replace(" ", "").startswith("t-") else fix
                 raise Mistake(f"{found}, though {quote(name)} has no index", quote(name), fix)
             raise Mistake(found, f"one subscript for each of {listing(shape)}")
         return tuple(self._slot(name, group, each) for group, each in zip(shape, subscripts, strict=True))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hmpmas.result.types import Array
-from hmpmas.verify.landscape import Landscape
+from hmpmas.verification.landscape import Landscape
 
 # Near the root of the rounding error, as suits a one-sided difference.
 _DIFFERENCE = 1e-7

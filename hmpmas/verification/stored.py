@@ -15,7 +15,7 @@ from hmpmas.direct.track import Track
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.result.types import Array, Ending, PhaseResult, Result
 from hmpmas.result.visits import exit_taken, phase_indices
-from hmpmas.verify.report import Check, fact, worst
+from hmpmas.verification.report import Check, fact, worst
 
 # For numbers that are copies, or sums, of other stored numbers.
 _EXACT = 1e-9

@@ -8,7 +8,7 @@ import numpy as np
 
 from hmpmas.direct.replay import Replay
 from hmpmas.result.types import Result
-from hmpmas.verify.report import Check, fact, worst
+from hmpmas.verification.report import Check, fact, worst
 
 STATE_LIMIT = 1e-4
 # A share of a threshold that the second integration cannot resolve.

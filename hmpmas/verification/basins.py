@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from hmpmas.result.types import Array
-from hmpmas.verify.descent import descend
-from hmpmas.verify.landscape import Landscape
-from hmpmas.verify.starts import scattered, strongest, varied
+from hmpmas.verification.descent import descend
+from hmpmas.verification.landscape import Landscape
+from hmpmas.verification.starts import scattered, strongest, varied
 
 # One round, if the work allows: policies drawn, descents from them, and steps in each.
 _DRAWN, _DESCENTS, _STEPS = 800, 10, 25

@@ -13,18 +13,19 @@ from hmpmas.direct.model import Model
 from hmpmas.direct.replay import replay
 from hmpmas.direct.simulate import SimulationError
 from hmpmas.direct.sizes import measure
-from hmpmas.result.types import Result
+from hmpmas.errors import InputError
+from hmpmas.result.types import SIMULATION, Result
 from hmpmas.unrolled.legs import Catalogue, features_of, is_plain
 from hmpmas.unrolled.unfolding import chosen_constants, unfolded
-from hmpmas.verify import stored
-from hmpmas.verify.afar import from_afar
-from hmpmas.verify.bound import most_to_save
-from hmpmas.verify.constants import decisions, held_controls, with_extra_costates
-from hmpmas.verify.evolution import by_evolution
-from hmpmas.verify.improve import improvement
-from hmpmas.verify.principle import Principle
-from hmpmas.verify.report import Check, Report, fact
-from hmpmas.verify.rerun import STATE_LIMIT, exits_check, rerun_checks
+from hmpmas.verification import stored
+from hmpmas.verification.afar import from_afar
+from hmpmas.verification.bound import most_to_save
+from hmpmas.verification.constants import decisions, held_controls, with_extra_costates
+from hmpmas.verification.evolution import by_evolution
+from hmpmas.verification.improve import improvement
+from hmpmas.verification.principle import Principle
+from hmpmas.verification.report import Check, Report, fact
+from hmpmas.verification.rerun import STATE_LIMIT, exits_check, rerun_checks
 
 __all__ = ["Check", "Report", "verify", "verify_file"]
 
@@ -35,6 +36,8 @@ _MOST_POINTS_OF_A_FAILURE = 10_000
 
 def verify(result: Result, *, collocation: bool = True) -> Report:
     """Every check of a result; without `collocation`, all but the two searches for a cheaper run."""
+    if result.method == SIMULATION:
+        raise InputError("this is a simulation, which claims no optimum; verify checks the result of a solve")
     with np.errstate(all="ignore"):
         return Report(tuple(_checks(result, collocation)))
 
@@ -42,7 +45,7 @@ def verify(result: Result, *, collocation: bool = True) -> Report:
 def verify_file(path: str | PathLike[str]) -> Report:
     """`verify`, and that the file's timeline repeats its phases."""
     from hmpmas.result.hdf5 import open_file, read_group
-    from hmpmas.verify.timeline import timeline_check
+    from hmpmas.verification.timeline import timeline_check
 
     with open_file(path, "result") as file:
         result = read_group(file)
@@ -96,10 +99,10 @@ def _checks(stated: Result, collocation: bool) -> Iterator[Check]:
         for check in (_of_policy(catalogue, stated, principle) if catalogue else principle.checks())
     ]
     yield from conditions
-    if collocation and result.converged and Report(tuple(rerun)).passed:
+    if collocation and result.converged and Report(tuple(rerun)).verified:
         grazes = any(map(principle.only_just_meets_guard, range(len(tracks))))
         yield (nearby := eased(improvement(result, again, grazes, principle.room, is_reward)))
-        if not Report((*recorded, *conditions, nearby)).passed:
+        if not Report((*recorded, *conditions, nearby)).verified:
             return
         if catalogue and features_of(stated.problem):
             yield eased(by_evolution(catalogue, stated, again))

@@ -16,7 +16,7 @@ from hmpmas.direct.replay import Replay, replay
 from hmpmas.direct.simulate import SimulationError, Stretch
 from hmpmas.problem.settings import Settings
 from hmpmas.result.types import CONVERGED, Result
-from hmpmas.verify.report import Check
+from hmpmas.verification.report import Check
 
 NAME = "collocation"
 # Seconds for collocation, unless the result's own time limit was raised above the default.

@@ -12,7 +12,7 @@ from hmpmas.result.datasets import Indexed
 from hmpmas.result.layout import series_columns
 from hmpmas.result.metrics import timeline
 from hmpmas.result.types import Result
-from hmpmas.verify.report import Check, fact
+from hmpmas.verification.report import Check, fact
 
 
 def timeline_check(group: h5py.Group, result: Result) -> Check:

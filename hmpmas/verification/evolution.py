@@ -10,9 +10,9 @@ from hmpmas.result.metrics import timeline
 from hmpmas.result.text import number
 from hmpmas.result.types import Array, Result
 from hmpmas.unrolled.legs import Catalogue
-from hmpmas.verify.afar import LIMIT, NAME, NO_PROOF, REMEDY
-from hmpmas.verify.automaton import Automaton, Outcomes, Policies
-from hmpmas.verify.report import Check
+from hmpmas.verification.afar import LIMIT, NAME, NO_PROOF, REMEDY
+from hmpmas.verification.automaton import Automaton, Outcomes, Policies
+from hmpmas.verification.report import Check
 
 _POPULATION, _MOST_GENERATIONS, _FEWEST_GENERATIONS = 256, 40, 5
 # Arithmetic, and steps in Python, for all generations: each is a few seconds' worth.

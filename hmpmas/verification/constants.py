@@ -14,8 +14,8 @@ from hmpmas.problem.indexing.members import by_base_name
 from hmpmas.result.types import Array
 from hmpmas.unrolled.extras import is_same_hold
 from hmpmas.unrolled.legs import Catalogue
-from hmpmas.verify.principle import Principle
-from hmpmas.verify.report import Check, worst
+from hmpmas.verification.principle import Principle
+from hmpmas.verification.report import Check, worst
 
 # For numbers that are copies of each other.
 _EXACT = 1e-9

@@ -23,7 +23,7 @@ class Check:
         return self.error is None or self.error <= self.limit
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Report:
     checks: tuple[Check, ...]
 
@@ -32,8 +32,14 @@ class Report:
         return [check for check in self.checks if not check.passed]
 
     @property
-    def passed(self) -> bool:
+    def verified(self) -> bool:
         return not self.failures
+
+    def __repr__(self) -> str:
+        from hmpmas.result.terminal import printed
+        from hmpmas.verification.table import print_table
+
+        return printed(lambda console: print_table(self, console))
 
 
 def worst(name: str, limit: float, errors: Iterable[tuple[float, str]]) -> Check:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from hmpmas.direct.simulate import SimulationError, Simulator
 from hmpmas.direct.sizes import measure
 from hmpmas.result.types import Array
-from hmpmas.verify.landscape import Landscape
+from hmpmas.verification.landscape import Landscape
 
 # The briefest phase and the weakest control that are drawn, as shares of the horizon and of the range.
 _BRIEFEST, _WEAKEST = 3e-3, 1e-3

@@ -12,11 +12,11 @@ from hmpmas.direct.replay import Replay
 from hmpmas.direct.simulate import Run, Stretch
 from hmpmas.problem.definition import Controlled
 from hmpmas.result.types import Array, Result
-from hmpmas.verify.basins import basins, ridges, round_work
-from hmpmas.verify.descent import descend
-from hmpmas.verify.landscape import Landscape
-from hmpmas.verify.report import Check
-from hmpmas.verify.rival import Rival, polished, rival
+from hmpmas.verification.basins import basins, ridges, round_work
+from hmpmas.verification.descent import descend
+from hmpmas.verification.landscape import Landscape
+from hmpmas.verification.report import Check
+from hmpmas.verification.rival import Rival, polished, rival
 
 NAME = "from afar"
 NO_PROOF = "it found no cheaper run, which is no proof that there is none"

@@ -16,7 +16,7 @@ from hmpmas.direct.sizes import Sizes
 from hmpmas.direct.track import GAUSS_POINTS, Track, best_controls
 from hmpmas.problem.definition import Autonomous
 from hmpmas.result.types import Array, Ending, Result
-from hmpmas.verify.report import Check, worst
+from hmpmas.verification.report import Check, worst
 
 # A bound this near, as a share of its size, counts as binding: solvers keep a margin from a course's edges.
 _NEAR = 1e-4

@@ -1,0 +1,1 @@
+"""A given policy, run as it stands. Nothing is optimised."""

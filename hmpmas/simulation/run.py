@@ -1,0 +1,206 @@
+"""A simulation as a `Result`."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from hmpmas.direct.model import instant
+from hmpmas.direct.simulate import SimulationError, Simulator, Stretch
+from hmpmas.problem.definition import OUT_OF_FORCE, Problem
+from hmpmas.problem.evaluate import along, evaluate
+from hmpmas.problem.expression import Expression, Number, Values, rewritten
+from hmpmas.problem.indexing.members import base_name, by_base_name
+from hmpmas.problem.loader import with_overrides
+from hmpmas.problem.mistakes import listing
+from hmpmas.problem.peaks import peaks_in
+from hmpmas.result.no_run import chatter_message, result_without_run
+from hmpmas.result.types import SIMULATED, SIMULATION, Array, ConstraintResult, PhaseResult, Result, Switch
+from hmpmas.result.visits import phase_indices
+from hmpmas.simulation.policy import Policy
+from hmpmas.simulation.walk import Visit, Walker, peak_label
+
+# Of the rough walk, which finds the size of the cost, and of the one that counts.
+_ROUGH, _TOLERANCE = 1e-5, 1e-11
+# Each step is stored in up to so many pieces, while that leaves a visit with fewer points than the second.
+_PIECES, _ENOUGH_POINTS = 4, 1000
+# A constraint counts as broken beyond this share of its size, as in `verify`.
+_BROKEN = 1e-4
+_NAMED = 4
+
+
+def simulate(problem: Problem, policy: Policy) -> Result:
+    began, notes = time.monotonic(), list(_unset_decisions(problem, policy))
+    free = [name for name, bounds in problem.decisions.items() if bounds.lower < bounds.upper]
+    starts = {name: problem.parameters[name] for name in free}
+    problem = with_overrides(problem, {name: policy.decisions.get(name, starts[name]) for name in free})
+    walker, most = (
+        Walker(problem, policy),
+        problem.settings.max_switches if problem.has_exits else len(problem.phases),
+    )
+    model = walker.model
+
+    def failure(status: str, message: str) -> Result:
+        return replace(result_without_run(problem, status, message, {}), method=SIMULATION)
+
+    sizes = np.zeros(1 + model.integrals)
+    with suppress(SimulationError):
+        for visit in islice(walker.visits(Simulator(model, _ROUGH), is_rough=True), most):
+            sizes += abs(visit.sums())
+    simulator = Simulator(model, _TOLERANCE, sum_sizes=np.where(sizes > 0, sizes, 1.0))
+    try:
+        visits = list(islice(walker.visits(simulator, is_rough=False), most + 1))
+    except SimulationError as error:
+        return failure("not_finite", f"The run is not finite: {error}. Check the dynamics and the policy.")
+    if (way := visits[-1].way) and way.target is not None:
+        indices = [visit.index for visit in visits]
+        return failure("chatters", chatter_message(problem, indices, model.origin + visits[-1].end))
+    with np.errstate(all="ignore"):
+        result = _result(problem, walker, visits)
+    if not math.isfinite(result.cost):
+        return failure("not_finite", "The run's cost is not finite. Check the costs and the policy.")
+    return replace(
+        result,
+        warnings=(*notes, *_silences(result, policy), *result.warnings),
+        effort={"seconds": time.monotonic() - began},
+    )
+
+
+def _unset_decisions(problem: Problem, policy: Policy) -> Iterator[str]:
+    unset = [
+        x
+        for x, bounds in problem.decisions.items()
+        if bounds.lower < bounds.upper and x not in policy.decisions
+    ]
+    if unset := [
+        x for x in unset if base_name(x) not in by_base_name(problem.document.get("parameters", ()))
+    ]:
+        values = ", ".join(f"{name} = {problem.parameters[name]:g}" for name in unset[:_NAMED])
+        yield f"No value was given for {listing(by_base_name(unset))}, so this run has {values}."
+
+
+def _silences(result: Result, policy: Policy) -> Iterator[str]:
+    """Where the run needed a control that the policy does not give."""
+    phases, runs = result.problem.phases, result.phases.values()
+    lasting = [
+        phases[index] for index, run in zip(phase_indices(result), runs, strict=True) if run.end > run.start
+    ]
+    free = {
+        x: None
+        for each in lasting
+        for x, r in each.controls.items()
+        if r.lower < r.upper and x not in each.rules
+    }
+    if not (free and policy.visits):
+        return
+    if lacking := [name for name in free if not policy.has(name)]:
+        yield f"The policy never sets {listing(lacking, _NAMED)}. What it does not set stays as near to 0 as it may."
+    last = policy.visits[-1]
+    if not last.has_ended and last.t[-1] < result.final_time:
+        yield f"The policy ends at t = {last.t[-1]:g}. Its last values hold from then on."
+
+
+def _result(problem: Problem, walker: Walker, visits: Sequence[Visit]) -> Result:
+    phases, counts, paid = {}, Counter[int](), 0.0
+    for visit in visits:
+        counts[visit.index] += 1
+        name = problem.phases[visit.index].name + f"#{counts[visit.index]}" * (counts[visit.index] > 1)
+        phases[name] = _phase(problem, walker, visit, name, paid + visit.entry_cost)
+        paid = float(phases[name].cost[-1])
+    tops, sizes = _tops(visits)
+    terminal_cost = _terminal_cost(problem, visits[-1].index, list(phases.values())[-1], tops)
+    constraints = {
+        x: ConstraintResult("path", -top, math.nan) for x, top in tops.items() if not x.endswith(" ")
+    }
+    last = visits[-1].stretches[-1]
+    finals = last.phase.at(instant(last.end, visits[-1].last_states()), "finals")[0]
+    totals = [*np.sum([visit.sums()[1:] for visit in visits], axis=0), *finals]
+    for (label, limit), total in zip(walker.model.run_constraints.items(), totals, strict=True):
+        room = float(limit.bound - total)
+        slack = {"<=": room, ">=": -room, "==": -abs(room)}[limit.relation]
+        constraints[label], sizes[label] = (
+            ConstraintResult(limit.kind, slack, math.nan),
+            abs(limit.bound) or 1.0,
+        )
+    broken = [label for label, found in constraints.items() if found.slack < -_BROKEN * sizes[label]]
+    return Result(
+        problem=problem,
+        method=SIMULATION,
+        status=SIMULATED,
+        message="The policy was run as given. Nothing was optimised, and constraints were not imposed.",
+        cost=paid + terminal_cost,
+        terminal_cost=terminal_cost,
+        phases=phases,
+        switches=tuple(Switch(run.end, math.nan, math.nan, math.nan) for run in list(phases.values())[:-1]),
+        residuals={},
+        sensitivities={},
+        constraints=constraints,
+        alternatives=(),
+        history=(),
+        warnings=(f"This run breaks {listing(broken, _NAMED)}.",) * bool(broken),
+        decisions={name: bounds.lower for name, bounds in problem.decisions.items()},
+    )
+
+
+def _times(stretch: Stretch) -> Array:
+    """Each jump of the data or of a control has a point on either side."""
+    breaks, plan = stretch.phase.breaks, stretch.plan
+    edges = np.array([stretch.start, *(step for step in stretch.steps if step < stretch.end), stretch.end])
+    pieces = min(max(_ENOUGH_POINTS // len(edges), 1), _PIECES)
+    within = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(pieces) / pieces
+    jumps = plan.t[1:][(np.diff(plan.t) == 0) & np.diff(plan.u, axis=0).any(axis=1)]
+    sides = np.concatenate([breaks.stops, jumps - 2 * breaks.rounding])
+    inside = np.union1d(within, sides)
+    return np.r_[stretch.start, inside[(stretch.start < inside) & (inside < stretch.end)], stretch.end]
+
+
+def _phase(problem: Problem, walker: Walker, visit: Visit, name: str, paid: float) -> PhaseResult:
+    phase, parts = problem.phases[visit.index], []
+    for stretch in [each for each in visit.stretches if each.end > each.start] or visit.stretches[-1:]:
+        times = _times(stretch)
+        path, u = stretch.path(times), stretch.points(times).u.reshape(len(times), -1)
+        # At its very end, the policy may have jumped already.
+        u[-1] = stretch.points(np.nextafter(times[-1:], -math.inf)).u if times[-1] > times[0] else u[0]
+        parts.append(np.c_[times, paid + path[:, len(phase.states)], path[:, : len(phase.states)], u])
+        paid = parts[-1][-1, 1]
+    t, cost, *columns = np.vstack([parts[0], *(part[1:] for part in parts[1:])]).T.copy()
+    t, states = t + walker.model.origin, dict(zip(phase.states, columns, strict=False))
+    controls = dict(zip(phase.controls, columns[len(states) :], strict=True))
+    controls |= zip(phase.rules, along(phase.rules.values(), t, states, {}), strict=True)
+    return PhaseResult(name, visit.ending, t, states, controls, {}, np.full(len(t), math.nan), cost)
+
+
+def _tops(visits: Sequence[Visit]) -> tuple[dict[str, float], dict[str, float]]:
+    """The largest excess of each path constraint and peak, and its size."""
+    best: dict[str, tuple[float, Stretch, Array, int, int]] = {}
+    sizes: dict[str, float] = {}
+    for stretch in (stretch for visit in visits for stretch in visit.stretches):
+        if limits := stretch.phase.definition.path_constraints:
+            t = _times(stretch)
+            columns = stretch.phase.at(stretch.points(t), "limits").T
+            for column, ((label, limit), values) in enumerate(zip(limits.items(), columns, strict=False)):
+                if values[place := int(np.argmax(values))] > best.get(label, [OUT_OF_FORCE])[0]:
+                    best[label] = values[place], stretch, t, place, column
+                    bound = abs(getattr(limit.right, "value", 0.0))
+                    sizes[label] = bound or float(np.ptp(values[values > OUT_OF_FORCE]))
+    return {
+        label: float(max(value, stretch.peak(t, place, column)[1]))
+        for label, (value, stretch, t, place, column) in best.items()
+    }, sizes
+
+
+def _terminal_cost(problem: Problem, index: int, run: PhaseResult, tops: dict[str, float]) -> float:
+    cost, reached = problem.phases[index].terminal_cost, dict[Expression, Expression]()
+    states, controls = ({name: x[-1] for name, x in own.items()} for own in (run.states, run.controls))
+    for number, peak in enumerate(peaks_in([cost])):
+        at_the_end = evaluate([peak], run.end, states, controls)[0]
+        values = np.array([tops.get(peak_label(number, k), math.nan) for k in range(np.size(at_the_end))])
+        reached[peak] = Values(values) if np.ndim(at_the_end) else Number(float(values[0]))
+    return float(evaluate([rewritten([cost], reached.get)[cost]], run.end, states, controls)[0])
