@@ -166,7 +166,7 @@ before, began = peak(), time.perf_counter()
 problem = hmpmas.load(sys.argv[1])
 first = hmpmas.solve(problem, **settings).effort
 ready = time.perf_counter() - began - first["seconds"]
-runs = [hmpmas.solve(problem, **settings).effort for _ in range(2)]
+runs = [hmpmas.solve(problem, **settings).effort for _ in range(6)]
 print(min(run["seconds"] / run["sweeps"] for run in runs), (peak() - before) / 1024, ready)
 """
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import mmap
+
 from hmpmas.jit.language import TILE_ROWS
 
 VECTOR, MATRIX = "{ptr, i64}", "{ptr, i64, i64}"
@@ -202,6 +204,26 @@ end:
 }}"""
 
 
+# On Linux a large block asks for huge pages, as NumPy's do. Filling it by small ones can take longer than the solve.
+_LARGE_BYTES = 2**22
+_HUGE_PAGES = (
+    f"""
+declare i32 @madvise(ptr, i64, i32)
+define internal void @advise(i64 %address, i64 %size) alwaysinline {{
+  %large = icmp sge i64 %size, {_LARGE_BYTES}
+  br i1 %large, label %ask, label %end
+ask:
+  %first = and i64 %address, -{mmap.PAGESIZE}
+  %page = inttoptr i64 %first to ptr
+  call i32 @madvise(ptr %page, i64 %size, i32 {mmap.MADV_HUGEPAGE})
+  br label %end
+end:
+  ret void
+}}"""
+    if hasattr(mmap, "MADV_HUGEPAGE")
+    else "define internal void @advise(i64 %address, i64 %size) alwaysinline { ret void }"
+)
+
 PRELUDE = f"""
 !0 = !{{!"memory"}}
 !1 = !{{!"element", !0}}
@@ -242,6 +264,8 @@ fine:
   ret void
 }}
 
+{_HUGE_PAGES}
+
 ; Each block starts with the address of the one before it. Its room starts on a cache line.
 define internal ptr @allocate(ptr %arena, i64 %bytes) noinline {{
   %size = add i64 %bytes, 72
@@ -252,6 +276,7 @@ define internal ptr @allocate(ptr %arena, i64 %bytes) noinline {{
   store ptr %last, ptr %block
   store ptr %block, ptr %arena
   %address = ptrtoint ptr %block to i64
+  call void @advise(i64 %address, i64 %size)
   %beyond = add i64 %address, 71
   %line = and i64 %beyond, -64
   %skip = sub i64 %line, %address

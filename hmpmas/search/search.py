@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import Generic
 
@@ -48,7 +49,8 @@ class Search(Generic[Solved]):
         self.space = space_of(solver.problem)
         self.optima: Optima[Solved] = Optima(self.space, self._settings.tolerance)
         self.budget = Budget(solver, self.space)
-        self._courses = Courses(solver, self.space, self.optima, self._solve)
+        # With no circle of references, the runs' memory is freed when the search is dropped.
+        self._courses = Courses(solver, self.space, self.optima, partial(Search._solve, weakref.proxy(self)))
         self._selection = Selection(self.space)
         self._exploring = False
         self._edited: list[Solved] = []
