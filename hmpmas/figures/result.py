@@ -175,7 +175,8 @@ def _states(result: Result, series: Sequence[str], all_in_detail: bool = True) -
     for index, members in enumerate(groups):
         names = {name for family in members for name in family.names}
         levels = {item.label: item.right for item in watched if item.subject in names}
-        label = axis_symbol(*names) if len(names) == 1 else "smaller\nstates" if index else "states"
+        is_smaller = any(len(earlier) > 1 for earlier in groups[:index])
+        label = axis_symbol(*names) if len(names) == 1 else "smaller\nstates" if is_smaller else "states"
         yield Chart(label, 1.1 if index < 2 else 0.8, members, pieces, symbol, levels)
     yield from (
         _by_member(result, x, axis_symbol(x), pieces, {})
