@@ -24,6 +24,9 @@ import math
 import platform
 import sys
 import tempfile
+import time
+from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -32,12 +35,20 @@ import h5py
 import numpy as np
 from contest import CONSTRAINED, LARGE, SMOOTH, Contest, Peer, Tuner, casadi_peer, yapss_peer
 from measure import Process, median_seconds, milliseconds, report, report_ratio, run_process, timed
-from peers import CasadiPeer
+from peers import CasadiPeer, Settings
 from problems import WORKPLACE, age_groups, as_yaml, ring_of_regions, write_network
 
 import hmpmas
+from hmpmas.api import by_its_method
+from hmpmas.batch.packing import pack
+from hmpmas.batch.plan import Request, Varied, make_plan
+from hmpmas.batch.point import Outcome
+from hmpmas.batch.store import Store
+from hmpmas.batch.table import result_row
+from hmpmas.batch.values import Keys
 from hmpmas.direct.model import Model
 from hmpmas.problem.definition import Problem
+from hmpmas.problem.loader import problem_text
 from hmpmas.result.types import Ending, Result
 
 HARD = Path(__file__).parents[1] / "tests" / "cases" / "hard"
@@ -47,6 +58,9 @@ LIBRARIES = (
     "import casadi, click, h5py, llvmlite.binding, numpy, rich.console, rich.progress, rich.table, yaml"
 )
 SWEPT = {"beta_s": (0.27, 0.36), "I_high": (0.038, 0.048)}
+MOST_MORE_INTERVALS = 4
+# More than a compressed chunk holds, so that no point gains from a copy of itself.
+DIFFERENT_RESULTS = 50
 # The workplace problem's courses, as the endings to force on its phases.
 COURSES = ({}, {2: Ending.GUARD_ON_ENTRY}, {2: Ending.HORIZON}, {0: Ending.HORIZON})
 
@@ -264,42 +278,68 @@ def run_sweep(
 
 
 def collocation_sweep(options: argparse.Namespace, table: dict[str, np.ndarray]) -> float:
-    """Each course is built once, and each solve starts from the solution and multipliers of a neighbour."""
+    """On the best mesh for one solve, with intervals added until every point's cost is right to 1e-5."""
     contest = smooth_contest(hmpmas.load(WORKPLACE))
-    entry, model = Tuner(contest, casadi_peer).best(options.degrees, options.seconds), Model(contest.problem)
+    entry = Tuner(contest, casadi_peer).best(options.degrees, options.seconds)
     assert entry is not None
-    peers, set_up = timed(
-        lambda: [CasadiPeer(model, contest.guess(model, c), entry.settings, True) for c in COURSES]
-    )
+    for more in range(MOST_MORE_INTERVALS + 1):
+        settings = replace(entry.settings, intervals=entry.settings.intervals + more)
+        seconds, costs = collocation_loop(contest, settings, table)
+        excess = costs.min(axis=1) / table["cost"] - 1
+        share = np.mean(np.abs(excess) <= 1e-5)
+        note = f"{settings}; within 1e-5 of ours at {share:.1%}, lower at {(excess < -1e-5).sum()} points"
+        report("CasADi + IPOPT, four courses", milliseconds(seconds), note)
+        if share == 1:
+            break
+    return seconds
+
+
+def collocation_loop(
+    contest: Contest, settings: Settings, table: dict[str, np.ndarray]
+) -> tuple[float, np.ndarray]:
+    """Each course is built once, and each solve starts from the solution and multipliers of a neighbour."""
+    model = Model(contest.problem)
+    peers = [CasadiPeer(model, contest.guess(model, course), settings, True) for course in COURSES]
     outer, inner = (table[key] for key in SWEPT)
     turn = np.unique(outer, return_inverse=True)[1]
-    seconds, costs = np.zeros(len(peers)), np.full((len(turn), len(peers)), np.inf)
+    seconds, costs = 0.0, np.full((len(turn), len(peers)), np.inf)
     for row in np.lexsort((inner * (-1) ** turn, turn)):
         problem = hmpmas.load(WORKPLACE, {key: float(table[key][row]) for key in SWEPT})
         for column, peer in enumerate(peers):
             data = peer.data(problem)
             costs[row, column], spent = timed(lambda peer=peer, data=data: peer.solve(data))
-            seconds[column] += spent
-    excess = costs.min(axis=1) / table["cost"] - 1
-    report(
-        "CasADi + IPOPT, four courses",
-        milliseconds(seconds.sum()),
-        f"{entry.settings}; set-up {set_up:.2g} s more",
-    )
-    report(
-        "  its cost within 1e-5 of ours",
-        f"{np.mean(np.abs(excess) <= 1e-5):.0%}",
-        f"lower on {(excess < -1e-5).sum()}",
-    )
-    feasible = seconds[np.isfinite(costs).any(axis=0)].sum()
-    report("  less the courses that are never feasible", milliseconds(feasible))
-    return float(seconds.sum())
+            seconds += spent
+    return seconds, costs
+
+
+def writer(options: argparse.Namespace) -> None:
+    """The one process that stores a sweep's points, fed with stored results of the workplace problem"""
+    problem, random = hmpmas.load(WORKPLACE), np.random.default_rng(0)
+    outcomes = []
+    for _ in range(DIFFERENT_RESULTS):
+        result = by_its_method(
+            hmpmas.load(problem, {key: random.uniform(*ends) for key, ends in SWEPT.items()})
+        )
+        outcomes.append(Outcome(result_row(result, SWEPT), pack(result, problem_text(result.problem))))
+    vary, path = [Varied("beta_s", f"0.27:0.36:{options.points}", "")], options.folder / "written.h5"
+    for name, request in {
+        "--no-trajectories": Request(vary, trajectories=False),
+        "--compact": Request(vary, compact=True),
+        "a group for each point": Request(vary),
+    }.items():
+        plan, began = make_plan(Keys(problem.document, problem), request), time.perf_counter()
+        with Store(path, problem, plan, request, "overwrite", None, print) as store:
+            for index, outcome in zip(range(plan.count), cycle(outcomes)):
+                store.add({index: outcome if request.trajectories else Outcome(outcome.row)})
+                store.sync_if_due()
+        rate, size = plan.count / (time.perf_counter() - began), path.stat().st_size / plan.count
+        report(name, f"{rate:.0f}/s", f"{size / 1000:.1f} kB a point")
 
 
 def sweep(options: argparse.Namespace) -> None:
     """A sweep of the workplace problem with search, as a whole process"""
     run_sweep(options, 4, 1)
-    (one, table), (two, _) = (run_sweep(options, options.points, jobs) for jobs in (1, 2))
+    (one, table), (two, _) = (run_sweep(options, options.points, jobs, "--compact") for jobs in (1, 2))
     report_ratio("one core over two", one.seconds / two.seconds)
     report_ratio("collocation over hmpmas, on one core", collocation_sweep(options, table) / one.seconds)
 
@@ -307,13 +347,28 @@ def sweep(options: argparse.Namespace) -> None:
 def memory(options: argparse.Namespace) -> None:
     """The peak memory of a sweep with ten times the points, with trajectories and no search"""
     sizes = options.points, 10 * options.points
-    small, large = (run_sweep(options, points, 2, "--set=solver.search=false")[0] for points in sizes)
+    small, large = (
+        run_sweep(options, points, 2, "--set=solver.search=false", "--compact")[0] for points in sizes
+    )
     report_ratio("larger over smaller", large.megabytes / small.megabytes)
 
 
 ROWS = {
     row.__name__: row
-    for row in (local, search, ages, constrained, tables, network, cap, scaling, process, sweep, memory)
+    for row in (
+        local,
+        search,
+        ages,
+        constrained,
+        tables,
+        network,
+        cap,
+        scaling,
+        process,
+        sweep,
+        writer,
+        memory,
+    )
 }
 
 

@@ -2,8 +2,9 @@
 
 from hmpmas.api import compare, load, read, simulate, solve, sweep, verify
 from hmpmas.errors import HmpmasError, InputError, SystemFailure
+from hmpmas.presentation import Result
 from hmpmas.problem.definition import Problem
-from hmpmas.result.types import PhaseResult, Result
+from hmpmas.result.types import PhaseResult
 from hmpmas.version import __version__
 
 __all__ = [

@@ -9,13 +9,13 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from hmpmas.errors import InputError
+from hmpmas.presentation import Comparison, Result, presented
 from hmpmas.problem.definition import Problem, refuse_rules
 from hmpmas.progress import progress_line
-from hmpmas.result.types import Result
+from hmpmas.result import types
 
 if TYPE_CHECKING:
     from hmpmas.batch.sweep_file import Sweep
-    from hmpmas.result.comparison import Comparison
     from hmpmas.verification import Report
 
 Listener = Callable[[str], None]
@@ -33,7 +33,7 @@ def solve(
     problem: Problem,
     *,
     overrides: Overrides = None,
-    start: Result | None = None,
+    start: types.Result | None = None,
     progress: Listener | None = None,
     trace: Listener | None = None,
     **settings: Any,
@@ -44,21 +44,20 @@ def solve(
     `progress` gets a line of text now and then, and `trace` one for each iteration of the HMP method.
     """
     from hmpmas.problem.loader import with_settings
-    from hmpmas.result.outputs import with_outputs
 
-    if not isinstance(start, Result | None):
+    if not isinstance(start, types.Result | None):
         raise InputError(f"start must be a Result, not {type(start).__name__}: pass hmpmas.read(...)")
     problem = with_settings(_problem("solve", problem, overrides), settings)
     with nullcontext(progress) if progress or trace else progress_line(f"Solving {problem.name}") as listener:
-        return with_outputs(by_its_method(problem, start, listener, trace))
+        return presented(by_its_method(problem, start, listener, trace))
 
 
 def by_its_method(
     problem: Problem,
-    start: Result | None = None,
+    start: types.Result | None = None,
     progress: Listener | None = None,
     trace: Listener | None = None,
-) -> Result:
+) -> types.Result:
     refuse_rules(problem, "solve")
     if problem.settings.method == "direct":
         from hmpmas.direct import solve_direct
@@ -69,26 +68,26 @@ def by_its_method(
     return solve_hmp(problem, start, progress, trace)
 
 
-def simulate(problem: Problem, policy: Result | None = None, *, overrides: Overrides = None) -> Result:
+def simulate(problem: Problem, policy: types.Result | None = None, *, overrides: Overrides = None) -> Result:
     """Run the policy of an earlier result, or with none, do as little as the problem allows. Nothing is optimised.
 
     A control that the overrides set, to a number or to an expression of `t` and the states, follows that instead.
     """
-    from hmpmas.result.outputs import with_outputs
     from hmpmas.simulation import run
     from hmpmas.simulation.policy import policy_of
 
     problem = _problem("simulate", problem, overrides)
     with progress_line(f"Simulating {problem.name}"):
-        return with_outputs(run.simulate(problem, policy_of(policy)))
+        return presented(run.simulate(problem, policy_of(policy)))
 
 
-def compare(results: Mapping[str, Result]) -> Comparison:
+def compare(results: Mapping[str, types.Result]) -> Comparison:
     """Set results side by side, each under its label."""
-    from hmpmas.result.comparison import Comparison
 
     if not (
-        isinstance(results, Mapping) and results and all(isinstance(x, Result) for x in results.values())
+        isinstance(results, Mapping)
+        and results
+        and all(isinstance(x, types.Result) for x in results.values())
     ):
         raise InputError(
             'compare needs results by label, as in {"best": result, "nothing": hmpmas.simulate(problem)}'
@@ -100,7 +99,7 @@ def verify(result: Result) -> Report:
     """Check a solve by independent methods, and search for a cheaper run. See `verified` in what it returns."""
     from hmpmas import verification
 
-    if not isinstance(result, Result):
+    if not isinstance(result, types.Result):
         raise InputError(f"verify needs a Result, not {type(result).__name__}: pass hmpmas.read(...)")
     with progress_line(f"Verifying {result.problem.name}"):
         return verification.verify(result)
@@ -115,9 +114,10 @@ def sweep(
     sampler: str | None = None,
     seed: int | None = None,
     overrides: Overrides = None,
-    policy: Result | None = None,
+    policy: types.Result | None = None,
     output: str | PathLike[str] | None = None,
     trajectories: bool | None = None,
+    compact: bool | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     timeout: float | None = None,
@@ -132,7 +132,10 @@ def sweep(
 
     points = {"vary": vary, "table": table, "samples": samples, "sampler": sampler, "seed": seed}
     execution = Execution(jobs, scheduler, timeout, resume, overwrite, logging.getLogger("hmpmas").warning)
-    problem, options = _problem("sweep", problem, overrides), points | {"trajectories": trajectories}
+    problem, options = (
+        _problem("sweep", problem, overrides),
+        points | {"trajectories": trajectories, "compact": compact},
+    )
     return sweep_from_python(problem, options, overrides or {}, policy, output, execution)
 
 
@@ -144,7 +147,7 @@ def read(path: str | PathLike[str]) -> Any:
         from hmpmas.batch.sweep_file import read_sweep
 
         return read_sweep(path)
-    return read_result(path)
+    return presented(read_result(path))
 
 
 def _problem(action: str, problem: Problem, overrides: Overrides) -> Problem:

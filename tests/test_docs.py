@@ -192,7 +192,7 @@ def first_column(text):
 
 def attributes(kind):
     fields = {field.name for field in dataclasses.fields(kind)}
-    return fields | {name for name in vars(kind) if not name.startswith("_")}
+    return fields | {name for name in dir(kind) if not name.startswith("_")}
 
 
 def test_the_python_page_has_the_public_interface():

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import logging
+import math
 import pickle
+import pkgutil
+import platform
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
-from hmpmas.batch.point import Job, Outcome
+from hmpmas.batch.point import Batch, Job, Outcome
 from hmpmas.batch.processes import Pool
 from hmpmas.batch.table import CRASHED, failed_row
 from hmpmas.errors import HmpmasError, InputError, SystemFailure
 from hmpmas.version import __version__
 
-_RECOUNT_SECONDS = 2.0
+_RECOUNT_SECONDS, _WAIT_SECONDS = 2.0, 0.25
 
 # On a Dask worker: a process for each of its threads, which gives timeouts and whole cores as at home.
 _pool = Pool()
@@ -34,7 +38,8 @@ class Cluster:
                 'or pip install "dask[distributed]"'
             ) from None
         self._address, self._warn = address, warn
-        self._threads, self._counted_at = -1, -_RECOUNT_SECONDS
+        self._threads, self._counted_at = -1, -math.inf
+        self._checked: set[str] = set()
         # The logs of Dask and its libraries repeat, with tracebacks, the failures that are explained here.
         self._disabled = logging.root.manager.disable
         if not sys.flags.dev_mode:
@@ -42,37 +47,77 @@ class Cluster:
         try:
             # Checked first, because a client that fails on its address keeps the process from ending.
             distributed.comm.get_address_host_port(address)
-            self._client = distributed.Client(address, set_as_default=False)
+            with warnings.catch_warnings(
+                action="ignore", category=distributed.versions.VersionMismatchWarning
+            ):
+                self._client = distributed.Client(address, set_as_default=False)
         except ValueError as error:
+            logging.disable(self._disabled)
             raise InputError(f"--scheduler: found {address!r}, expected tcp://HOST:PORT ({error})") from error
         except (OSError, TypeError, RuntimeError) as error:
+            logging.disable(self._disabled)
             raise SystemFailure(
                 f"cannot reach a Dask scheduler at {address}: {error}. Is `dask scheduler` running there?"
             ) from error
         self._executor = self._client.get_executor(pure=False)
 
     def capacity(self) -> int:
-        """Workers may come and go."""
-        if time.monotonic() - self._counted_at >= _RECOUNT_SECONDS:
+        """Workers may come and go. It waits for the first, so that none is sent work unchecked."""
+        while time.monotonic() - self._counted_at >= _RECOUNT_SECONDS:
             with self._failure_explained():
-                threads = sum(self._client.nthreads().values())
-            if threads == 0 and self._threads != 0:
+                threads = self._client.nthreads()
+                self._check(set(threads) - self._checked)
+            if not threads and self._threads != 0:
                 self._warn(f"the scheduler has no workers; waiting for `dask worker {self._address}`")
-            self._threads, self._counted_at = threads, time.monotonic()
-        return 3 * max(self._threads, 1)
+            self._threads = sum(threads.values())
+            if threads:
+                self._counted_at = time.monotonic()
+            else:
+                time.sleep(_WAIT_SECONDS)
+        return 3 * self._threads
 
-    def submit(self, job: Job, overrides: Mapping[str, Any]) -> Future[Outcome]:
+    def _check(self, workers: set[str]) -> None:
+        """Python's version travels as plain data. Only where it is ours can a worker be asked for more."""
+        if not workers:
+            return
+        ours, versions = _minor(platform.python_version()), cast(Any, self._client.get_versions())
+        hosts = {"the scheduler": versions["scheduler"]} | versions["workers"]
+        pythons = {name: _minor(found["host"]["python"]) for name, found in hosts.items() if "host" in found}
+        odd = {name: f"Python {python}" for name, python in pythons.items() if python != ours}
+        if "the scheduler" not in odd and (alike := sorted(workers.intersection(pythons) - odd.keys())):
+            found = self._client.run(
+                pkgutil.resolve_name, "hmpmas:__version__", workers=alike, on_error="return"
+            )
+            for name, version in found.items():
+                # An OSError is from a worker that has just left.
+                if version != __version__ and not isinstance(version, OSError):
+                    odd[name] = (
+                        f"hmpmas {version}" if isinstance(version, str) else f"no working hmpmas ({version})"
+                    )
+        if odd:
+            lines = [f"  {name} has {what}" for name, what in sorted(odd.items())]
+            needs = f"every worker needs hmpmas {__version__} and Python {ours}, as here, but:"
+            raise SystemFailure("\n".join([needs, *lines]))
+        self._checked |= workers
+
+    def submit(self, job: Job, points: Sequence[Mapping[str, Any]]) -> Future[Batch]:
         with self._failure_explained():
-            return self._executor.submit(pickle.loads, pickle.dumps(_SolveOnArrival(job, overrides)))
+            return self._executor.submit(pickle.loads, pickle.dumps(_SolveOnArrival(job, points)))
 
-    def outcome(self, future: Future[Outcome]) -> Outcome:
+    def batch(self, future: Future[Batch], size: int) -> Batch:
         from distributed import KilledWorker
 
         with self._failure_explained():
             try:
                 return future.result()
             except KilledWorker:
-                return Outcome(failed_row(CRASHED, "every Dask worker that took it died"))
+                return Batch(
+                    [Outcome(failed_row(CRASHED, "every Dask worker that took it died"))] * size, math.inf
+                )
+            except Exception:
+                # It may have gone to a worker that joined since the last count.
+                self._check(set(self._client.nthreads()) - self._checked)
+                raise
 
     def close(self) -> None:
         with suppress(Exception):
@@ -96,24 +141,28 @@ class Cluster:
             ) from error
 
 
+def _minor(version: str) -> str:
+    return ".".join(version.split(".")[:2])
+
+
 @dataclass
 class _SolveOnArrival:
-    """Unpickling this solves the point, so the task itself names nothing of ours.
+    """Unpickling this solves the points, so the task itself names nothing of ours.
 
     On a worker that lacks hmpmas it then fails like any task, where Dask would wait for ever.
     """
 
     job: Job
-    overrides: Mapping[str, Any]
+    points: Sequence[Mapping[str, Any]]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return solve_remotely, (__version__, self.job, self.overrides)
+        return solve_remotely, (__version__, self.job, self.points)
 
 
-def solve_remotely(version: str, job: Job, overrides: Mapping[str, Any]) -> Outcome:
+def solve_remotely(version: str, job: Job, points: Sequence[Mapping[str, Any]]) -> Batch:
     if version != __version__:
         raise SystemFailure(f"a Dask worker has hmpmas {__version__}, expected {version} as here")
-    return _pool.solve(job, overrides)
+    return _pool.solve_all(job, points)
 
 
 def stop_idle() -> None:

@@ -11,12 +11,14 @@ from typing import Any
 
 import h5py
 
+from hmpmas.batch import compact
 from hmpmas.batch.journal import beside
 from hmpmas.batch.packing import unpack
 from hmpmas.batch.sweep_file import write_table
 from hmpmas.problem.definition import Problem
 from hmpmas.result import layout
 from hmpmas.result.datasets import create_group
+from hmpmas.result.files import replace_file
 from hmpmas.result.hdf5 import LIBVER, write_header
 from hmpmas.result.types import Columns
 
@@ -68,10 +70,14 @@ class Draft:
         cache.set_initial_size = True
         cache.initial_size = cache.min_size = cache.max_size = _CACHE_BYTES
         self._file.id.set_mdc_config(cache)
+        self._appender = compact.Appender(self._file) if compact.GROUP in self._file else None
 
     def add_point(self, index: int, packed: bytes) -> None:
         # Written here and not copied from a worker's file, because HDF5's copy breaks dimension scales.
         try:
+            if self._appender:
+                self._appender.add(index, packed)
+                return
             group = h5py.Group(create_group(self._file["points"].id, str(index)))
             write_header(group, "result")
             layout.store(group, *unpack(packed, self._problem))
@@ -81,13 +87,15 @@ class Draft:
     def publish(self, table: Columns) -> None:
         """Replace the sweep file, in one step."""
         try:
+            if self._appender:
+                self._appender.finish()
             write_table(self._file, table)
             self._file.close()
         finally:
             self._disk.raise_failure()
         os.fsync(self._disk.fileno())
         self._disk.close()
-        self._path.replace(self._target)
+        replace_file(self._path, self._target)
 
     def close(self) -> None:
         with suppress(OSError, RuntimeError):

@@ -22,6 +22,7 @@ from hmpmas.batch.section import make_request, without_section
 from hmpmas.batch.store import IfExists, Store
 from hmpmas.batch.sweep_file import Sweep, read_sweep
 from hmpmas.batch.table import succeeded
+from hmpmas.batch.values import Keys
 from hmpmas.errors import InputError, SystemFailure
 from hmpmas.problem.definition import Problem, refuse_rules
 from hmpmas.result.files import check_output
@@ -84,14 +85,20 @@ def sweep_to_file(
     if followed is None:
         refuse_rules(problem, "solve")
     request = make_request(problem, problem.files.folder or Path(), options)
-    plan = make_plan(problem, request, fixed=fixed)
+    plan = make_plan(Keys(problem.document, problem), request, fixed=fixed)
     check_output(output, *filter(None, [request.table]))
     if execution.resume and not output.exists():
         execution.warn(f"there is no {output} to resume; starting from the first point")
     with (
         closing(execution.workers()) as workers,
         Store(
-            output, without_section(problem), plan, request.trajectories, execution.if_exists, followed
+            output,
+            without_section(problem),
+            plan,
+            request,
+            execution.if_exists,
+            followed,
+            execution.warn,
         ) as store,
     ):
         _run(store, workers, execution.timeout or default_timeout(store.sweep))
@@ -131,7 +138,9 @@ def sweep_from_python(
             table.to_csv(table := scratch / "table.csv", index=False)
         elif not isinstance(table, str | PathLike | None):
             raise InputError(f"table must be a path or a data frame, not {type(table).__name__}")
-        sweep_to_file(problem, options | {"table": table and Path(table)}, fixed, policy, path, execution)
+        # Nothing but hmpmas reads a temporary file.
+        options |= {"table": table and Path(table), "compact": True if output is None else options["compact"]}
+        sweep_to_file(problem, options, fixed, policy, path, execution)
         sweep = read_sweep(path)
     except BaseException:
         shutil.rmtree(scratch, ignore_errors=True)

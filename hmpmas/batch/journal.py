@@ -20,6 +20,7 @@ from typing import BinaryIO
 
 from hmpmas.batch.point import Outcome
 from hmpmas.errors import SystemFailure
+from hmpmas.result.hdf5 import JOURNAL
 
 # A record is its payload's length and checksum, then the payload: a line of JSON and the packed result.
 _HEAD = struct.Struct("<QI")
@@ -33,13 +34,13 @@ def beside(sweep_path: Path, suffix: str) -> Path:
 
 def read_journal(sweep_path: Path, fingerprint: str) -> Iterator[tuple[int, Outcome]]:
     """The points that finished after the sweep file was written, whether or not the sweep still runs."""
-    with suppress(FileNotFoundError), beside(sweep_path, ".journal").open("rb") as file:
+    with suppress(FileNotFoundError), beside(sweep_path, JOURNAL).open("rb") as file:
         yield from _records(file, fingerprint)
 
 
 class Journal:
     def __init__(self, sweep_path: Path, fingerprint: str) -> None:
-        self._path, self._fingerprint = beside(sweep_path, ".journal"), fingerprint
+        self._path, self.fingerprint = beside(sweep_path, JOURNAL), fingerprint
         self._synced_at = time.monotonic()
         self._file = self._path.open("a+b", buffering=0)
         if not self._lock():
@@ -51,14 +52,14 @@ class Journal:
     def replay(self) -> Iterator[tuple[int, Outcome]]:
         """The whole records. What follows them was torn by a crash, and is cut off."""
         end = self._file.seek(0)
-        for record in _records(self._file, self._fingerprint):
+        for record in _records(self._file, self.fingerprint):
             end = self._file.tell()
             yield record
         self._file.truncate(end)
 
     def append(self, index: int, outcome: Outcome) -> None:
         payload = json.dumps([index, outcome.row]).encode() + b"\n" + outcome.packed
-        rest = memoryview(_HEAD.pack(len(payload), _checksum(payload, self._fingerprint)) + payload)
+        rest = memoryview(_HEAD.pack(len(payload), _checksum(payload, self.fingerprint)) + payload)
         while rest:
             rest = rest[self._file.write(rest) :]
 
@@ -75,9 +76,14 @@ class Journal:
         self._file.truncate(0)
 
     def close(self) -> None:
+        """Elsewhere the lock keeps another run from a journal that is being removed. Windows removes no open file."""
         with self._file, suppress(OSError):
             if self.is_empty():
-                self._path.unlink()
+                try:
+                    self._path.unlink()
+                except PermissionError:
+                    self._file.close()
+                    self._path.unlink()
 
     def _lock(self) -> bool:
         """The system drops the lock when its process dies, so none is ever stale."""
@@ -95,8 +101,14 @@ class Journal:
             # The run that held it may have just removed it.
             return os.path.samestat(os.fstat(self._file.fileno()), self._path.stat())
         except OSError as error:
-            # Some cluster file systems have no locks.
-            return error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+            # File systems that have no locks say so in many ways.
+            return error.errno not in (
+                errno.EAGAIN,
+                errno.EWOULDBLOCK,
+                errno.EACCES,
+                errno.EDEADLK,
+                errno.ENOENT,
+            )
 
 
 def _records(file: BinaryIO, fingerprint: str) -> Iterator[tuple[int, Outcome]]:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from hmpmas.batch.point import Job, Outcome
+from hmpmas.batch.point import Batch, Job
 from hmpmas.batch.processes import Pool
 
 
@@ -21,10 +21,10 @@ class Local:
         # One job means one core, so it takes turns with the process that stores its results.
         return 1 if self._jobs == 1 else 3 * self._jobs
 
-    def submit(self, job: Job, overrides: Mapping[str, Any]) -> Future[Outcome]:
-        return self._threads.submit(self._pool.solve, job, overrides)
+    def submit(self, job: Job, points: Sequence[Mapping[str, Any]]) -> Future[Batch]:
+        return self._threads.submit(self._pool.solve_all, job, points)
 
-    def outcome(self, future: Future[Outcome]) -> Outcome:
+    def batch(self, future: Future[Batch], size: int) -> Batch:
         return future.result()
 
     def close(self) -> None:

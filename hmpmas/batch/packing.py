@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ _FLOAT = np.dtype("<f8")
 
 
 def pack(result: types.Result, problem_text: str) -> bytes:
-    """A line of JSON, then the arrays' numbers. Of the problem, only its text is kept."""
+    """A line of JSON, then the arrays' numbers. Of the problem, only its text and its groups' labels are kept."""
     numbers = bytearray()
 
     def packed(value: Any) -> Any:
@@ -58,7 +58,13 @@ def pack(result: types.Result, problem_text: str) -> bytes:
             {f.name: packed(getattr(value, f.name)) for f in fields(value) if f.name not in KINDS},
         ]
 
-    return json.dumps([packed(result), problem_text]).encode() + b"\n" + numbers
+    return (
+        json.dumps(
+            [packed(result), problem_text, dict(result.problem.groups)], separators=(",", ":")
+        ).encode()
+        + b"\n"
+        + numbers
+    )
 
 
 def unpack(content: bytes, problem: Problem) -> tuple[types.Result, str]:
@@ -81,5 +87,8 @@ def unpack(content: bytes, problem: Problem) -> tuple[types.Result, str]:
         members = {key: unpacked(item) for key, item in members.items()}
         return members if tag == "mapping" else _RECORDS[tag](**members)
 
-    result, problem_text = json.loads(line)
+    result, problem_text, *groups = json.loads(line)
+    # A point may have other members than the sweep's problem. The first release had no groups.
+    if groups and (labels := {name: tuple(own) for name, own in groups[0].items()}) != problem.groups:
+        problem = replace(problem, indexing=replace(problem.indexing, labels=labels))
     return unpacked(result), problem_text

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from hmpmas.batch.csv_points import read_points
 from hmpmas.batch.values import MAX_POINTS, Keys, column_of, mistakes_at, read_number
 from hmpmas.errors import InputError
-from hmpmas.problem.definition import Problem
 from hmpmas.problem.mistakes import Mistake, Origin, Report, quote
 
 SAMPLERS = ("lhs", "sobol")
@@ -40,6 +39,7 @@ class Request:
     sampler: str | None = None
     seed: int | None = None
     trajectories: bool = True
+    compact: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +72,8 @@ class _Span:
     logarithmic: bool
 
 
-def make_plan(
-    problem: Problem, request: Request, fixed: Iterable[str] = (), report: Report | None = None
-) -> Plan:
+def make_plan(keys: Keys, request: Request, fixed: Iterable[str] = (), report: Report | None = None) -> Plan:
     """`fixed` has the keys with one value for the whole sweep. Mistakes in `report` are raised with ours."""
-    keys = Keys(problem)
     table, varied = _read_sources(request, keys, report or Report(Origin()))
     for key in (keys.spelled(written, "--set") for written in fixed):
         if key in table or key in varied:

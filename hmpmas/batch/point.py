@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 from hmpmas import api
@@ -12,8 +11,9 @@ from hmpmas.batch.packing import pack
 from hmpmas.batch.table import ERROR, INVALID, Row, failed_row, result_row
 from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem
-from hmpmas.problem.loader import load_text, problem_text, with_overrides
+from hmpmas.problem.loader import load_text, problem_text
 from hmpmas.problem.mistakes import Origin
+from hmpmas.problem.revaluing import Revaluer
 from hmpmas.problem.tables.files import Files
 from hmpmas.result.types import Result
 from hmpmas.simulation.policy import Policy
@@ -41,14 +41,30 @@ class Outcome(NamedTuple):
     packed: bytes = b""
 
 
+class Batch(NamedTuple):
+    outcomes: list[Outcome]
+    seconds: float
+
+
+# In a worker: the job that it was last prepared for, which so need not travel with each point.
+_prepared: dict[Job, Revaluer] = {}
+
+
 def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
     """Compile all that this point may need, before it is timed. False if a later point may need more."""
     from hmpmas.solver.solve import engine_for
 
+    if job not in _prepared:
+        # With no origin, since the lines of this text are not those of the user's file.
+        base = replace(
+            load_text(job.problem_text, "problem", files=Files(None, dict(job.tables))), origin=Origin()
+        )
+        _prepared.clear()
+        _prepared[job] = Revaluer(base)
     if job.policy:
         return True
     try:
-        problem = with_overrides(_base(job.problem_text, job.tables), overrides)
+        problem = _prepared[job](overrides)
     except InputError:
         return False
     if problem.settings.method != "hmp":
@@ -57,10 +73,11 @@ def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
     return True
 
 
-def solve_point(job: Job, overrides: Mapping[str, Any]) -> Outcome:
+def solve_point(overrides: Mapping[str, Any]) -> Outcome:
     """With no warm start, so that the answer is the single solve's whatever was solved before."""
+    ((job, problem_with),) = _prepared.items()
     try:
-        result = _result(job, with_overrides(_base(job.problem_text, job.tables), overrides))
+        result = _result(job, problem_with(overrides))
         packed = pack(result, problem_text(result.problem)) if job.trajectories else b""
         return Outcome(result_row(result, overrides), packed)
     except InputError as error:
@@ -75,9 +92,3 @@ def _result(job: Job, problem: Problem) -> Result:
     from hmpmas.simulation.run import simulate
 
     return simulate(problem, job.policy)
-
-
-@lru_cache(maxsize=2)
-def _base(text: str, tables: tuple[tuple[str, bytes], ...]) -> Problem:
-    """With no origin, since the lines of this text are not those of the user's file."""
-    return replace(load_text(text, "problem", files=Files(None, dict(tables))), origin=Origin())

@@ -12,11 +12,12 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import IO, Any, cast
 
-from hmpmas.batch.point import Job, Outcome, prepare, solve_point
+from hmpmas.batch.point import Batch, Job, Outcome, prepare, solve_point
 from hmpmas.batch.table import CRASHED, TIMEOUT, failed_row
 from hmpmas.errors import HmpmasError, SystemFailure
 
@@ -58,7 +59,7 @@ class Worker:
         if timeout is not None:
             threading.Thread(target=self._kill_unless, args=(answered, timeout), daemon=True).start()
         try:
-            pickle.dump((function, arguments), self._requests)
+            pickle.dump(pickle.dumps((function, arguments)), self._requests)
             self._requests.flush()
             while isinstance(reply := pickle.load(self._replies), Warning):
                 self._warn(str(reply))
@@ -110,11 +111,16 @@ class Pool:
         self._has_compiled = False
         self._warnings: set[str] = set()
 
+    def solve_all(self, job: Job, points: Sequence[Mapping[str, Any]]) -> Batch:
+        """One by one, so that each has its own clock."""
+        began = time.monotonic()
+        return Batch([self.solve(job, overrides) for overrides in points], time.monotonic() - began)
+
     def solve(self, job: Job, overrides: Mapping[str, Any]) -> Outcome:
         for _ in range(_ATTEMPTS):
             worker = self._ready_worker(job, overrides)
             try:
-                return worker.call(solve_point, job, overrides, timeout=job.timeout)
+                return worker.call(solve_point, overrides, timeout=job.timeout)
             except WorkerDied as death:
                 if worker.timed_out:
                     advice = "resume with a longer --timeout to try again"

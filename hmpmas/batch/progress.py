@@ -31,7 +31,8 @@ class Progress:
         self._tell: Callable[[str], None] | None = None
 
     def __enter__(self) -> Progress:
-        if self._console.is_interactive:
+        # A notebook claims to be interactive, but knows no escape codes for the cursor.
+        if self._console.is_interactive and self._console.file.isatty():
             self._display.enter_context(self._live)
         else:
             self._tell = self._display.enter_context(progress_line("Sweeping"))

@@ -1,31 +1,35 @@
-"""The loop of a sweep: hand out the points that are not settled, and store each as it comes back."""
+"""The loop of a sweep: hand out the points that are not settled in batches, and store each as it comes back."""
 
 from __future__ import annotations
 
 import queue
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from itertools import islice
 from typing import Any, Protocol
 
 from hmpmas import api
-from hmpmas.batch.point import Job, Outcome, Solver
+from hmpmas.batch.point import Batch, Job, Solver
 from hmpmas.batch.store import Store
 from hmpmas.batch.sweep_file import Sweep
 
 _TICK_SECONDS = 0.5
+# A batch takes about this long, which is also what an interruption loses, and has at most so many points.
+_BATCH_SECONDS, _LARGEST_BATCH = 0.25, 32
+# What is left is shared out this finely at least, so that the workers finish together.
+_SHARES = 8
 
 
 class Workers(Protocol):
     """Local processes, or a cluster."""
 
     def capacity(self) -> int:
-        """How many points to have under way: enough to keep every worker busy, and few enough to hold."""
+        """How many batches to have under way: enough to keep every worker busy, and few enough to hold."""
 
-    def submit(self, job: Job, overrides: Mapping[str, Any]) -> Future[Outcome]: ...
+    def submit(self, job: Job, points: Sequence[Mapping[str, Any]]) -> Future[Batch]: ...
 
-    def outcome(self, future: Future[Outcome]) -> Outcome: ...
+    def batch(self, future: Future[Batch], size: int) -> Batch: ...
 
     def close(self) -> None: ...
 
@@ -54,18 +58,25 @@ def run_sweep(
         store.policy,
     )
     waiting = (index for index in range(plan.count) if not store.table.is_settled(index))
-    under_way: dict[Future[Outcome], int] = {}
-    finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
-    while True:
-        for index in islice(waiting, max(workers.capacity() - len(under_way), 0)):
-            future = workers.submit(job, plan.overrides(index))
-            under_way[future] = index
+    left, size = plan.count - len(store.table.settled()), 1
+    under_way: dict[Future[Batch], list[int]] = {}
+    finished: queue.SimpleQueue[Future[Batch]] = queue.SimpleQueue()
+    while left or under_way:
+        capacity = workers.capacity()
+        while left and len(under_way) < capacity:
+            indices = list(islice(waiting, max(min(size, left // (_SHARES * capacity)), 1)))
+            future, left = (
+                workers.submit(job, [plan.overrides(index) for index in indices]),
+                left - len(indices),
+            )
+            under_way[future] = indices
             future.add_done_callback(finished.put)
-        if not under_way:
-            return
         with suppress(queue.Empty):
             future = finished.get(timeout=_TICK_SECONDS)
-            outcome = workers.outcome(future)
-            store.add(under_way.pop(future), outcome)
-            on_point(str(outcome.row["status"]))
+            indices = under_way.pop(future)
+            outcomes, seconds = workers.batch(future, len(indices))
+            size = min(int(_BATCH_SECONDS * len(indices) / max(seconds, 1e-9)), 2 * size + 1, _LARGEST_BATCH)
+            store.add(dict(zip(indices, outcomes, strict=True)))
+            for outcome in outcomes:
+                on_point(str(outcome.row["status"]))
         store.sync_if_due()

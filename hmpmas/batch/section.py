@@ -10,21 +10,39 @@ from typing import Any
 import numpy as np
 
 from hmpmas.batch.plan import FORMS, SAMPLERS, Request, Varied, make_plan
-from hmpmas.batch.values import mistakes_at
+from hmpmas.batch.values import Keys, mistakes_at
+from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem
+from hmpmas.problem.loader import load_problem, readable_part
 from hmpmas.problem.mistakes import Mistake, Origin, Report, describe, listing, quote, suggestion
 
 _LARGEST_SEED = 2**32 - 1
 
+_SWITCHES = ("trajectories", "compact")
 _KEYS = [field.name for field in fields(Request)]
 
 
-def check_section(problem: Problem, folder: Path) -> None:
-    """Raises `InputError` if the sweep in the problem file could not start."""
-    report = Report(problem.origin)
-    request = _read_section(problem, folder, report)
+def load_with_section(file: Path, overrides: Mapping[str, Any]) -> Problem:
+    """Raises `InputError` with the file's mistakes, and with all that would keep its sweep from starting."""
+    try:
+        problem = load_problem(file, overrides)
+    except InputError as error:
+        document, origin = readable_part(file)
+        (report := Report(origin)).adopt(error)
+        if document.get("sweep") is None:
+            raise
+        _check_section(document, None, file.parent, report)
+        raise
+    _check_section(problem.document, problem, file.parent, Report(problem.origin))
+    return problem
+
+
+def _check_section(
+    document: Mapping[str, Any], problem: Problem | None, folder: Path, report: Report
+) -> None:
+    request = _read_section(document, folder, report)
     if request.vary or request.table:
-        make_plan(problem, request, report=report)
+        make_plan(Keys(document, problem), request, report=report)
     report.raise_mistakes()
 
 
@@ -34,14 +52,14 @@ def make_request(problem: Problem, folder: Path, options: Mapping[str, Any]) -> 
     `folder` is where the file's table is looked for.
     """
     report = Report(problem.origin)
-    request = _read_section(problem, folder, report)
+    request = _read_section(problem.document, folder, report)
     report.raise_mistakes()
     given = {
         name: value for name, value in options.items() if value is not None and (name != "vary" or len(value))
     }
     given |= {name: int(value) for name, value in given.items() if isinstance(value, np.integer)}
     if "vary" in given or "table" in given:
-        request = Request(trajectories=request.trajectories)
+        request = Request(trajectories=request.trajectories, compact=request.compact)
     for name, value in given.items():
         with mistakes_at(f"--{name}"):
             _check_setting(name, value)
@@ -61,8 +79,8 @@ def without_section(problem: Problem) -> Problem:
     return replace(problem, document={key: item for key, item in problem.document.items() if key != "sweep"})
 
 
-def _read_section(problem: Problem, folder: Path, report: Report) -> Request:
-    section = problem.document.get("sweep")
+def _read_section(document: Mapping[str, Any], folder: Path, report: Report) -> Request:
+    section = document.get("sweep")
     if not isinstance(section, Mapping | None):
         report.stop(("sweep",), describe(section), f"a mapping with some of {listing(_KEYS)}")
     settings: dict[str, Any] = {}
@@ -114,7 +132,7 @@ def _read_setting(name: str, value: Any, folder: Path) -> Any:
         return folder / value
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    if name == "trajectories" and isinstance(value, str):
+    if name in _SWITCHES and isinstance(value, str):
         value = {"yes": True, "on": True, "no": False, "off": False}.get(value.lower(), value)
     _check_setting(name, value)
     return value
@@ -127,5 +145,5 @@ def _check_setting(name: str, value: Any) -> None:
         raise Mistake(describe(value), f"a whole number from 0 to {_LARGEST_SEED}")
     if name == "sampler" and value not in SAMPLERS:
         raise Mistake(describe(value), "`lhs` or `sobol`", suggestion(str(value), SAMPLERS))
-    if name == "trajectories" and not isinstance(value, bool):
+    if name in _SWITCHES and not isinstance(value, bool):
         raise Mistake(describe(value), "`true` or `false`")

@@ -13,11 +13,13 @@ from urllib.parse import unquote
 import h5py
 import numpy as np
 
+from hmpmas.batch import compact
 from hmpmas.batch.journal import read_journal
 from hmpmas.batch.packing import unpack
 from hmpmas.batch.plan import Plan
 from hmpmas.batch.table import PENDING, SWITCH, Table, key_column, switch_columns
 from hmpmas.errors import InputError
+from hmpmas.presentation import Result, presented
 from hmpmas.problem.definition import Problem
 from hmpmas.problem.indexing.members import base_name
 from hmpmas.problem.loader import load_text
@@ -31,9 +33,16 @@ from hmpmas.result.datasets import (
     text_array,
     write_columns,
 )
-from hmpmas.result.hdf5 import open_file, read_group, read_problem, read_tables, write_header, write_tables
-from hmpmas.result.outputs import with_outputs
-from hmpmas.result.types import Array, Columns, Names, Result, names_of
+from hmpmas.result.hdf5 import (
+    FORMAT_VERSIONS,
+    open_file,
+    read_group,
+    read_problem,
+    read_tables,
+    write_header,
+    write_tables,
+)
+from hmpmas.result.types import Array, Columns, Names, names_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,6 +63,7 @@ class Sweep:
     path: Path = Path()
     # A digest of the policy, if the points are simulations.
     policy: str = ""
+    is_compact: bool = False
 
     def __len__(self) -> int:
         return self.plan.count
@@ -99,7 +109,7 @@ class Sweep:
 def write_frame(file: h5py.File, sweep: Sweep, problem_text: str, tables: Mapping[str, bytes]) -> None:
     """All that is known before the first point is solved."""
     plan = sweep.plan
-    write_header(file, "sweep")
+    write_header(file, "sweep", FORMAT_VERSIONS["sweep"] if sweep.is_compact else 1)
     set_attributes(file.id, {"name": sweep.problem.name, "fingerprint": sweep.fingerprint})
     set_attributes(file.id, {"policy": sweep.policy} if sweep.policy else {})
     create_dataset(file.id, "problem", text_array(problem_text))
@@ -114,7 +124,9 @@ def write_frame(file: h5py.File, sweep: Sweep, problem_text: str, tables: Mappin
         "length": np.array([plan.shape[axis] for axis in plan.axes.values()], dtype=np.int64),
     }
     write_columns(group, columns)
-    if sweep.trajectories:
+    if sweep.is_compact:
+        compact.create(file, plan.count)
+    elif sweep.trajectories:
         file.create_group("points")
     write_table(file, sweep.table)
 
@@ -151,12 +163,12 @@ def _read_point(sweep: Sweep, point: int) -> Result:
         if file.attrs["fingerprint"] != sweep.fingerprint:
             raise InputError(f"{sweep.path} now holds another sweep; read it again")
         if f"points/{point}" in file:
-            return read_group(file[f"points/{point}"])
-        for index, outcome in read_journal(sweep.path, sweep.fingerprint):
-            if index == point and outcome.packed:
-                result, text = unpack(outcome.packed, sweep.problem)
-                problem = load_text(text, str(sweep.path), files=Files(None, read_tables(file)))
-                return with_outputs(replace(result, problem=problem))
+            return presented(read_group(file[f"points/{point}"]))
+        journaled = (x.packed for index, x in read_journal(sweep.path, sweep.fingerprint) if index == point)
+        if packed := (sweep.is_compact and compact.read(file, point)) or next(filter(None, journaled), b""):
+            result, text = unpack(packed, sweep.problem)
+            problem = load_text(text, str(sweep.path), files=Files(None, read_tables(file)))
+            return presented(replace(result, problem=problem))
     why = f"its status is {sweep.table['status'][point]}. {sweep.table['message'][point]}".strip()
     raise InputError(
         f"point {point} has no result: {why if sweep.trajectories else 'this sweep kept only its table'}"
@@ -169,7 +181,8 @@ def _read(file: h5py.File) -> Sweep:
         problem=read_problem(file),
         plan=_read_plan(file["plan"], table),
         table=table,
-        trajectories="points" in file,
+        trajectories="points" in file or compact.GROUP in file,
+        is_compact=compact.GROUP in file,
         fingerprint=str(file.attrs["fingerprint"]),
         hmpmas_version=str(file.attrs["hmpmas_version"]),
         path=Path(file.filename).absolute(),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -52,9 +52,9 @@ def column_of(values: Sequence[float | str]) -> NDArray[Any]:
 class Keys:
     """The override keys of a problem, and the values that they can be given."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._targets = targets(problem.document)
+    def __init__(self, document: Mapping[str, Any], problem: Problem | None) -> None:
+        """Of a file with mistakes there is no `problem`, and members and words are taken on trust."""
+        self._document, self._problem, self._targets = document, problem, targets(document)
         self._accepted: set[tuple[str, str]] = set()
 
     def __contains__(self, written: str) -> bool:
@@ -62,7 +62,7 @@ class Keys:
 
     def spelled(self, written: str, place: str) -> str:
         report = Report(Origin(place))
-        known = known_keys([written], self._problem.document, self._targets, report)
+        known = known_keys([written], self._document, self._targets, report)
         report.raise_mistakes()
         if known[written] not in self._targets:
             return self._member(known[written], place)
@@ -70,6 +70,8 @@ class Keys:
 
     def _member(self, key: str, place: str) -> str:
         """As results spell it, so that `N[2]` finds the sensitivity of `N[adult]`."""
+        if self._problem is None:
+            return key
         name, subscripts = split_member(key)
         indexing = self._problem.indexing
         shape = indexing.shapes.get(name.rpartition(".")[2], ())
@@ -98,7 +100,8 @@ class Keys:
 
     def _accepts(self, key: str, word: str) -> bool:
         try:
-            with_overrides(self._problem, {key: word})
+            if self._problem:
+                with_overrides(self._problem, {key: word})
         except InputError:
             return False
         return True

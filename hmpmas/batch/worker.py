@@ -6,10 +6,10 @@ import ctypes
 import logging
 import os
 import pickle
+import queue
 import signal
 import sys
 import threading
-import time
 from contextlib import suppress
 from typing import IO
 
@@ -32,15 +32,21 @@ class _Relay(logging.Handler):
 
 def serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _end_with_parent()
-    replies = os.fdopen(os.dup(1), "wb")
+    if sys.platform == "linux":
+        # Unlike the thread below, this works while a stuck library holds the interpreter's lock.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # What a library prints must not end up among the replies.
     os.dup2(2, 1)
+    # On Windows, a library that looks at its input would wait for the thread that reads ours.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     logging.getLogger("hmpmas").addHandler(_Relay(replies))
-    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
+    waiting: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(requests, waiting), daemon=True).start()
+    with suppress(BrokenPipeError):
         while True:
-            function, arguments = pickle.load(sys.stdin.buffer)
             try:
+                function, arguments = pickle.loads(waiting.get())
                 reply = function(*arguments)
             except HmpmasError as error:
                 reply = error
@@ -51,19 +57,12 @@ def serve() -> None:
     os._exit(0)
 
 
-def _end_with_parent() -> None:
-    """An idle worker sees its input close. This is for one that is stuck in a point."""
-    if sys.platform == "linux":
-        # Unlike a thread, this works while compiled code holds the interpreter's lock.
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
-    else:
-        threading.Thread(target=_watch, args=(os.getppid(),), daemon=True).start()
-
-
-def _watch(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)
+def _listen(requests: IO[bytes], waiting: queue.SimpleQueue[bytes]) -> None:
+    """On every system the input ends when the parent does, even in the middle of a point."""
+    with suppress(EOFError, OSError, pickle.UnpicklingError):
+        while True:
+            waiting.put(pickle.load(requests))
+    os._exit(0)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,9 @@ from pathlib import Path
 import click
 
 from hmpmas.cli.common import NOT_CONVERGED, print_json, print_note, print_warning, stdout_console
+from hmpmas.presentation import Result
 from hmpmas.result.files import check_output
-from hmpmas.result.types import SUCCESSES, Result
+from hmpmas.result.types import SUCCESSES
 from hmpmas.result.words import verdict
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import click
 
-from hmpmas.cli.common import PATH, load_and_warn, set_option
+from hmpmas.batch.section import load_with_section
+from hmpmas.cli.common import PATH, print_warning, set_option
 from hmpmas.derive.account import account
 
 
@@ -20,9 +21,7 @@ def command(file: Path, overrides: dict[str, str]) -> None:
     Example:
       hmpmas check workplace.yaml --set beta_s=0.32
     """
-    problem = load_and_warn(file, overrides)
-    if "sweep" in problem.document:
-        from hmpmas.batch.section import check_section
-
-        check_section(problem, file.parent)
+    problem = load_with_section(file, overrides)
+    for warning in problem.warnings:
+        print_warning(warning)
     click.echo("\n".join(account(problem)))

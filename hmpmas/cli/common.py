@@ -7,13 +7,14 @@ import os
 import re
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from hmpmas.api import load
-from hmpmas.errors import InputError, SystemFailure
+from hmpmas.errors import HmpmasError, InputError, SystemFailure
 from hmpmas.problem.definition import Problem
 from hmpmas.result.text import plain, strict
 from hmpmas.result.types import SUCCESSES, Result, names_of
@@ -148,6 +149,17 @@ def print_file(content: bytes) -> None:
     # Unbuffered, the stream may take only a part, and it reports a full disk on the next write.
     while rest:
         rest = rest[sys.stdout.buffer.write(rest) :]
+
+
+def shared_output(name: str, kind: str, replaces: bool = False) -> Path:
+    """The default of both `solve` and `sweep`. Whichever finds it taken by the other adds its `kind` to the name."""
+    from hmpmas.result.hdf5 import held_at
+
+    usual, own, held = default_output(name), default_output(name, f"-{kind}.h5"), None
+    with suppress(HmpmasError, OSError):
+        held = held_at(usual)
+    is_taken = held in ("result", "sweep") and not replaces
+    return own if held != kind and (is_taken or (kind == "sweep" and own.is_file())) else usual
 
 
 def default_output(name: str, suffix: str = ".h5") -> Path:

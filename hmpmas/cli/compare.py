@@ -21,6 +21,7 @@ from hmpmas.cli.common import (
 )
 from hmpmas.errors import InputError
 from hmpmas.figures.choices import checked_series, figure_format
+from hmpmas.presentation import presented
 from hmpmas.result.comparison import print_comparison
 from hmpmas.result.files import check_output
 from hmpmas.result.types import SUCCESSES
@@ -60,7 +61,9 @@ def command(
         raise InputError("--panels and --title are for the figure; name one with -o, such as -o compare.png")
     from hmpmas.result.hdf5 import read_result
 
-    results = {label: read_result(file) for label, file in zip(_labels(files, labels), files, strict=True)}
+    results = {
+        label: presented(read_result(file)) for label, file in zip(_labels(files, labels), files, strict=True)
+    }
     comparison = compare(results)
     checked_series(series, results.values())
     if output:
@@ -73,7 +76,7 @@ def command(
     if as_json:
         print_json(comparison.records)
     else:
-        print_comparison(comparison, series, stdout_console())
+        print_comparison(comparison.records, series, stdout_console())
     for label, result in results.items():
         if result.status not in SUCCESSES:
             print_warning(

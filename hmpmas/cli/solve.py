@@ -10,7 +10,6 @@ from hmpmas.api import solve
 from hmpmas.cli.answers import Destination
 from hmpmas.cli.common import (
     PATH,
-    default_output,
     json_option,
     load_and_warn,
     output_option,
@@ -18,6 +17,7 @@ from hmpmas.cli.common import (
     print_note,
     print_warning,
     set_option,
+    shared_output,
 )
 
 
@@ -57,7 +57,7 @@ def command(
 
     problem = load_and_warn(file, overrides | ({"solver.method": method} if method else {}))
     earlier = read_result(start) if start else None
-    destination = Destination(output or default_output(problem.name), plot, file)
+    destination = Destination(output or shared_output(problem.name, "result"), plot, file)
     if trace and problem.settings.method == "direct":
         print_warning(
             "--trace shows the iterations of the HMP method; the direct method gives only its progress"

@@ -20,6 +20,7 @@ from hmpmas.cli.common import (
     print_warning,
     read_policy,
     set_option,
+    shared_output,
     split_pair,
 )
 from hmpmas.result.files import refuse_to_overwrite
@@ -52,6 +53,12 @@ def _parse_varied(
     "--trajectories/--no-trajectories",
     default=None,
     help="Keep each point's whole result (the default), or only the table, which is smaller and faster.",
+)
+@click.option(
+    "--compact",
+    is_flag=True,
+    default=None,
+    help="Keep the results in a fifth of the room, and write them far faster. Only hmpmas.read opens them then.",
 )
 @click.option("-j", "--jobs", type=int, metavar="N", help="Local processes. [default: the available cores]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead.")
@@ -91,7 +98,9 @@ def command(
 
     execution = Execution(jobs, scheduler, timeout, resume, overwrite, print_warning)
     problem, followed = load_and_warn(file, overrides), read_policy(policy)
-    output = output or default_output(problem.name, "-simulated-sweep.h5" if policy else ".h5")
+    if output is None and policy:
+        output = default_output(problem.name, "-simulated-sweep.h5")
+    output = output or shared_output(problem.name, "sweep", overwrite)
     refuse_to_overwrite(output, file, *filter(None, [policy]))
     has_succeeded = sweep_to_file(problem, asked, overrides, followed, output, execution)
     print_sweep(output, as_json)

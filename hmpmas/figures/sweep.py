@@ -165,7 +165,7 @@ def _maps(data: SweepData, heading: str) -> tuple[Figure, Entries]:
     columns = 1 if len(names) == 1 else 2 if len(names) <= 6 else 3
     height = {1: 4.5, 2: 2.2, 3: 1.6}[columns]
     figure, slots = _page(data, [height * math.ceil(len(names) / columns)], heading)
-    grid = slots[0].subgridspec(math.ceil(len(names) / columns), columns)
+    grid = slots[0].subgridspec(math.ceil(len(names) / columns), columns, hspace=0.08)
     cell_points = 72 * 0.75 * min(height / len(y.levels), WIDTH / columns / len(x.levels))
     any_absent = False
     for index, name in enumerate(names):

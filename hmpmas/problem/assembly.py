@@ -68,6 +68,7 @@ def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> 
         document=document,
         origin=report.origin,
         indexing=file.indexing,
+        scalars=tuple(node for node in parameters if isinstance(node, Parameter)),
         indexed={node.key: node for node in parameters if isinstance(node, IndexedParameter)},
         without_slopes=frozenset(file.whole_numbers | moving),
         breaks=breaks,

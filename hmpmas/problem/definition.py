@@ -7,7 +7,7 @@ vector that all the members share.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -169,6 +169,8 @@ class Problem:
     # The file and lines that the document came from, for messages.
     origin: Origin = field(default_factory=Origin, repr=False)
     indexing: Indexing = field(default_factory=Indexing, repr=False)
+    # The parameters that have no index, used or not.
+    scalars: tuple[Parameter, ...] = field(default=(), repr=False)
     # The parameters that have indices, by override key.
     indexed: Mapping[str, IndexedParameter] = field(default_factory=dict, repr=False)
     # The keys that have no sensitivity: they count members or name one, or they move a break.
@@ -202,6 +204,7 @@ class Problem:
             self.run_constraints,
             self.indexed,
             self.definitions,
+            self.scalars,
         ]
         return list(walk(expressions_in(parts), into_parameters=True)), vars(self)
 
@@ -288,16 +291,21 @@ def expressions_in(part: Any) -> Iterator[Expression]:
         yield from expressions_in(list((part if isinstance(part, Mapping) else vars(part)).values()))
 
 
-def with_expressions(part: Any, new: Mapping[Expression, Expression]) -> Any:
-    """A part of a problem, with other expressions."""
+def with_expressions(
+    part: Any,
+    new: Mapping[Expression, Expression],
+    finish: Callable[[Any, Any], Any] = lambda old, record: record,
+) -> Any:
+    """A part of a problem, with other expressions. `finish` gets each record as it was and as it has become."""
     if isinstance(part, Expression):
         return new[part]
     if isinstance(part, tuple):
-        return tuple(with_expressions(each, new) for each in part)
+        return tuple(with_expressions(each, new, finish) for each in part)
     if isinstance(part, Mapping):
-        return {key: with_expressions(each, new) for key, each in part.items()}
+        return {key: with_expressions(each, new, finish) for key, each in part.items()}
     if is_dataclass(part) and not isinstance(part, type):
-        return replace(
-            part, **{each.name: with_expressions(getattr(part, each.name), new) for each in fields(part)}
-        )
+        changes = {
+            each.name: with_expressions(getattr(part, each.name), new, finish) for each in fields(part)
+        }
+        return finish(part, replace(part, **changes))
     return part

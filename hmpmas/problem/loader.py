@@ -40,7 +40,19 @@ def load_problem(
     if isinstance(source, str) and "\n" in source and ":" in source:
         raise InputError("Found YAML text, expected a path or a mapping.\n  Fix: save the text to a file.")
     files = Files(Path(source).absolute().parent)
-    return load_text(read_text(source, limits.FILE_BYTES), os.fspath(source), overrides, files)
+    return load_text(
+        read_text(source, limits.FILE_BYTES, has_comments=True), os.fspath(source), overrides, files
+    )
+
+
+def readable_part(path: Path) -> tuple[Mapping[str, Any], Origin]:
+    """The document of a file that has mistakes, or nothing if they hide it."""
+    report = Report(Origin(os.fspath(path)))
+    try:
+        data = read_yaml(read_text(path, limits.FILE_BYTES, has_comments=True), report)
+        return checked_document(data, path.stem, report), report.origin
+    except InputError:
+        return {}, report.origin
 
 
 def load_text(

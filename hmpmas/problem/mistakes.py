@@ -82,11 +82,15 @@ class Report:
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
-        """Keep the `InputError` of the block as one more mistake, and go on after it."""
+        """Keep the `InputError` of the block among the mistakes, and go on after it."""
         try:
             yield
         except InputError as error:
-            self._keep(str(error), 0)
+            self.adopt(error)
+
+    def adopt(self, error: InputError) -> None:
+        for text, line in (getattr(error, "lines", None) or {str(error): 0}).items():
+            self._keep(text, line)
 
     def _keep(self, text: str, line: int) -> None:
         self._mistakes[text] = line
@@ -96,7 +100,7 @@ class Report:
     def stop(self, where: KeyPath | int, found: str, expected: str, fix: str = "") -> NoReturn:
         """For a mistake after which nothing more can be read."""
         self.add(where, found, expected, fix)
-        raise InputError(self._message()) from None
+        raise self._error() from None
 
     def warn(self, path: KeyPath, text: str) -> None:
         if len(self._warnings) < limits.MISTAKES:
@@ -104,7 +108,13 @@ class Report:
 
     def raise_mistakes(self) -> None:
         if self._mistakes:
-            raise InputError(self._message())
+            raise self._error()
+
+    def _error(self) -> InputError:
+        error = InputError(self._message())
+        # For another report to list them among its own.
+        vars(error)["lines"] = dict(self._mistakes)
+        return error
 
     def _message(self) -> str:
         texts = sorted(self._mistakes, key=self._mistakes.__getitem__)

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from hmpmas.errors import InputError, SystemFailure
+from hmpmas.problem.encodings import NotWestern, western
 from hmpmas.problem.mistakes import nearest, plain
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -27,9 +28,13 @@ _SIGNATURES = (
 _SAVE_AS_TEXT = "Fix: check the path, or save the file as plain text in UTF-8."
 
 
-def read_text(path: str | os.PathLike[str], limit: int) -> str:
+def read_text(path: str | os.PathLike[str], limit: int, has_comments: bool = False) -> str:
     """The text of a file of at most `limit` bytes, with no byte-order mark and with Unix line ends."""
-    return decoded(read_bytes(path, limit, _SIGNATURES), plain(os.fsdecode(path)))
+    shown = plain(os.fsdecode(path))
+    try:
+        return decoded(read_bytes(path, limit, _SIGNATURES), shown, has_comments=has_comments)
+    except NotWestern as doubt:
+        raise InputError(f"{shown}: found {doubt}, expected UTF-8.\n  Fix: save the file as UTF-8.") from None
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int, refused: Iterable[tuple[bytes, str]] = ()) -> bytes:
@@ -51,9 +56,12 @@ def read_bytes(path: str | os.PathLike[str], limit: int, refused: Iterable[tuple
     return data
 
 
-def decoded(data: bytes, shown: str, encoding: str | None = None) -> str:
+def decoded(data: bytes, shown: str, encoding: str | None = None, has_comments: bool = False) -> str:
+    """Raises `NotWestern` too."""
     try:
-        text = data.decode(encoding) if encoding else _decode(data)
+        text = data.decode(encoding) if encoding else _decode(data, has_comments)
+    except NotWestern:
+        raise
     except UnicodeError:
         text = "\0"
     if "\0" in text:
@@ -65,7 +73,7 @@ def decoded(data: bytes, shown: str, encoding: str | None = None) -> str:
     return re.sub(r"\r\r?\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, has_comments: bool) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
@@ -76,16 +84,18 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
+        if b"\0" in data:
+            raise
         # Line by line, since a file that two editors touched can hold both encodings.
         lines = data.removeprefix(codecs.BOM_UTF8).split(b"\n")
-        return "\n".join(_decode_line(line) for line in lines)
+        return "\n".join(_decode_line(line, number, has_comments) for number, line in enumerate(lines, 1))
 
 
-def _decode_line(line: bytes) -> str:
+def _decode_line(line: bytes, number: int, has_comments: bool) -> str:
     try:
         return line.decode("utf-8")
     except UnicodeDecodeError:
-        return line.decode("cp1252")
+        return western(line, number, has_comments)
 
 
 def _similar_file(path: Path) -> str:

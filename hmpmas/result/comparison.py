@@ -1,12 +1,10 @@
-"""Results side by side, and the table that has a column for each."""
+"""The table of `hmpmas compare`: a column for each result."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rich import box
 from rich.cells import cell_len
@@ -14,14 +12,8 @@ from rich.console import Console
 from rich.table import Table
 
 from hmpmas.problem.indexing.members import by_base_name
-from hmpmas.result.record import comparison_record
-from hmpmas.result.terminal import printed
 from hmpmas.result.text import number, plain
-from hmpmas.result.types import SUCCESSES, Names, Result, names_of
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
+from hmpmas.result.types import SUCCESSES
 
 Row = list[str]
 
@@ -33,33 +25,8 @@ _PADDING = 2
 _MOST_ROWS = 12
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    results: Mapping[str, Result]
-
-    @cached_property
-    def records(self) -> dict[str, dict[str, Any]]:
-        return {label: comparison_record(result) for label, result in self.results.items()}
-
-    def plot(self, panels: Names = (), series: Names = (), title: str | None = None) -> Figure:
-        """As `hmpmas compare` draws it."""
-        from hmpmas.figures.comparison import comparison_figure
-
-        return comparison_figure(self.results, names_of(panels), names_of(series), title)
-
-    def to_dataframe(self) -> pd.DataFrame:
-        """A row for each result, by its label, with columns named like those of a sweep."""
-        import pandas as pd
-
-        return pd.DataFrame(
-            [dict(_flat(each)) for each in self.records.values()], pd.Index(self.records, name="label")
-        )
-
-    def __repr__(self) -> str:
-        return printed(lambda console: print_comparison(self, (), console))
-
-
-def _flat(record: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+def flat(record: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """With names like those of a sweep's columns."""
     for key, value in record.items():
         if isinstance(value, Mapping):
             yield from ((f"{_PREFIXES.get(key, key)}.{name}", each) for name, each in value.items())
@@ -69,12 +36,14 @@ def _flat(record: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield key, value
 
 
-def print_comparison(comparison: Comparison, series: Sequence[str], console: Console) -> None:
-    for table in comparison_tables(comparison.records, series, console.width):
+def print_comparison(
+    records: Mapping[str, Mapping[str, Any]], series: Sequence[str], console: Console
+) -> None:
+    for table in comparison_tables(records, series, console.width):
         console.print(table)
         console.print()
-    for label, result in comparison.results.items():
-        console.print(plain(f"{label}: {result.course}"), soft_wrap=True)
+    for label, record in records.items():
+        console.print(plain(f"{label}: {record['course']}"), soft_wrap=True)
 
 
 def comparison_tables(

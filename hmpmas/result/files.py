@@ -5,12 +5,15 @@ from __future__ import annotations
 import errno
 import os
 import shutil
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 
 from hmpmas.errors import HmpmasError, InputError, SystemFailure
+
+_ATTEMPTS, _PAUSE_SECONDS = 20, 0.1
 
 
 def check_writable(path: str | PathLike[str]) -> None:
@@ -35,7 +38,20 @@ def write_whole(path: str | PathLike[str], content: bytes) -> None:
                 os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target, temporary)
-            temporary.replace(target)
+            replace_file(temporary, target)
+
+
+def replace_file(new: Path, target: Path) -> None:
+    """Windows refuses while any program has the target open, as a virus scanner or a reader does for a moment."""
+    for _ in range(_ATTEMPTS - 1):
+        with suppress(PermissionError):
+            new.replace(target)
+            return
+        time.sleep(_PAUSE_SECONDS)
+    try:
+        new.replace(target)
+    except PermissionError as error:
+        raise PermissionError(error.errno, "it is protected, or open in another program") from error
 
 
 def _is_stream(path: Path) -> bool:

@@ -6,7 +6,7 @@ import errno
 import io
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Literal
@@ -20,14 +20,17 @@ from hmpmas.problem.tables.files import Files
 from hmpmas.result import layout
 from hmpmas.result.datasets import set_attributes
 from hmpmas.result.files import write_whole
-from hmpmas.result.outputs import with_outputs
 from hmpmas.result.types import Result
 from hmpmas.version import __version__
 
-FORMAT_VERSION = 1
+# The latest of each kind. Only a compact sweep needs the second. Others keep the first, which all releases read.
+FORMAT_VERSIONS = {"result": 1, "sweep": 2}
 
 # HDF5 1.8's structures: they carry checksums, and every MATLAB and R of the last decade reads them.
 LIBVER = ("v108", "v108")
+
+# What a sweep's journal adds to its name.
+JOURNAL = ".journal"
 
 Kind = Literal["result", "sweep"]
 
@@ -65,12 +68,12 @@ def write_group(group: h5py.Group, result: Result) -> None:
 
 def read_group(group: h5py.Group) -> Result:
     with _damage_explained(group.file.filename):
-        return with_outputs(layout.restore(group, read_problem(group)))
+        return layout.restore(group, read_problem(group))
 
 
-def write_header(group: h5py.Group, kind: Kind) -> None:
+def write_header(group: h5py.Group, kind: Kind, version: int = 1) -> None:
     """The attributes by which `open_file` knows one of our files."""
-    set_attributes(group.id, {"kind": kind, "format_version": FORMAT_VERSION, "hmpmas_version": __version__})
+    set_attributes(group.id, {"kind": kind, "format_version": version, "hmpmas_version": __version__})
 
 
 def write_tables(group: h5py.Group, tables: Mapping[str, bytes]) -> None:
@@ -83,8 +86,12 @@ def write_tables(group: h5py.Group, tables: Mapping[str, bytes]) -> None:
             track_times=False,
         )
         stored.attrs["file"] = name
-        # These words keep netCDF readers from looking for its axis.
-        stored.make_scale("This is a netCDF dimension but not a netCDF variable.")
+        hide_from_netcdf(stored)
+
+
+def hide_from_netcdf(dataset: h5py.Dataset) -> None:
+    """These words keep netCDF readers from looking for its axis."""
+    dataset.make_scale("This is a netCDF dimension but not a netCDF variable.")
 
 
 def read_tables(file: h5py.File) -> dict[str, bytes]:
@@ -118,32 +125,56 @@ def file_kind(path: str | PathLike[str]) -> Kind:
         return file.attrs["kind"]
 
 
+def held_at(path: str | PathLike[str]) -> str | None:
+    """The `kind` of our file at `path`, of any release, or None for anything else.
+
+    Raises if that cannot be found out. A sweep's journal counts as the sweep.
+    """
+    target = Path(os.path.realpath(path))
+    if target.suffix == JOURNAL and target.is_file():
+        return held_at(target.with_suffix(""))
+    if not target.is_file() or not _SIGNATURE.startswith(_first_bytes(os.fspath(path)) or b"empty"):
+        return None
+    with _open_hdf5(os.fspath(path)) as file, _damage_explained(os.fspath(path)):
+        return str(file.attrs.get("kind")) if "hmpmas_version" in file.attrs else None
+
+
 def refuse_to_replace(path: str | PathLike[str], *kinds: Kind) -> None:
-    kind = None
-    with suppress(HmpmasError, OSError):
-        kind = file_kind(path) if Path(path).is_file() else None
+    """What may be one of those is left alone too."""
+    remedy = "choose another output, or delete that file first"
+    try:
+        kind = held_at(path)
+    except HmpmasError as error:
+        raise type(error)(
+            f"{os.fspath(path)} may hold a {' or a '.join(kinds)}; {remedy}.\n{error}"
+        ) from error
     if kind in kinds:
-        raise InputError(
-            f"{os.fspath(path)} holds a {kind}; choose another output, or delete that file first"
-        )
+        raise InputError(f"{os.fspath(path)} holds a {kind}; {remedy}")
 
 
-def _open_hdf5(name: str) -> h5py.File:
+def _first_bytes(name: str) -> bytes:
     try:
         with Path(name).open("rb") as stream:
-            start = stream.read(len(_SIGNATURE))
+            return stream.read(len(_SIGNATURE))
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{name}: no such file; `hmpmas solve` writes results to outputs/") from None
     except IsADirectoryError:
         raise InputError(f"{name}: found a folder, expected a result file (.h5)") from None
     except OSError as error:
         raise SystemFailure(f"cannot read {name}: {error.strerror}") from error
-    try:
-        return h5py.File(name, "r", locking="best-effort")
-    except OSError as error:
-        if error.errno == errno.EAGAIN:
-            raise SystemFailure(f"cannot read {name}: another program is writing to it") from error
-        raise InputError(f"{name}: {_why_not_hdf5(name, start, error)}") from error
+
+
+def _open_hdf5(name: str) -> h5py.File:
+    """A file system may have no locks, and a file that this process has open takes only the same kind of lock again."""
+    start, errors = _first_bytes(name), []
+    for locking in ("best-effort", None, True, False):
+        try:
+            return h5py.File(name, "r", locking=locking)
+        except OSError as error:
+            if error.errno == errno.EAGAIN:
+                raise SystemFailure(f"cannot read {name}: another program is writing to it") from error
+            errors.append(error)
+    raise InputError(f"{name}: {_why_not_hdf5(name, start, errors[-1])}") from errors[-1]
 
 
 def _why_not_hdf5(name: str, start: bytes, error: OSError) -> str:
@@ -159,9 +190,9 @@ def _why_not_hdf5(name: str, start: bytes, error: OSError) -> str:
 def _check_header(file: h5py.File, name: str, expected: Kind | None) -> None:
     version, kind = file.attrs.get("format_version"), str(file.attrs.get("kind"))
     versioned = isinstance(version, int | float | np.integer) and "hmpmas_version" in file.attrs
-    if versioned and version > FORMAT_VERSION:
+    if versioned and version > (latest := FORMAT_VERSIONS.get(kind, 1)):
         raise InputError(
-            f"{name}: found format version {version}, which is newer than the {FORMAT_VERSION} that "
+            f"{name}: found format version {version}, which is newer than the {latest} that "
             f"hmpmas {__version__} reads; upgrade hmpmas"
         )
     if not versioned or kind not in ("result", "sweep"):

@@ -12,20 +12,19 @@ from hmpmas.problem.definition import Flow, Problem
 from hmpmas.problem.evaluate import along
 from hmpmas.problem.expression import Element, Expression, Operation, Total
 from hmpmas.problem.indexing.members import Indexing
-from hmpmas.result.types import Array, Result, Series
+from hmpmas.result.types import Array, PhaseResult, Result, Series
 from hmpmas.result.visits import as_run, phase_indices
 
 KINDS = ("definitions", "flows")
 
 
-def with_outputs(result: Result) -> Result:
-    phases = {
+def phases_with_outputs(result: Result) -> dict[str, PhaseResult]:
+    return {
         name: replace(
             run, definitions=_Outputs(result, place, "definitions"), flows=_Outputs(result, place, "flows")
         )
         for place, (name, run) in enumerate(result.phases.items())
     }
-    return replace(result, phases=phases)
 
 
 def flow_name(flow: Flow) -> str:

@@ -5,20 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hmpmas.problem.definition import Problem
 from hmpmas.problem.indexing.members import nested, split_member
-from hmpmas.result.text import plain
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
-    from matplotlib.figure import Figure
 
 Array = NDArray[np.float64]
 Names = str | Sequence[str]
@@ -208,37 +201,6 @@ class Result:
     @property
     def course(self) -> str:
         return course_label({name: phase.end - phase.start for name, phase in self.phases.items()})
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write an HDF5 result file, whole or not at all."""
-        from hmpmas.result.hdf5 import write
-
-        write(self, path)
-
-    def plot(self, panels: Names = (), series: Names = (), title: str | None = None) -> Figure:
-        """As `hmpmas plot` draws it."""
-        from hmpmas.figures.result import result_figure
-
-        return result_figure(self, names_of(panels), names_of(series), title)
-
-    def to_dataframe(self, every: float | None = None) -> pd.DataFrame:
-        """With the columns of `hmpmas export`: a row for each stored time, or `every` so long."""
-        from hmpmas.result.frames import result_frame
-
-        return result_frame(self, every)
-
-    def to_xarray(self, every: float | None = None) -> xr.Dataset:
-        """The same, with a dimension for each index."""
-        from hmpmas.result.frames import result_dataset
-
-        return result_dataset(self, every)
-
-    def __repr__(self) -> str:
-        from hmpmas.result.summary import print_summary
-        from hmpmas.result.terminal import printed
-
-        warnings = [f"\nwarning: {plain(warning)}" for warning in self.warnings]
-        return "\n".join([printed(lambda console: print_summary(self, console)), *warnings])
 
 
 def names_of(names: Names) -> list[str]:

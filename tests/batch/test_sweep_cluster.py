@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -81,6 +82,18 @@ def test_a_worker_that_cannot_import_the_solver_is_a_clear_failure(bench):
     _, address = start_cluster(bench, workers=1)
     run = bench.run("--vary", "k=1,2", "--scheduler", address)
     assert run.returncode == 1 and "every worker needs hmpmas" in run.stderr
+
+
+def test_a_worker_of_another_release_is_named_before_any_work(bench):
+    (other := bench.folder / "other").mkdir()
+    (other / "hmpmas.py").write_text("__version__ = '0.0.7'")
+    ours = bench.environment["PYTHONPATH"]
+    bench.environment["PYTHONPATH"] = os.pathsep.join([str(other), ours])
+    _, address = start_cluster(bench, workers=1)
+    bench.environment["PYTHONPATH"] = ours
+    run = bench.run("--vary", "k=1,2", "--scheduler", address)
+    assert run.returncode == 1 and re.search(r"tcp://\S+ has hmpmas 0\.0\.7", run.stderr)
+    assert not bench.calls() and not bench.output.exists()
 
 
 def test_an_absent_scheduler_is_a_clear_failure(bench):

@@ -172,3 +172,30 @@ def test_a_point_equals_the_single_solve_whatever_the_order_and_the_jobs(bench, 
         assert costs[index] == result.cost
         with h5py.File(bench.output) as sweep, h5py.File(single) as alone:
             np.testing.assert_equal(contents(sweep[f"points/{index}"]), contents(alone))
+
+
+def test_a_compact_sweep_gives_the_same_results_and_is_of_format_2(ramp):
+    assert invoke("sweep", "ramp.yaml", *RAMP_POINTS, "--compact", "-o", "compact.h5", "-j", 1).exit_code == 3
+    usual = hmpmas.read(ramp)
+    for path in ("compact.h5", Path(__file__).with_name("sweep_format_2.h5")):
+        compact = hmpmas.read(path)
+        np.testing.assert_allclose(compact.table["cost"], usual.table["cost"])
+        assert compact[3].phases["flat"].end_state == pytest.approx({"x": 2})
+        with pytest.raises(hmpmas.InputError, match="invalid"):
+            compact[7]
+    assert hmpmas.read("compact.h5")[3].to_dataframe().equals(usual[3].to_dataframe())
+    for path, version in ((ramp, 1), ("compact.h5", 2)):
+        with xarray.open_datatree(path, engine="h5netcdf") as tree:
+            assert tree.attrs["format_version"] == version
+
+
+def test_points_may_differ_in_their_members(tmp_path):
+    document = {
+        "time": {"end": 1},
+        "parameters": {"n": 2},
+        "groups": {"g": "n"},
+        "initial": {"x[g]": "g"},
+        "cost": "sum(x)",
+    }
+    runs = hmpmas.sweep(hmpmas.load(document), {"n": [1, 3]}, output=tmp_path / "n.h5", jobs=1)
+    assert [list(run.phases["main"].end_state["x"].values()) for run in runs] == [[1], [1, 2, 3]]

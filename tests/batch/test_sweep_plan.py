@@ -7,7 +7,8 @@ import sweep_stand_in
 import hmpmas
 from hmpmas.batch.cores import available_cores
 from hmpmas.batch.plan import make_plan
-from hmpmas.batch.section import check_section, make_request
+from hmpmas.batch.section import load_with_section, make_request
+from hmpmas.batch.values import Keys
 
 
 @pytest.fixture
@@ -17,7 +18,7 @@ def plan(tmp_path):
         file.write_text(sweep_stand_in.PROBLEM + section)
         problem = hmpmas.load(file)
         request = make_request(problem, tmp_path, {"vary": [pair.split("=") for pair in vary], **asked})
-        return make_plan(problem, request, fixed)
+        return make_plan(Keys(problem.document, problem), request, fixed)
 
     return plan
 
@@ -126,7 +127,7 @@ def test_check_finds_mistakes_in_the_section(tmp_path, section, message):
     file = tmp_path / "glide.yaml"
     file.write_text(f"{sweep_stand_in.PROBLEM}sweep: {section}\n")
     with pytest.raises(hmpmas.InputError, match=message):
-        check_section(hmpmas.load(file), tmp_path)
+        load_with_section(file, {})
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import signal
 
 import h5py
 import numpy as np
+import pytest
 import sweep_stand_in as stand_in
 from click.testing import CliRunner
 from sweep_bench import has_ended, wait_until
@@ -112,3 +113,19 @@ def test_a_full_disk_is_a_clear_failure_that_resumes(bench):
     assert 0 < len(kept) < 12
     assert bench.leftovers() == ["out.h5.journal"]
     assert_resumes_without_repeating(bench, kept)
+
+
+def test_many_points_travel_in_batches_and_a_compact_file_resumes(bench):
+    points = ("--vary", "k=1:400:400", "--compact", "--jobs", "2")
+    bench.close_gate(above=300)
+    process = bench.start(*points)
+    wait_until(lambda: bench.converged() > 250)
+    os.killpg(process.pid, signal.SIGINT)
+    assert bench.finish(process).returncode == 130
+    bench.open_gate()
+    assert bench.run(*points, "--resume").returncode == 0
+    runs, expected = read_sweep(bench.output), stand_in.best_cost(np.arange(1.0, 401)).tolist()
+    assert runs.table["cost"].tolist() == expected
+    assert [runs[k].phases["main"].controls["u"][-1] for k in range(0, 400, 19)] == pytest.approx(
+        [-3 * k / (1 + 2 * k) for k in range(1, 401, 19)]
+    )

@@ -115,7 +115,7 @@ def test_unknown_keys_get_the_nearest(workplace, key, words):
     with pytest.raises(hmpmas.InputError, match=words):
         with_overrides(workplace, {key: 1})
     with pytest.raises(hmpmas.InputError, match=words):
-        Keys(workplace).spelled(key, "--vary")
+        Keys(workplace.document, workplace).spelled(key, "--vary")
 
 
 def test_every_listed_key_can_be_set():

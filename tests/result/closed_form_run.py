@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 import hmpmas
-from hmpmas.result.types import ConstraintResult, Ending, Iteration, LocalOptimum, PhaseResult, Result, Switch
+from hmpmas import Result
+from hmpmas.result.types import ConstraintResult, Ending, Iteration, LocalOptimum, PhaseResult, Switch
 
 NAMES = ("fill", "drain", "pause", "rest", "never")
 

@@ -6,8 +6,9 @@ import numpy as np
 import yaml
 
 import hmpmas
+from hmpmas import Result
 from hmpmas.problem.evaluate import evaluate
-from hmpmas.result.types import ConstraintResult, Ending, PhaseResult, Result, Switch
+from hmpmas.result.types import ConstraintResult, Ending, PhaseResult, Switch
 from hmpmas.verification import verify
 
 

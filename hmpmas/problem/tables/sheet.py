@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hmpmas.errors import InputError
+from hmpmas.problem.encodings import NotWestern
 from hmpmas.problem.mistakes import Mistake, listing, quote, suggestion
 from hmpmas.problem.syntax import plain_signs
 from hmpmas.problem.tables import cells
@@ -214,6 +215,8 @@ def _rows(data: bytes, sheet: str | None, encoding: str | None) -> tuple[list[Ro
         raise Mistake("plain text", "a workbook, since a `sheet` is named", "remove `sheet`")
     try:
         text = decoded(data, "", encoding)
+    except NotWestern as doubt:
+        raise Mistake(str(doubt), "UTF-8", "save it as UTF-8, or name its `encoding`") from None
     except InputError:
         raise Mistake("bytes that are not text", "CSV, plain text or xlsx", "name its `encoding`") from None
     delimiter = cells.delimiter_of(text)
