@@ -9,15 +9,32 @@ from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from hmpmas.result.hdf5 import hide_from_netcdf
 
 GROUP = "runs"
-_TYPES: dict[str, np.dtype[Any]] = {"text": np.dtype("u1"), "numbers": np.dtype("<f8")}
+_TYPES: dict[str, np.dtype[Any]] = {"text": np.dtype("u1"), "numbers": np.dtype("<i8")}
 # A point is read by the chunk, and points are written once they fill several.
 _CHUNK_BYTES, _BUFFER_BYTES = 2**17, 2**20
 # Higher levels take twice the time, and gain a hundredth.
 _GZIP_LEVEL = 1
+# Numbers are stored as differences of this order between their bits, which for a smooth series are mostly zeros.
+_ORDER = 2
+
+
+def _coded(numbers: bytes) -> bytes:
+    """Whole numbers wrap around, so nothing is lost. The sign goes to the last bit, or it would fill the first ones."""
+    values = np.frombuffer(numbers, "<i8")
+    steps = np.diff(values, _ORDER, prepend=np.zeros(_ORDER, values.dtype))
+    return ((steps << 1) ^ (steps >> 63)).astype("<i8").tobytes()
+
+
+def _decoded(codes: NDArray[np.int64]) -> bytes:
+    values = (codes.view("<u8") >> 1).view("<i8") ^ -(codes & 1)
+    for _ in range(_ORDER):
+        values = np.cumsum(values)
+    return values.astype("<i8").tobytes()
 
 
 def create(file: h5py.File, points: int) -> None:
@@ -40,9 +57,8 @@ def create(file: h5py.File, points: int) -> None:
 def read(file: h5py.File, point: int) -> bytes:
     """Empty if the point has no run."""
     spans = file[GROUP]["index"][4 * point : 4 * point + 4].reshape(2, 2)
-    return b"".join(
-        file[GROUP][name][start:end].tobytes() for name, (start, end) in zip(_TYPES, spans, strict=True)
-    )
+    text, codes = (file[GROUP][name][start:end] for name, (start, end) in zip(_TYPES, spans, strict=True))
+    return text.tobytes() + _decoded(codes)
 
 
 class Appender:
@@ -55,7 +71,7 @@ class Appender:
     def add(self, point: int, packed: bytes) -> None:
         border = packed.index(b"\n") + 1
         for place, (part, kind) in enumerate(
-            zip((packed[:border], packed[border:]), _TYPES.values(), strict=True)
+            zip((packed[:border], _coded(packed[border:])), _TYPES.values(), strict=True)
         ):
             start, self._ends[place] = self._ends[place], self._ends[place] + len(part) // kind.itemsize
             self._index[point, place] = start, self._ends[place]

@@ -58,7 +58,7 @@ def _parse_varied(
     "--compact",
     is_flag=True,
     default=None,
-    help="Keep the results in a fifth of the room, and write them far faster. Only hmpmas.read opens them then.",
+    help="Keep the results in a sixth of the room, and write them far faster. Only hmpmas.read opens them then.",
 )
 @click.option("-j", "--jobs", type=int, metavar="N", help="Local processes. [default: the available cores]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead.")
