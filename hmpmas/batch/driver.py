@@ -5,7 +5,7 @@ from __future__ import annotations
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -15,7 +15,7 @@ from typing import Any
 
 from rich.console import Console
 
-from hmpmas.batch.plan import make_plan
+from hmpmas.batch.plan import fixed_members, make_plan
 from hmpmas.batch.progress import Progress
 from hmpmas.batch.run import Workers, default_timeout, run_sweep
 from hmpmas.batch.section import make_request, without_section
@@ -75,7 +75,7 @@ class Execution:
 def sweep_to_file(
     problem: Problem,
     options: Mapping[str, Any],
-    fixed: Iterable[str],
+    fixed: Mapping[str, Any],
     policy: Result | None,
     output: Path,
     execution: Execution,
@@ -85,7 +85,8 @@ def sweep_to_file(
     if followed is None:
         refuse_rules(problem, "solve")
     request = make_request(problem, problem.files.folder or Path(), options)
-    plan = make_plan(Keys(problem.document, problem), request, fixed=fixed)
+    keys = Keys(problem.document, problem)
+    plan = make_plan(keys, request, fixed=fixed)
     check_output(output, *filter(None, [request.table]))
     if execution.resume and not output.exists():
         execution.warn(f"there is no {output} to resume; starting from the first point")
@@ -99,6 +100,7 @@ def sweep_to_file(
             execution.if_exists,
             followed,
             execution.warn,
+            fixed_members(keys, plan, fixed),
         ) as store,
     ):
         _run(store, workers, execution.timeout or default_timeout(store.sweep))
@@ -124,7 +126,7 @@ def _run(store: Store, workers: Workers, timeout: float) -> None:
 def sweep_from_python(
     problem: Problem,
     options: dict[str, Any],
-    fixed: Iterable[str],
+    fixed: Mapping[str, Any],
     policy: Result | None,
     output: str | PathLike[str] | None,
     execution: Execution,

@@ -16,6 +16,7 @@ from hmpmas.batch.csv_points import read_points
 from hmpmas.batch.values import MAX_POINTS, Keys, column_of, mistakes_at, read_number
 from hmpmas.errors import InputError
 from hmpmas.problem.mistakes import Mistake, Origin, Report, quote
+from hmpmas.problem.schema import checked_values
 
 SAMPLERS = ("lhs", "sobol")
 FORMS = "A,B,C or LOW:HIGH:COUNT[:log], or for samples LOW:HIGH[:log]"
@@ -103,6 +104,14 @@ def make_plan(keys: Keys, request: Request, fixed: Iterable[str] = (), report: R
         shape=shape,
         seed=seed,
     )
+
+
+def fixed_members(keys: Keys, plan: Plan, fixed: Mapping[str, Any]) -> dict[str, Any]:
+    """The overrides of members whose whole name is varied. That sets every member, so each point needs them again."""
+    names = tuple(f"{key}[" for key in plan.points)
+    members = [key for key in fixed if keys.spelled(key, "--set").startswith(names)]
+    # As plain data, which workers can compare.
+    return {key: checked_values(fixed[key], ("parameters", key), Report(Origin())) for key in members}
 
 
 def _read_sources(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from hmpmas import api
@@ -33,6 +33,8 @@ class Job:
     tables: tuple[tuple[str, bytes], ...] = ()
     # If there is one, points are simulated.
     policy: Policy | None = None
+    # Overrides of members that a point's own would undo.
+    members: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
 
 class Outcome(NamedTuple):
@@ -64,7 +66,7 @@ def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
     if job.policy:
         return True
     try:
-        problem = _prepared[job](overrides)
+        problem = _prepared[job]({**job.members, **overrides})
     except InputError:
         return False
     if problem.settings.method != "hmp":
@@ -77,7 +79,7 @@ def solve_point(overrides: Mapping[str, Any]) -> Outcome:
     """With no warm start, so that the answer is the single solve's whatever was solved before."""
     ((job, problem_with),) = _prepared.items()
     try:
-        result = _result(job, problem_with(overrides))
+        result = _result(job, problem_with({**job.members, **overrides}))
         packed = pack(result, problem_text(result.problem)) if job.trajectories else b""
         return Outcome(result_row(result, overrides), packed)
     except InputError as error:

@@ -56,6 +56,7 @@ def run_sweep(
         solver,
         tuple(store.tables.items()),
         store.policy,
+        store.members,
     )
     waiting = (index for index in range(plan.count) if not store.table.is_settled(index))
     left, size = plan.count - len(store.table.settled()), 1

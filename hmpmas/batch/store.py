@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -50,6 +50,7 @@ class Store:
         if_exists: IfExists,
         policy: Policy | None,
         warn: Callable[[str], None],
+        members: Mapping[str, Any] | None = None,
     ) -> None:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not an ordinary file, which a sweep needs; choose another with -o")
@@ -58,7 +59,10 @@ class Store:
         self.tables, self.policy = _tables(problem, plan), policy
         fingerprint = _fingerprint(self.problem_text, self.tables, plan, request.trajectories)
         followed = policy.digest().hex() if policy else ""
-        fingerprint += followed
+        self.members = dict(members or {})
+        # Their values are in the problem's text, but not that they were overrides.
+        fixed_members = ", ".join(key.replace(" ", "") for key in self.members)
+        fingerprint += followed + (hashlib.sha256(fixed_members.encode()).hexdigest() if members else "")
         self.sweep = Sweep(
             problem,
             plan,
@@ -69,6 +73,7 @@ class Store:
             path,
             followed,
             request.compact and request.trajectories,
+            fixed_members,
         )
         self._draft: Draft | None = None
         self._is_new = False
@@ -188,6 +193,9 @@ def _difference(old: Sweep, new: Sweep) -> str:
         return f"it was started {'without' if old.trajectories else 'with'} --no-trajectories."
     if old.policy != new.policy:
         return f"it was started with {'another' if old.policy else 'no'} --policy."
+    if old.fixed_members != new.fixed_members:
+        was, now_set = (sweep.fixed_members or "no member" for sweep in (old, new))
+        return f"of the varied names, --set gave {was}, and now gives {now_set}."
     before, after = (problem_text(sweep.problem).splitlines() for sweep in (old, new))
     if before == after:
         return ""

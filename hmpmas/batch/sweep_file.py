@@ -64,6 +64,8 @@ class Sweep:
     # A digest of the policy, if the points are simulations.
     policy: str = ""
     is_compact: bool = False
+    # The members of varied names that keep the value of an override, as a list in text.
+    fixed_members: str = ""
 
     def __len__(self) -> int:
         return self.plan.count
@@ -112,6 +114,7 @@ def write_frame(file: h5py.File, sweep: Sweep, problem_text: str, tables: Mappin
     write_header(file, "sweep", FORMAT_VERSIONS["sweep"] if sweep.is_compact else 1)
     set_attributes(file.id, {"name": sweep.problem.name, "fingerprint": sweep.fingerprint})
     set_attributes(file.id, {"policy": sweep.policy} if sweep.policy else {})
+    set_attributes(file.id, {"fixed_members": sweep.fixed_members} if sweep.fixed_members else {})
     create_dataset(file.id, "problem", text_array(problem_text))
     write_tables(file, tables)
     group = create_group(file.id, "plan")
@@ -187,6 +190,7 @@ def _read(file: h5py.File) -> Sweep:
         hmpmas_version=str(file.attrs["hmpmas_version"]),
         path=Path(file.filename).absolute(),
         policy=str(file.attrs.get("policy", "")),
+        fixed_members=str(file.attrs.get("fixed_members", "")),
     )
     for name in ("status", "cost", "course", *table):
         if table[name].shape != (sweep.plan.count,):
