@@ -24,6 +24,7 @@ from hmpmas.problem.expression import (
 from hmpmas.problem.loader import with_overrides
 from hmpmas.problem.mistakes import Origin, Report
 from hmpmas.problem.overrides import apply_overrides
+from hmpmas.problem.peaks import peaks_in
 from hmpmas.problem.soundness import inside
 
 _PARTS = ("initial", "phases", "run_constraints", "decisions", "definitions", "scalars", "indexed")
@@ -55,6 +56,9 @@ class Revaluer:
             *(x.key for x in (*times, *derived) if isinstance(x, Parameter)),
         }
         self._keys = {node.key for node in (*problem.scalars, *problem.initial.values())} - shaping
+        # Whether it pays to raise a peak turns on the values, and not only on their signs.
+        if peaks_in(phase.terminal_cost for phase in problem.phases):
+            self._keys.clear()
 
     def __call__(self, overrides: Mapping[str, Any]) -> Problem:
         if self._keys.issuperset(overrides) and all(type(value) is float for value in overrides.values()):

@@ -66,6 +66,19 @@ def test_what_the_loader_refuses_is_refused(overrides):
         Revaluer(hmpmas.load(document))(overrides)
 
 
+@pytest.mark.parametrize("overrides", [{"level": 2.0}, {"initial.x": 0.25}])
+def test_a_peak_that_it_comes_to_pay_to_raise_is_refused(overrides):
+    document = {
+        "time": {"end": 1},
+        "parameters": {"level": 0.5},
+        "initial": {"x": 1},
+        "dynamics": {"x": 1},
+        "terminal_cost": "(peak(x) - level)^2",
+    }
+    with pytest.raises(hmpmas.InputError, match="pays to raise"):
+        Revaluer(hmpmas.load(document))(overrides)
+
+
 def test_a_change_of_value_reads_nothing_and_solves_alike(monkeypatch):
     problem, overrides = (
         hmpmas.load(CONFIGS / "workplace.yaml"),
