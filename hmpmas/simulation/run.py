@@ -29,6 +29,8 @@ from hmpmas.simulation.walk import Visit, Walker, peak_label
 
 # Of the rough walk, which finds the size of the cost, and of the one that counts.
 _ROUGH, _TOLERANCE = 1e-5, 1e-11
+# A sum that is all rounding has a size that no tolerance can follow. A walk that fails is tried with these.
+_SIZE_FLOORS = (1e-12, 1.0)
 # Each step is stored in up to so many pieces, while that leaves a visit with fewer points than the second.
 _PIECES, _ENOUGH_POINTS = 4, 1000
 # A constraint counts as broken beyond this share of its size, as in `verify`.
@@ -50,13 +52,8 @@ def simulate(problem: Problem, policy: Policy) -> Result:
     def failure(status: str, message: str) -> Result:
         return replace(result_without_run(problem, status, message, {}), method=SIMULATION)
 
-    sizes = np.zeros(1 + model.integrals)
-    with suppress(SimulationError):
-        for visit in islice(walker.visits(Simulator(model, _ROUGH), is_rough=True), most):
-            sizes += abs(visit.sums())
-    simulator = Simulator(model, _TOLERANCE, sum_sizes=np.where(sizes > 0, sizes, 1.0))
     try:
-        visits = list(islice(walker.visits(simulator, is_rough=False), most + 1))
+        visits = _visits(walker, most)
     except SimulationError as error:
         return failure("not_finite", f"The run is not finite: {error}. Check the dynamics and the policy.")
     if (way := visits[-1].way) and way.target is not None:
@@ -71,6 +68,25 @@ def simulate(problem: Problem, policy: Policy) -> Result:
         warnings=(*notes, *_silences(result, policy), *result.warnings),
         effort={"seconds": time.monotonic() - began},
     )
+
+
+def _visits(walker: Walker, most: int) -> list[Visit]:
+    """At most one more than `most`. Raises `SimulationError`."""
+    model, sizes = walker.model, np.zeros(1 + walker.model.integrals)
+    with suppress(SimulationError):
+        for visit in islice(walker.visits(Simulator(model, _ROUGH), is_rough=True), most):
+            sizes += abs(visit.sums())
+    sizes = np.where(sizes > 0, sizes, 1.0)
+
+    def walk(least_size: float) -> list[Visit]:
+        simulator = Simulator(model, _TOLERANCE, sum_sizes=np.maximum(sizes, least_size))
+        return list(islice(walker.visits(simulator, is_rough=False), most + 1))
+
+    *tighter, loosest = [0.0, *(floor for floor in _SIZE_FLOORS if floor > sizes.min())]
+    for least_size in tighter:
+        with suppress(SimulationError):
+            return walk(least_size)
+    return walk(loosest)
 
 
 def _unset_decisions(problem: Problem, policy: Policy) -> Iterator[str]:

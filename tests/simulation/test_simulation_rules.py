@@ -35,6 +35,7 @@ phases:
   - {name: watch, until: x >= level}
   - {name: rest}
 """
+RAMP = {"time": {"end": 10}, "initial": {"x": 0}, "controls": {"u": [0, 1]}, "dynamics": {"x": "u"}}
 
 
 def load(text, **overrides):
@@ -125,6 +126,17 @@ def test_a_run_that_fails_is_not_called_simulated(change, status, tmp_path):
     assert hmpmas.read(tmp_path / "failed.h5").status == status and f"failed ({status})" in repr(result)
     with pytest.raises(hmpmas.InputError, match="has no run"):
         hmpmas.simulate(load(BRAKE), result)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"cost": "(x - t^2 / 20)^2"}, {"constraints": {"drift": "integral(x - t^2 / 20) <= 1"}}],
+    ids=str,
+)
+def test_a_sum_that_is_zero_but_for_rounding(change):
+    result = hmpmas.simulate(hmpmas.load(RAMP | change, {"u": "t / 10"}))
+    assert (result.status, result.cost) == ("simulated", pytest.approx(0, abs=1e-20))
+    assert result.phases["main"].end_state["x"] == pytest.approx(5)
 
 
 def test_a_stiff_model_far_from_time_zero():
