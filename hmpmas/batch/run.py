@@ -45,7 +45,7 @@ def run_sweep(
     store: Store,
     workers: Workers,
     timeout: float,
-    on_point: Callable[[str], None] = lambda status: None,
+    on_point: Callable[[str], None],
     solver: Solver = api.by_its_method,
 ) -> None:
     plan = store.sweep.plan
