@@ -231,3 +231,115 @@ def test_a_series(tmp_path, content, keys):
 def test_a_doubtful_series_is_refused(tmp_path, content, words):
     with pytest.raises(hmpmas.InputError, match=words):
         series(tmp_path, content)
+
+
+@pytest.mark.parametrize("keys", [{}, {"value": "n"}], ids=["guessed", "named"])
+@pytest.mark.parametrize("labels", [["young", "adult", "old"], [0, 20, 60]], ids=["words", "numbers"])
+def test_labels_still_match_when_where_lists_them(tmp_path, labels, keys):
+    young, adult, old = labels
+    content = f"band,n\n{old},30\n{adult},20\n{young},10"
+    assert column(tmp_path, content, group=[young, old], where={"band": [young, old]}, **keys) == [10, 30]
+
+
+@pytest.mark.parametrize("hole", ["", "NA"])
+@pytest.mark.parametrize("header", ["age,n\n", "People\nage,n\n", "n\n", ""])
+def test_a_hole_in_the_first_row_is_refused(tmp_path, header, hole):
+    row = header.count("\n") + 1
+    with pytest.raises(hmpmas.InputError, match=f"row {row}"):
+        column(tmp_path, f"{header}0-4,{hole}\n5 to 64,2\nÄlter,3", keys=[1])
+
+
+@pytest.mark.parametrize("hole", ["", "NA"])
+@pytest.mark.parametrize("row", [2, 3])
+def test_an_early_hole_in_long_form_or_a_series_is_refused(tmp_path, row, hole):
+    first, second = (hole, 1) if row == 2 else (1, hole)
+    with pytest.raises(hmpmas.InputError, match=f"column 3 in .*, row {row}"):
+        grid(tmp_path, f"a,b,n\n0-4,0-4,{first}\n0-4,Älter,{second}\nÄlter,0-4,2\nÄlter,Älter,3", keys=[1, 2])
+    for times in (range(4), [f"2021-01-0{day}" for day in range(1, 5)]):
+        content = "d,r\n{},{first}\n{},{second}\n{},6\n{},7".format(*times, first=first, second=second)
+        with pytest.raises(hmpmas.InputError, match=f"column 2 in .*, row {row}"):
+            series(tmp_path, content, between="amounts")
+
+
+def members(folder, content, **keys):
+    (folder / "members").write_text(content)
+    group = {"file": str(folder / "members"), **keys}
+    document = {"time": {"end": 1}, "groups": {"g": group}, "initial": {"x[g]": 0}, "dynamics": {"x[g]": 1}}
+    return hmpmas.load(document).groups["g"]
+
+
+CITIES = "city,n\nBoston,10\nChicago,20\n"
+
+
+@pytest.mark.parametrize("last", ["Test: York,5", "Test: York,NA", "New York,NA"])
+def test_a_last_row_with_a_value_is_no_note(tmp_path, last):
+    assert members(tmp_path, CITIES + last, column="city") == ("Boston", "Chicago", last.split(",")[0])
+
+
+@pytest.mark.parametrize(
+    "last", ["New York,", "New York", "New York,\nSource: a census", "Source: ONS, 2020"]
+)
+def test_a_last_row_that_may_be_data_or_a_note_is_refused(tmp_path, last):
+    with pytest.raises(hmpmas.InputError, match=r"row 4(.|\n)*with `# `"):
+        members(tmp_path, CITIES + last, column="city")
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        "\nMade up,",
+        "Source: a census,\nMade up,",
+        "* made up",
+        "All of these numbers were made up,",
+        "# a, 1",
+    ],
+)
+def test_a_plain_note_is_left_out(tmp_path, note):
+    assert members(tmp_path, CITIES + note, column="city") == ("Boston", "Chicago")
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "expected"),
+    [
+        ("n\tp\n1.500\t0,5\n2.300\t7,25", {}, [1500, 2300]),
+        ("n\tp\n1.500\t0.5\n2.300\t7.25", {}, [1.5, 2.3]),
+        ("set\tn\na\t1.500\na\t2.300\nb\t1.200.000", {"where": {"set": "a"}}, [1500, 2300]),
+        ("set;n\na;1,500\na;2,300\nb;0,5", {"where": {"set": "a"}}, [1.5, 2.3]),
+    ],
+)
+def test_all_numbers_of_the_file_settle_the_decimal_mark(tmp_path, content, keys, expected):
+    assert column(tmp_path, content, group=2, value="n", **keys) == expected
+
+
+def test_a_list_of_links_counts_from_0_when_where_leaves_out_node_0(tmp_path):
+    content = "layer,from,to,n\nhome,0,1,1\nwork,1,2,5"
+    found = grid(tmp_path, content, group=3, keys=["from", "to"], where={"layer": "work"})
+    assert found == [[0, 0, 0], [0, 0, 5], [0, 0, 0]]
+
+
+@pytest.mark.parametrize("content", ["band,n\n65,30\n18,20\n0,10", "Age,n\n65,30\n18,20\n1,10"])
+def test_numbers_that_are_the_wrong_labels_do_not_go_by_position(tmp_path, content):
+    with pytest.raises(hmpmas.InputError, match="unknown label `65`"):
+        column(tmp_path, content, group=[0, 20, 60], value="n")
+    assert column(tmp_path, content, group=[0, 20, 60], value="n", labels="ignore") == [30, 20, 10]
+
+
+@pytest.mark.parametrize(
+    "content", ["age,n\nyoung,1,500\nold,2,300", "age,n\nyoung,1,5\nold,2", "age n\nyoung 1 500\nold 2 300"]
+)
+def test_divided_numbers_do_not_pass_for_a_missing_corner(tmp_path, content):
+    with pytest.raises(hmpmas.InputError, match=r"one number or two.*row 2(.|\n)*put quotes"):
+        column(tmp_path, content, group=["young", "old"], value="n")
+
+
+def test_whole_numbers_under_a_missing_corner(tmp_path):
+    content = "young,old\nyoung,1,500\nold,2,300"
+    assert list(load(tmp_path, content, group=["young", "old"]).parameters.values()) == [1, 500, 2, 300]
+
+
+def test_a_header_over_words_is_no_member(tmp_path):
+    content = "code,name\nN,North\nS,South"
+    with pytest.raises(hmpmas.InputError, match="`column: code`"):
+        members(tmp_path, content, column=1)
+    assert members(tmp_path, content, column="code") == ("N", "S")
+    assert members(tmp_path, "N,North\nS,South", column=1) == ("N", "S")

@@ -82,14 +82,19 @@ def along_grid(
     return positions
 
 
-def along_keys(sheet: Sheet, axis: Axis, columns: Sequence[list[str]]) -> list[list[int]]:
+def along_keys(sheet: Sheet, axis: Axis, keys: Sequence[int]) -> list[list[int]]:
     """The members in the key columns of one group."""
+    columns = [sheet.labels(key) for key in keys]
     lines, size = [row.line for row in sheet.rows], len(axis.labels)
     if not goes_by_position(sheet, axis):
         return [by_label(sheet, axis, column, lines) for column in columns]
     orders = [list(dict.fromkeys(map(label_key, dict.fromkeys(column)))) for column in columns]
     present = list(dict.fromkeys(label for order in orders for label in order))
-    numbered = [str(k + ("0" not in present)) for k in range(size)]
+    numbered = [str(k) for k in range(1, size + 1)]
+    # The file counts from 0 even if `where` has left out node 0, unless what is left is all of 1 to n.
+    in_file = {row.at(key) for row in sheet.unfiltered for key in keys}
+    if "0" in map(label_key, in_file) and set(present) != set(numbered):
+        numbered = [str(k) for k in range(size)]
     is_numbers = all(label.isdecimal() for label in present)
     if (
         sheet.source.labels != "ignore"

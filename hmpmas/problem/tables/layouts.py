@@ -16,6 +16,8 @@ from hmpmas.problem.tables.numerals import is_number
 from hmpmas.problem.tables.sheet import Sheet, is_text, label_key
 from hmpmas.problem.tables.source import Source
 
+_HEADINGS = {"name", "code", "id", "label", "group", "age", "region", "district", "country", "from", "to"}
+
 
 class Entries(NamedTuple):
     """Those at other places are 0. A place counts through all members, with the last index running fastest."""
@@ -47,10 +49,24 @@ def read_labels(source: Source, data: bytes) -> tuple[str, ...]:
     """The distinct values of a column, in order of appearance."""
     sheet = Sheet(source, data)
     (column,) = sheet.open_columns([source.column or "1"])
+    _refuse_header_as_member(sheet, column)
     spellings = {label_key(label): label for label in reversed(dict.fromkeys(sheet.labels(column)))}
     return tuple(
         str(spellings[key]) for key in dict.fromkeys(map(label_key, dict.fromkeys(sheet.labels(column))))
     )
+
+
+def _refuse_header_as_member(sheet: Sheet, column: int) -> None:
+    """Among words alone nothing sets a header apart, unless it has a word that only headers have."""
+    first = sheet.rows[0]
+    if (
+        sheet.header is None
+        and not sheet.numeric_columns()
+        and _HEADINGS & set(map(str.casefold, first.cells))
+    ):
+        found = f"{quote(first.at(column))}, which may be a header or a member,"
+        fix = f"write {quote(f'column: {first.at(column)}')}; if it is a member, add a header and name that"
+        raise sheet.mistake(first.line, found, "the column by its name, since the table has no numbers", fix)
 
 
 def _long_form(sheet: Sheet, axes: Sequence[Axis]) -> Entries:
@@ -76,7 +92,7 @@ def keyed_places(sheet: Sheet, axes: Sequence[Axis], keys: Sequence[int]) -> NDA
     members = np.empty((len(axes), len(sheet.rows)), dtype=np.int64)
     for axis in dict.fromkeys(axes):
         own = [k for k, other in enumerate(axes) if other == axis]
-        members[own] = along_keys(sheet, axis, [sheet.labels(keys[k]) for k in own])
+        members[own] = along_keys(sheet, axis, [keys[k] for k in own])
     kept = np.flatnonzero((members != OTHER).all(axis=0))
     if not len(kept):
         raise sheet.mistake(0, "no row whose keys are all members", "at least one", "check `keys`")
@@ -120,19 +136,26 @@ def _one_cell(sheet: Sheet, chosen: Sequence[int]) -> Entries:
 
 def _label_column(sheet: Sheet, axis: Axis, chosen: Sequence[int], spare: bool) -> int | None:
     """The one with the group's labels, else the first with words. Numbers are labels only in a `spare` column."""
-    filtered = [sheet.column(name) for name, _ in sheet.source.where]
+    filtered = {sheet.column(name): len(values) for name, values in sheet.source.where}
     width = max(len(row.cells) for row in sheet.rows)
-    columns = {k: [row.at(k) for row in sheet.rows] for k in range(width) if k not in (*chosen, *filtered)}
-    columns = {k: cells for k, cells in columns.items() if any(cells)}
+    # A column that `where` holds to one value tells no rows apart. With several it may hold the labels.
+    listed = [k for k, count in filtered.items() if count > 1 and k not in chosen]
+    free = [k for k in range(width) if k not in (*chosen, *filtered) and any(row.at(k) for row in sheet.rows)]
+    columns = {k: [row.at(k) for row in sheet.rows] for k in (*free, *listed)}
     worded = [k for k, cells in columns.items() if any(map(is_text, cells))]
-    first = next(iter(columns), None)
-    if not axis.is_counted:
-        shares = {k: known_share(axis, cells) for k, cells in columns.items() if k in worded or spare}
-        if shares and shares[best := max(shares, key=shares.__getitem__)] > (0 if best in worded else 0.5):
-            return best
+    first = next(iter(free), None)
+    candidates = [k for k in columns if spare or k in worded or k in listed]
+    shares = {} if axis.is_counted else {k: known_share(axis, columns[k]) for k in candidates}
+    if shares and shares[best := max(shares, key=shares.__getitem__)] > (0 if best in worded else 0.5):
+        return best
     numeric = sheet.numeric_columns()
     if labelled := [k for k in worded if k not in numeric or (spare and k == first)]:
         return labelled[0]
+    # Numbers that are meant as labels but mostly differ must be refused, and not go by position.
+    for k in candidates:
+        is_named = sheet.header is not None and sheet.header.at(k).casefold() == axis.group.casefold()
+        if is_named or (shares.get(k) and k in (first, *listed)):
+            return k
     if first is None or not spare:
         return None
     is_unnamed = sheet.header is not None and not sheet.header.at(first)

@@ -14,6 +14,7 @@ _STYLES = {
     ",": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([. '’]\d{3})+)(,\d*)?([eE][-+]?\d+)?", re.ASCII),
 }
 _HAS_MANTISSA = re.compile(r"[^eE]*\d")
+_THREE_DIGITS = re.compile(r"[.,]\d{3}(?!\d)")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
@@ -35,11 +36,21 @@ def is_number(cell: str) -> bool:
     return bool(_PLAIN.fullmatch(cell) or readings(cell))
 
 
+def has_two_readings(cell: str) -> bool:
+    return bool(_THREE_DIGITS.search(cell)) and len(set(readings(cell).values())) > 1
+
+
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     """What the file's own numbers show. None leaves it open, which matters only for the likes of 1,500."""
     written = {cell for cell in cells if type(cell) is not Exact}
     if delimiter != ";" and not any("," in cell or cell.count(".") > 1 for cell in written):
         return "."
+    return shown_mark(written)
+
+
+def shown_mark(cells: Iterable[str]) -> str | None:
+    """The mark of the numbers that can have only one, if they agree."""
+    written = {cell for cell in cells if type(cell) is not Exact}
     shown = {mark for cell in written if len(found := readings(cell)) == 1 for mark in found}
     return shown.pop() if len(shown) == 1 else None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,12 +15,15 @@ from hmpmas.problem.mistakes import Mistake, listing, quote, suggestion
 from hmpmas.problem.syntax import plain_signs
 from hmpmas.problem.tables import cells
 from hmpmas.problem.tables.cells import TITLE_ROWS, Row
-from hmpmas.problem.tables.numerals import decimal_mark, is_number, number
+from hmpmas.problem.tables.numerals import decimal_mark, has_two_readings, is_number, number, shown_mark
 from hmpmas.problem.tables.source import Source
 from hmpmas.problem.text import decoded
 
 # What stands for a missing value, and so is no label.
 _MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", "..", "?"}
+# A cell of more words than this is a sentence, and no label.
+_LABEL_WORDS = 6
+_NOTE_OPENINGS = ("source:", "sources:", "note:", "notes:")
 
 
 def is_text(cell: str) -> bool:
@@ -37,6 +41,8 @@ class Sheet:
         if not rows:
             raise self.mistake(0, "nothing", "a table")
         self.rows = rows
+        # With those that `where` leaves out, which still show how the file is written.
+        self.unfiltered = rows
         self.header: Row | None = None
 
     def mistake(self, line: int, found: str, expected: str, fix: str = "") -> Mistake:
@@ -49,12 +55,25 @@ class Sheet:
             raise self.mistake(header.line, "nothing below the header", "rows of values")
         # R leaves out the corner above its row names.
         if len(header.cells) + 1 == len(below[0].cells) and below[0].cells[-1]:
+            self._refuse_divided_numbers(header, below)
             header = Row(header.line, ["", *header.cells])
         is_words = any(map(is_text, header.cells[1:]))
         self.header, self.rows = (
             header,
             [row for row in below if not (is_words and row.cells == header.cells)],
         )
+
+    def _refuse_divided_numbers(self, header: Row, below: Sequence[Row]) -> None:
+        """An unquoted 1,500 in each row also makes the header one cell short."""
+        is_square = set(header.cells) == {row.cells[0] for row in below}
+        if self.delimiter not in ", " or is_square:
+            return
+        longer = (row for row in below if len(row.cells) > len(header.cells))
+        if all(_divided_number(row, self.delimiter) for row in longer):
+            found = f"{quote(_divided_number(below[0], self.delimiter))}, which may be one number or two,"
+            expected = f"{len(header.cells)} cells, like the header"
+            fix = "put quotes round each such number; if they are two, give the first column a name in the header"
+            raise self.mistake(below[0].line, found, expected, fix)
 
     def find_header(self, wanted: Sequence[str]) -> bool:
         """The row that has the names among the columns `wanted`. False if they are all numbers."""
@@ -74,14 +93,37 @@ class Sheet:
         top = self.rows[: TITLE_ROWS + 1] if columns else []
         for index, row in enumerate(top):
             is_data = _has_numbers(row, columns) or (index > 0 and _is_spoilt(row, top[index - 1], columns))
-            if is_data and not any(_is_words(each) for each in top[index + 1 : index + 2]):
-                above = self.rows[index - 1].cells if index else []
-                shift = len(above) + 1 == len(row.cells) and is_text(row.cells[0])
-                if above and all(Row(0, [""] * shift + above).at(k) for k in columns[len(columns) > 1 :]):
-                    self.take_header(index - 1)
+            if is_data and not any(_is_words(each, columns) for each in top[index + 1 : index + 2]):
+                start = self._start_of_data(index, columns)
+                above = _over(self.rows[start - 1], self.rows[start], columns) if start else [""]
+                if all(above):
+                    self.take_header(start - 1)
                 else:
-                    self.rows = self.rows[index:]
+                    self.rows = self.rows[start:]
                 return
+
+    def _start_of_data(self, index: int, columns: Sequence[int]) -> int:
+        """Rows with holes, above the first with numbers, must not pass for a header or title and be lost."""
+        rows, start = self.rows, index
+        while start and not any(map(is_text, _values(rows[start - 1], columns))):
+            start -= 1
+        if 0 < start < index and all(map(is_text, _over(rows[start - 1], rows[start], columns))):
+            return start
+        for row in reversed(rows[start:index]):
+            if len(row.cells) < len(rows[index].cells):
+                break
+            if not _has_value(row, columns):
+                is_close = rows[index].line == row.line + 1
+                if len(columns) == 1 and is_close and not _is_remark(row):
+                    raise self._doubt(row, "title", "below")
+                break
+            index -= 1
+        return index
+
+    def _doubt(self, row: Row, kind: str, side: str) -> Mistake:
+        found = f"{quote(_opening(row))}, which may be a {kind} or a row of the table,"
+        fix = f"fill its empty cells; if it is a {kind}, begin it with `# ` or leave an empty row {side} it"
+        return self.mistake(row.line, found, "one or the other", fix)
 
     def numeric_columns(self) -> list[int]:
         """Those in which numbers are no rarer than words, in the later rows, which no title is among."""
@@ -91,12 +133,26 @@ class Sheet:
         return [k for k, (numbers, words) in enumerate(counts) if numbers >= max(words, 1)]
 
     def drop_notes(self) -> None:
-        """Remarks below a table of numbers."""
-        count = len(self.rows)
-        while count > 1 and _is_note(self.rows[count - 1]):
+        """Remarks below a table of numbers. A row that could as well be data is never dropped."""
+        rows, count = self.rows, len(self.rows)
+        while count > 1 and _is_note(rows[count - 1]):
             count -= 1
-        if any(map(is_number, self.rows[count - 1].cells)):
-            self.rows = self.rows[:count]
+        numeric = [k for k, cell in enumerate(rows[count - 1].cells) if is_number(cell)]
+        if not numeric:
+            return
+        spacing = rows[count - 1].line - rows[count - 2].line if count > 1 else 1
+        for index in range(count, len(rows)):
+            row, above = rows[index], rows[index - 1]
+            is_apart = row.line - above.line > spacing
+            if any(_has_value(each, numeric) for each in rows[index:]):
+                if _opening(row).casefold().startswith(_NOTE_OPENINGS):
+                    found = f"the note {quote(_opening(row))} among numbers of the table"
+                    raise self.mistake(row.line, found, "a row of values", "begin the note with `# `")
+            elif is_apart or (_is_remark(row) and not _is_remark(above)):
+                self.rows = rows[:index]
+                return
+            elif len(above.cells) > 1:
+                raise self._doubt(row, "note", "above")
 
     def column(self, name: str) -> int:
         names = self.header.cells if self.header else []
@@ -122,6 +178,7 @@ class Sheet:
             self.guess_header()
         places = [self.column(name) for name in wanted]
         self._check_widths()
+        self.unfiltered = self.rows
         for name, values in self.source.where:
             column, allowed = self.column(name), {label_key(value) for value in values}
             present = dict.fromkeys(row.at(column) for row in self.rows)
@@ -174,8 +231,10 @@ class Sheet:
 
     def _decimal_mark(self, written: list[str]) -> str | None:
         """Where the wanted cells leave it open, the others may show it."""
-        others = (cell for row in self.rows for cell in row.cells if is_number(cell))
-        return decimal_mark(written, self.delimiter) or decimal_mark(others, self.delimiter)
+        if not any(map(has_two_readings, written)):
+            return decimal_mark(written, self.delimiter)
+        others = (cell for row in self.unfiltered for cell in row.cells if is_number(cell))
+        return shown_mark(written) or decimal_mark(others, self.delimiter)
 
 
 def label_key(label: str) -> str:
@@ -190,9 +249,40 @@ def _is_note(row: Row) -> bool:
     return is_lone or (len(filled[0]) > 1 and filled[0].split(" ")[0].endswith(":"))
 
 
-def _has_numbers(row: Row, columns: Sequence[int]) -> bool:
+def _opening(row: Row) -> str:
+    return next(cell for cell in row.cells if cell)
+
+
+def _is_remark(row: Row) -> bool:
+    """Worded as labels are not: a sentence, a footnote, or after a word with a colon."""
+    words = _opening(row).split(" ")
+    return len(words) > _LABEL_WORDS or words[0].startswith("*") or words[0].endswith(":")
+
+
+def _has_value(row: Row, columns: Sequence[int]) -> bool:
+    """A number, or a sign for a missing one."""
+    return any(row.at(k) and not is_text(row.at(k)) for k in columns)
+
+
+def _values(row: Row, columns: Sequence[int]) -> list[str]:
     """The first column may be one of labels, of which only some are numbers."""
-    cells = [row.at(k) for k in columns if k or len(columns) == 1]
+    return [row.at(k) for k in columns if k or len(columns) == 1]
+
+
+def _over(above: Row, row: Row, columns: Sequence[int]) -> list[str]:
+    """The cells that would name the `columns`, even with no corner."""
+    shift = len(above.cells) + 1 == len(row.cells) and is_text(row.cells[0])
+    return [Row(0, [""] * shift + above.cells).at(k) for k in columns[len(columns) > 1 :]]
+
+
+def _divided_number(row: Row, delimiter: str) -> str:
+    """The last two neighbours that make one number with the delimiter between them, if any do."""
+    joined = [delimiter.join(pair) for pair in itertools.pairwise(row.cells) if all(pair)]
+    return next(filter(is_number, reversed(joined)), "")
+
+
+def _has_numbers(row: Row, columns: Sequence[int]) -> bool:
+    cells = _values(row, columns)
     return 2 * sum(map(is_number, cells)) >= len(cells) and not any(map(is_text, cells))
 
 
@@ -203,8 +293,10 @@ def _is_spoilt(row: Row, above: Row, columns: Sequence[int]) -> bool:
     return is_headed and len(bad) == 1 and (len(columns) > 2 or any(sign in "#0123456789" for sign in bad[0]))
 
 
-def _is_words(row: Row) -> bool:
-    return sum(map(is_text, row.cells)) > 1 and all(is_text(cell) for cell in row.cells if cell)
+def _is_words(row: Row, columns: Sequence[int]) -> bool:
+    """Labels beside a hole are not a header's words."""
+    is_worded = sum(map(is_text, row.cells)) > 1 and all(is_text(cell) for cell in row.cells if cell)
+    return is_worded and any(row.at(k) for k in columns)
 
 
 @functools.lru_cache(maxsize=4)
