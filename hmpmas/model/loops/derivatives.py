@@ -1,4 +1,9 @@
-"""Gradients by the reverse mode, and sparse Jacobians by the forward mode, as graphs of the same kind."""
+"""Gradients by the reverse mode, and sparse Jacobians by the forward mode, as graphs of the same kind.
+
+A branch that is not taken, or an entry that nothing uses, may have a slope that is not finite. So each node has a
+mask, which is 0 where it plays no part, and products are dropped there. Testing the other factor for 0 would not do:
+a factor that only passes through 0 still has a derivative.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +18,9 @@ from hmpmas.problem.expression import Positions
 
 # A sparse matrix as a sum of terms: for some rows and as many columns, the entries there, or one value for all.
 Terms = dict[tuple[Index, Index], Node]
+# The first operand is a test, which picks among the others.
+_PICKING = ("choice", "or_zero")
+_FIXED = ("number", "values")
 
 
 def _of(operator: str, *operands: Node | float) -> Node:
@@ -25,6 +33,16 @@ def _over(numerator: float, denominator: Node) -> Node:
 
 def _share_of_larger(a: Node, b: Node) -> Node:
     return (_of("sign", a - b) + 1) * 0.5
+
+
+def _lowered(exponent: Node) -> Node:
+    """One less, except that a fixed 0 stays, or the slope of x^0 at 0 would be 0 * inf."""
+    if exponent.operator in _FIXED:
+        return exponent.graph.constant(exponent.data - 1 + (exponent.data == 0))
+    # With an exponent that can change, `apply_operation` keeps the base from 0.
+    if any(node.operator == "symbol" for node in in_order([exponent])):
+        return exponent - 1
+    return exponent - 1 + _of("is_zero", exponent)
 
 
 # For each operand, the slope of the result `y` in it. None is a slope of 0.
@@ -48,14 +66,9 @@ _SLOPES: dict[str, tuple[Callable[..., Node | float] | None, ...]] = {
     "+": (lambda y, a, b: 1, lambda y, a, b: 1),
     "*": (lambda y, a, b: b, lambda y, a, b: a),
     "/": (lambda y, a, b: _over(1, b), lambda y, a, b: -(y / b)),
-    "^": (lambda y, a, b: b * a ** (b - 1), lambda y, a, b: y * _of("log", a)),
+    "^": (lambda y, a, b: b * a ** _lowered(b), lambda y, a, b: y * _of("log", a)),
     "max": (lambda y, a, b: _share_of_larger(a, b), lambda y, a, b: _share_of_larger(b, a)),
     "min": (lambda y, a, b: _share_of_larger(b, a), lambda y, a, b: _share_of_larger(a, b)),
-    "choice": (
-        None,
-        lambda y, test, *_: _of("choice", test, 1, 0),
-        lambda y, test, *_: _of("choice", test, 0, 1),
-    ),
 }
 
 
@@ -64,6 +77,20 @@ def _slopes(node: Node, moving: Callable[[Node], bool]) -> Iterable[tuple[Node, 
         if rule is not None and moving(operand):
             slope = rule(node, *node.operands)
             yield operand, slope if isinstance(slope, Node) else node.graph.constant(slope)
+
+
+def _branches(node: Node, moving: Callable[[Node], bool]) -> list[tuple[int, Node]]:
+    return [(place, operand) for place, operand in enumerate(node.operands) if place and moving(operand)]
+
+
+def _if_picked(node: Node, place: int, test: Node, value: Node) -> Node:
+    """The value where `node` picks its operand in that place, and 0 elsewhere."""
+    return _of(node.operator, test, *(value if k == place else 0 for k in range(1, len(node.operands))))
+
+
+def _product(slope: Node, factor: Node, mask: Node) -> Node:
+    is_safe = mask.is_number(1) or (slope.operator in _FIXED and np.isfinite(slope.data).all())
+    return factor * slope if is_safe else _of("or_zero", mask, factor * slope)
 
 
 def _moved_by(root: Node, symbols: Iterable[Node]) -> dict[Node, None]:
@@ -82,28 +109,49 @@ def _at(node: Node, positions: Positions | Index) -> Node:
 def gradient(outputs: Node, weights: Node, symbols: Node) -> Node:
     graph, firsts = outputs.graph, offsets(symbols)
     moved = _moved_by(outputs, firsts)
-    shares: defaultdict[Node, list[tuple[Node, Positions | Index]]] = defaultdict(list)
-    shares[outputs].append((weights, np.arange(outputs.size)))
+    # Each share of a node's adjoint, with its mask and its places.
+    shares: defaultdict[Node, list[tuple[Node, Node, Index]]] = defaultdict(list)
 
-    def hand_down(operand: Node, share: Node, count: int) -> None:
-        shares[operand].append((share, np.arange(count) % operand.size))
+    def hand_down(operand: Node, share: Node, mask: Node, count: int) -> None:
+        if mask.operator not in _FIXED or np.any(mask.data):
+            shares[operand].append((share, mask, graph.index(np.arange(count) % operand.size)))
 
+    hand_down(outputs, weights, graph.constant(1), outputs.size)
     found: list[tuple[Node, Positions]] = []
     for node in reversed(moved):
-        pieces = [(share, graph.index(places)) for share, places in shares.pop(node, ())]
-        if node in firsts:
-            found += [(share, index.positions + firsts[node]) for share, index in pieces]
-        elif pieces and node.operator == "take":
-            shares[node.operands[0]].append((_added(pieces, node.size), node.data))
-        elif pieces and node.operator == "total":
-            adjoint = _added(pieces, node.size)
+        pieces = shares.pop(node, [])
+        if node in firsts or not pieces:
+            found += [(share, index.positions + firsts[node]) for share, _, index in pieces]
+            continue
+        adjoint = _added([(share, index) for share, _, index in pieces], node.size)
+        used = _united([(mask, index) for _, mask, index in pieces], node)
+        if node.operator == "take":
+            shares[node.operands[0]].append((adjoint, used, node.data))
+        elif node.operator == "total":
             for operand, index in zip(node.operands, node.data, strict=True):
-                hand_down(operand, _at(adjoint, index), len(index))
-        elif pieces:
-            adjoint = _added(pieces, node.size)
+                hand_down(operand, _at(adjoint, index), _at(used, index), len(index))
+        elif node.operator in _PICKING:
+            for place, operand in _branches(node, moved.__contains__):
+                share, mask = (_if_picked(node, place, node.operands[0], each) for each in (adjoint, used))
+                hand_down(operand, share, mask, node.size)
+        else:
             for operand, slope in _slopes(node, moved.__contains__):
-                hand_down(operand, adjoint * slope, node.size)
+                hand_down(operand, _product(slope, adjoint, used), used, node.size)
     return graph.total(found, symbols.size)
+
+
+def _united(masks: list[tuple[Node, Index]], node: Node) -> Node:
+    """Not 0 where any of them is not. It is the number 1, which costs nothing, if that is always everywhere."""
+    always = np.zeros(node.size, dtype=bool)
+    for mask, index in masks:
+        if mask.operator in _FIXED:
+            always[index.positions[np.broadcast_to(mask.data != 0, len(index))]] = True
+    if always.all():
+        return node.graph.constant(1)
+    pieces = [(mask, index) for mask, index in dict.fromkeys(masks) if mask.operator not in _FIXED]
+    if always.any() or not pieces:
+        pieces.append((node.graph.constant(always), node.graph.index(np.arange(node.size))))
+    return _added(pieces, node.size)
 
 
 def _added(pieces: list[tuple[Node, Index]], size: int) -> Node:
@@ -114,9 +162,29 @@ def _added(pieces: list[tuple[Node, Index]], size: int) -> Node:
     return sum(terms[1:], terms[0])
 
 
+def _where_moving(node: Node, masks: dict[Node, Node]) -> Node:
+    """The mask of the forward mode: 0 where a branch that is taken holds `node` still."""
+    one = node.graph.constant(1)
+    if node.operator in _PICKING:
+        branches = [masks.get(operand, node.graph.constant(0)) for operand in node.operands[1:]]
+        if node.operator != "choice" or set(branches) != {one}:
+            return _of(node.operator, node.operands[0], *branches)
+        return one
+    own = list(dict.fromkeys(masks[operand] for operand in node.operands if operand in masks))
+    if set(own) <= {one}:
+        return one
+    if node.operator == "take":
+        return _at(own[0], node.data)
+    if node.operator == "total":
+        parts = zip(node.operands, node.data, strict=True)
+        return _united([(masks[operand], index) for operand, index in parts if operand in masks], node)
+    return one if one in own else sum(own[1:], own[0])
+
+
 def jacobian_terms(outputs: Node, symbols: Node) -> Terms:
     graph, firsts = outputs.graph, offsets(symbols)
     derivatives: dict[Node, Terms] = {}
+    masks: dict[Node, Node] = {}
     for node in _moved_by(outputs, firsts):
         found: list[tuple[Positions, Positions, Node]] = []
         if node in firsts:
@@ -129,15 +197,25 @@ def jacobian_terms(outputs: Node, symbols: Node) -> Terms:
                 found += [
                     _merged(index.positions[rows], columns, entries) for rows, columns, entries in terms
                 ]
+        elif node.operator in _PICKING:
+            for place, operand in _branches(node, masks.__contains__):
+                found += [
+                    (rows, columns, _if_picked(node, place, _at(node.operands[0], rows), entries))
+                    for rows, columns, entries in _spread(derivatives[operand], operand.size, node.size)
+                ]
         else:
-            for operand, slope in _slopes(node, derivatives.__contains__):
-                terms = _spread(derivatives[operand], operand.size, node.size)
-                found += [(rows, columns, _at(slope, rows) * entries) for rows, columns, entries in terms]
+            for operand, slope in _slopes(node, masks.__contains__):
+                found += [
+                    (rows, columns, _product(_at(slope, rows), entries, _at(masks[operand], rows)))
+                    for rows, columns, entries in _spread(derivatives[operand], operand.size, node.size)
+                ]
         own = derivatives[node] = {}
         for rows, columns, entries in found:
             if len(rows):
                 key = graph.index(rows), graph.index(columns)
                 own[key] = own[key] + entries if key in own else entries
+        if own:
+            masks[node] = _where_moving(node, masks)
     return derivatives.get(outputs, {})
 
 
