@@ -5,14 +5,15 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from hmpmas.errors import InputError
-from hmpmas.problem.definition import Phase, Range, time_rounding
+from hmpmas.problem.dates import Dating
+from hmpmas.problem.definition import Phase, Problem, Range, time_rounding
 from hmpmas.result.types import Array, Ending, Result
 from hmpmas.result.visits import phase_of
 
@@ -35,13 +36,26 @@ class Policy:
 
     visits: Sequence[Visit] = ()
     decisions: Mapping[str, float] = field(default_factory=dict)
+    # Its date is that of the first visit's start.
+    dating: Dating | None = None
 
     def digest(self) -> bytes:
         digest = hashlib.sha256(repr(dict(self.decisions)).encode())
+        if self.dating:
+            digest.update(repr((self.dating.first.isoformat(), self.dating.days)).encode())
         for visit in self.visits:
             digest.update(repr((visit.phase, visit.has_ended, list(visit.controls))).encode())
             digest.update(np.array([visit.t, *visit.controls.values()], dtype="<f8").tobytes())
         return digest.digest()
+
+    def in_times_of(self, problem: Problem) -> Policy:
+        """With everything on the date it had, if both have dates."""
+        if not (self.dating and problem.dating):
+            return self
+        scale = self.dating.days / problem.dating.days
+        start = problem.start.value + problem.dating.elapsed(self.dating.first)
+        shift = start - scale * self.visits[0].t[0]
+        return replace(self, visits=[visit._replace(t=scale * visit.t + shift) for visit in self.visits])
 
     def switches_from(self, phase: str) -> list[tuple[float, str]]:
         """When, and to which phase."""
@@ -100,4 +114,4 @@ def policy_of(result: Result | None) -> Policy:
         Visit(phase, run.t, dict(run.controls), run.ending is not Ending.HORIZON, following)
         for (phase, following), run in zip(pairwise([*phases, ""]), result.phases.values(), strict=True)
     ]
-    return Policy(visits, dict(result.decisions))
+    return Policy(visits, dict(result.decisions), result.problem.dating)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -17,13 +17,12 @@ from hmpmas.direct.simulate import SimulationError, Simulator, Stretch
 from hmpmas.problem.definition import OUT_OF_FORCE, Problem
 from hmpmas.problem.evaluate import along, evaluate
 from hmpmas.problem.expression import Expression, Number, Values, rewritten
-from hmpmas.problem.indexing.members import base_name, by_base_name
 from hmpmas.problem.loader import with_overrides
 from hmpmas.problem.mistakes import listing
 from hmpmas.problem.peaks import peaks_in
 from hmpmas.result.no_run import chatter_message, result_without_run
 from hmpmas.result.types import SIMULATED, SIMULATION, Array, ConstraintResult, PhaseResult, Result, Switch
-from hmpmas.result.visits import phase_indices
+from hmpmas.simulation.doubts import NAMED, departures, unset_decisions
 from hmpmas.simulation.policy import Policy
 from hmpmas.simulation.walk import Visit, Walker, peak_label
 
@@ -35,19 +34,15 @@ _SIZE_FLOORS = (1e-12, 1.0)
 _PIECES, _ENOUGH_POINTS = 4, 1000
 # A constraint counts as broken beyond this share of its size, as in `verify`.
 _BROKEN = 1e-4
-_NAMED = 4
 
 
 def simulate(problem: Problem, policy: Policy) -> Result:
-    began, notes = time.monotonic(), list(_unset_decisions(problem, policy))
-    free = [name for name, bounds in problem.decisions.items() if bounds.lower < bounds.upper]
-    starts = {name: problem.parameters[name] for name in free}
-    problem = with_overrides(problem, {name: policy.decisions.get(name, starts[name]) for name in free})
+    began, notes = time.monotonic(), list(unset_decisions(problem, policy))
+    problem, policy = with_overrides(problem, _decided(problem, policy)), policy.in_times_of(problem)
     walker, most = (
         Walker(problem, policy),
         problem.settings.max_switches if problem.has_exits else len(problem.phases),
     )
-    model = walker.model
 
     def failure(status: str, message: str) -> Result:
         return replace(result_without_run(problem, status, message, {}), method=SIMULATION)
@@ -58,16 +53,25 @@ def simulate(problem: Problem, policy: Policy) -> Result:
         return failure("not_finite", f"The run is not finite: {error}. Check the dynamics and the policy.")
     if (way := visits[-1].way) and way.target is not None:
         indices = [visit.index for visit in visits]
-        return failure("chatters", chatter_message(problem, indices, model.origin + visits[-1].end))
+        return failure("chatters", chatter_message(problem, indices, walker.model.origin + visits[-1].end))
     with np.errstate(all="ignore"):
         result = _result(problem, walker, visits)
     if not math.isfinite(result.cost):
         return failure("not_finite", "The run's cost is not finite. Check the costs and the policy.")
     return replace(
         result,
-        warnings=(*notes, *_silences(result, policy), *result.warnings),
+        warnings=(*notes, *departures(result, policy), *result.warnings),
         effort={"seconds": time.monotonic() - began},
     )
+
+
+def _decided(problem: Problem, policy: Policy) -> dict[str, float]:
+    """A value within the present bounds for each decision that is not pinned."""
+    return {
+        name: min(max(policy.decisions.get(name, problem.parameters[name]), bounds.lower), bounds.upper)
+        for name, bounds in problem.decisions.items()
+        if bounds.lower < bounds.upper
+    }
 
 
 def _visits(walker: Walker, most: int) -> list[Visit]:
@@ -87,40 +91,6 @@ def _visits(walker: Walker, most: int) -> list[Visit]:
         with suppress(SimulationError):
             return walk(least_size)
     return walk(loosest)
-
-
-def _unset_decisions(problem: Problem, policy: Policy) -> Iterator[str]:
-    unset = [
-        x
-        for x, bounds in problem.decisions.items()
-        if bounds.lower < bounds.upper and x not in policy.decisions
-    ]
-    if unset := [
-        x for x in unset if base_name(x) not in by_base_name(problem.document.get("parameters", ()))
-    ]:
-        values = ", ".join(f"{name} = {problem.parameters[name]:g}" for name in unset[:_NAMED])
-        yield f"No value was given for {listing(by_base_name(unset))}, so this run has {values}."
-
-
-def _silences(result: Result, policy: Policy) -> Iterator[str]:
-    """Where the run needed a control that the policy does not give."""
-    phases, runs = result.problem.phases, result.phases.values()
-    lasting = [
-        phases[index] for index, run in zip(phase_indices(result), runs, strict=True) if run.end > run.start
-    ]
-    free = {
-        x: None
-        for each in lasting
-        for x, r in each.controls.items()
-        if r.lower < r.upper and x not in each.rules
-    }
-    if not (free and policy.visits):
-        return
-    if lacking := [name for name in free if not policy.has(name)]:
-        yield f"The policy never sets {listing(lacking, _NAMED)}. What it does not set stays as near to 0 as it may."
-    last = policy.visits[-1]
-    if not last.has_ended and last.t[-1] < result.final_time:
-        yield f"The policy ends at t = {last.t[-1]:g}. Its last values hold from then on."
 
 
 def _result(problem: Problem, walker: Walker, visits: Sequence[Visit]) -> Result:
@@ -160,7 +130,7 @@ def _result(problem: Problem, walker: Walker, visits: Sequence[Visit]) -> Result
         constraints=constraints,
         alternatives=(),
         history=(),
-        warnings=(f"This run breaks {listing(broken, _NAMED)}.",) * bool(broken),
+        warnings=(f"This run breaks {listing(broken, NAMED)}.",) * bool(broken),
         decisions={name: bounds.lower for name, bounds in problem.decisions.items()},
     )
 

@@ -82,3 +82,4 @@ def test_a_replayed_policy_has_its_own_cost(path):
     again = hmpmas.simulate(problem, policy=result)
     assert again.course == result.course
     assert again.cost == pytest.approx(result.cost, rel=result.problem.settings.tolerance)
+    assert not [warning for warning in again.warnings if warning.startswith("The policy")]

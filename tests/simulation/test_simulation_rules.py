@@ -139,6 +139,59 @@ def test_a_sum_that_is_zero_but_for_rounding(change):
     assert result.phases["main"].end_state["x"] == pytest.approx(5)
 
 
+def test_a_policys_decision_yields_to_the_bounds():
+    document = RAMP | {"parameters": {"most": 5}, "decisions": {"d": [0, "most"]}, "cost": "(d - 3)^2"}
+    policy = hmpmas.simulate(hmpmas.load(document, {"d": 3}))
+    result = hmpmas.simulate(hmpmas.load(document, {"most": 1}), policy)
+    assert (result.decisions, result.cost) == ({"d": 1}, pytest.approx(10 * 4))
+
+
+@pytest.mark.parametrize(
+    ("rule", "is_held"),
+    [("if(t < 5, 1, 0)", True), ("t / 10", False), ("if(t < 3, 1, 0)", False), ("if(t < 7, 1, 0)", False)],
+)
+def test_a_policy_that_breaks_every_has_a_warning(rule, is_held):
+    document = RAMP | {"phases": [{"name": "a", "until": 7}, {"name": "b"}]}
+    held = hmpmas.load(document | {"controls": {"u": {"bounds": [0, 1], "every": 5}}})
+    result = hmpmas.simulate(held, hmpmas.simulate(hmpmas.load(document, {"u": rule})))
+    assert ["`every`" in warning for warning in result.warnings] == ([] if is_held else [True])
+
+
+@pytest.mark.parametrize(
+    ("time", "switch", "cost", "warning"),
+    [
+        ({"end": 5, "date": "2030-01-03"}, 2, 1, ""),
+        ({"start": 100, "end": 110, "date": "2030-01-01"}, 104, 3, ""),
+        ({"end": 10, "date": "2029-12-30"}, 6, 5, "begins at t = 2"),
+        ({"end": 240, "date": "2030-01-01", "unit": "hours"}, 96, 72, "another unit"),
+        ({"end": 10}, 4, 3, ""),
+    ],
+    ids=str,
+)
+def test_a_policy_keeps_its_dates(time, switch, cost, warning):
+    document = RAMP | {"cost": "u", "phases": [{"name": "a", "until": "optimal"}, {"name": "b"}]}
+    dated = document | {"time": {"end": 10, "date": "2030-01-01"}}
+    policy = hmpmas.simulate(hmpmas.load(dated, {"u": "if(t < 3, 1, 0)", "t_s1": 4}))
+    result = hmpmas.simulate(hmpmas.load(document | {"time": time}), policy)
+    assert [*result.switching_times, result.cost] == pytest.approx([switch, cost])
+    assert [warning in each for each in result.warnings] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("phases", "warning"),
+    [
+        ([{"name": "first", "until": "optimal"}, {"name": "b"}], "never visits a phase called `first`"),
+        ([{"name": "a", "exits": {"z": "optimal"}}, {"name": "z"}], "from `a` to `b`"),
+        ([{"name": "a", "until": "optimal"}, {"name": "z"}], ""),
+    ],
+)
+def test_a_switch_that_is_lost_to_a_name_has_a_warning(phases, warning):
+    policy = hmpmas.simulate(hmpmas.load(RAMP | {"phases": [{"name": "a", "until": 4}, {"name": "b"}]}))
+    result = hmpmas.simulate(hmpmas.load(RAMP | {"phases": phases}), policy)
+    assert [warning in each for each in result.warnings] == [True] * bool(warning)
+    assert next(iter(result.phases.values())).end == pytest.approx(10 if warning else 4)
+
+
 def test_a_stiff_model_far_from_time_zero():
     document = {
         "time": {"start": 1e9, "end": 1e9 + 2},
