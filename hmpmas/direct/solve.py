@@ -82,7 +82,7 @@ def _solve(collocation: Collocation, start: Result | None, say: Callable[[str], 
     status = "stalled" if best.status == "infeasible" else best.status
     if best.converged and (search.budget.stop is Stop.TIME_LIMIT or not best.final):
         status = "search_incomplete" if best.final else "time_limit"
-    evidence, runners_up = findings(solver, search, best)
+    evidence, runners_up = findings(search, best)
     result = build_result(collocation, best.found, status, _MESSAGES[status])
     return replace(result, alternatives=runners_up, search=evidence)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -30,6 +31,9 @@ from hmpmas.problem.soundness import check_finite_start, check_open_controls
 from hmpmas.problem.syntax import plain_signs
 from hmpmas.problem.tables.files import Files
 
+# Those of the constraints that `unrolled/` adds.
+_POLICY_LABEL = re.compile(r"peak \d+(\[.*)?|exit to .*|(shortest|longest) duration|room for later durations")
+
 
 def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> Problem:
     """Raises `InputError` with every mistake, those already in `report` included."""
@@ -45,6 +49,7 @@ def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> 
     for names, phase in zip(file.phases, phases, strict=True):
         check_open_controls(names, phase)
     check_peaks(file, phases, initial)
+    _check_labels(file, phases)
     report.raise_mistakes()
     parameters, periods = _parameters(file), {period for phase in phases for period in phase.periods.values()}
     breaks, moving = breaks_in(file.ledger, expressions_in(phases), periods)
@@ -140,6 +145,14 @@ def _parameters(file: FileNames) -> list[Parameter | IndexedParameter]:
     nodes = [file.constants.nodes[name] for name in file.constants.pending]
     nodes += [phase.constants.nodes[x] for phase in file.phases for x in phase.section.get("parameters", ())]
     return [node for node in nodes if isinstance(node, Parameter | IndexedParameter)]
+
+
+def _check_labels(file: FileNames, phases: Sequence[Phase]) -> None:
+    if file.has_peaks or file.ledger.decisions or any(phase.exits for phase in phases):
+        labels = {label for phase in phases for label in (*phase.path_constraints, *phase.run_terms)}
+        for label in sorted(filter(_POLICY_LABEL.fullmatch, labels)):
+            found = f"the label {quote(label)}, which peaks, decisions and exits use"
+            file.report.add(("constraints", label), found, "another label")
 
 
 def _check_keys(file: FileNames) -> None:

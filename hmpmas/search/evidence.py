@@ -12,7 +12,7 @@ import numpy as np
 from hmpmas.problem.indexing.members import by_base_name
 from hmpmas.result.text import counted, number
 from hmpmas.result.types import Array, Evidence, LocalOptimum, course_label
-from hmpmas.search.interface import LocalSolver, Outcome, Solved
+from hmpmas.search.interface import Outcome, Solved
 from hmpmas.search.optima import is_near_tie, measure_of
 from hmpmas.search.search import Search
 from hmpmas.search.space import Space, Span
@@ -36,9 +36,7 @@ class Figures(NamedTuple):
     decisions: dict[str, float]
 
 
-def findings(
-    solver: LocalSolver[Solved], search: Search[Solved], best: Solved
-) -> tuple[Evidence, tuple[LocalOptimum, ...]]:
+def findings(search: Search[Solved], best: Solved) -> tuple[Evidence, tuple[LocalOptimum, ...]]:
     space, budget = search.space, search.budget
     (_, hits), *others = search.optima.distinct(best).items()
     figures = figures_of(space, best) if others else None

@@ -53,10 +53,7 @@ def _through_times(
     near = 2 * MARGIN * engine.settings.tolerance * engine.horizon
     first = 0
     for last in range(len(ends)):
-        if (
-            last + 1 < len(ends)
-            and _tie(problem, outcome, last, ends[last + 1] - ends[last], near) is not False
-        ):
+        if last + 1 < len(ends) and _tie(problem, last, ends[last + 1] - ends[last], near) is not False:
             continue
         anchors = [
             (k, constant) for k in range(first, last + 1) if (constant := _anchor(engine, outcome, k, near))
@@ -65,14 +62,12 @@ def _through_times(
         if anchors:
             yield anchors[-1][1], sum(jumps[first : last + 1])
         for k in range(first, last):
-            if isinstance(bound := _tie(problem, outcome, k, ends[k + 1] - ends[k], near), Expression):
+            if isinstance(bound := _tie(problem, k, ends[k + 1] - ends[k], near), Expression):
                 yield bound, sum(jumps[k + 1 : last + 1]) if k >= held else -sum(jumps[first : k + 1])
         first = last + 1
 
 
-def _tie(
-    problem: Problem, outcome: Outcome, leg: int, duration: float, near: float
-) -> Expression | bool | None:
+def _tie(problem: Problem, leg: int, duration: float, near: float) -> Expression | bool | None:
     """The bound that a leg's duration rests on. None if it is 0 and no constant's doing, and False if it is free."""
     until = problem.phases[leg].until
     if isinstance(until, Controlled):

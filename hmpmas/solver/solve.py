@@ -50,12 +50,12 @@ def engine_for(problem: Problem, progress: Listener | None = None, trace: Listen
 
 
 def _solve_in_order(engine: Engine, start: Result | None) -> Result:
-    search = Search(solver := Sweeps(engine))
+    search = Search(Sweeps(engine))
     search.run(start)
     outcome = search.optima.best()
     if outcome is None:
         return _no_run(engine.problem, engine)
-    evidence, runners_up = findings(solver, search, outcome)
+    evidence, runners_up = findings(search, outcome)
     status = _verdict(engine, outcome, search.budget.stop is Stop.TIME_LIMIT)
     return replace(_result(engine, outcome, status), alternatives=runners_up, search=evidence)
 

@@ -17,6 +17,7 @@ from hmpmas.problem.definition import (
     Condition,
     Exit,
     Fixed,
+    Flow,
     Phase,
     Problem,
     duration_of,
@@ -121,7 +122,10 @@ class Extras:
         return members[0] if isinstance(node, Parameter) else Stack(members)
 
     def _phase(self, index: int) -> Phase:
-        phase = replace(self.problem.phases[index], exits=exits_of(self.problem, index), until=None, flows=())
+        phase = self.problem.phases[index]
+        # A solver needs only to know which states are compartments.
+        flows = tuple(Flow(flow.source, flow.target, ZERO) for flow in phase.flows)
+        phase = replace(phase, exits=exits_of(self.problem, index), until=None, flows=flows)
         effective = {member: self._held_or_own(member) for member in phase.periods if member in self._carried}
         self.effective.append(effective)
         peaks = dict(zip(peaks_in([phase.terminal_cost]), self.peaks, strict=True))
@@ -155,11 +159,18 @@ class Extras:
     def _exit(self, index: int, way: Exit) -> Exit:
         trigger = way.trigger
         if isinstance(trigger, Fixed) and varies(trigger.time):
-            trigger = Autonomous(Condition(Time(), ">=", trigger.time, "its time has come"))
+            trigger = Autonomous(Condition(Time(), ">=", trigger.time, self._timed(index, way)))
         if way.target is None:
             return replace(way, trigger=trigger)
         kept = self.kept(index, way.target) | ({ENTERED: self.share_of_horizon()} if self.has_clock else {})
         return Exit(way.target, trigger, {**way.jump, **kept}, self._signed(way.entry_cost))
+
+    def _timed(self, index: int, way: Exit) -> str:
+        """The exits of a phase are told apart by this text."""
+        written = self.problem.document.get("phases", [{}])[index].get("exits")
+        if not written or way.target is None:
+            return "its time has come"
+        return f"t >= {written[self.problem.phases[way.target].name]}"
 
     def kept(self, index: int, target: int) -> dict[str, Expression]:
         """The extra states after a switch."""

@@ -11,7 +11,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import Literal, NamedTuple
 
 from hmpmas.problem.definition import (
@@ -26,7 +26,16 @@ from hmpmas.problem.definition import (
     Trigger,
 )
 from hmpmas.problem.evaluate import evaluate
-from hmpmas.problem.expression import Control, Expression, Number, Parameter, State, Time, rewritten
+from hmpmas.problem.expression import (
+    Control,
+    Expression,
+    Number,
+    Operation,
+    Parameter,
+    State,
+    Time,
+    rewritten,
+)
 from hmpmas.problem.ledger import ZERO
 from hmpmas.problem.peaks import peaks_in
 from hmpmas.problem.settings import Settings
@@ -34,7 +43,9 @@ from hmpmas.unrolled.extras import Extras, difference, varies
 
 Route = tuple[int, ...]
 Role = Literal["decides", "dwells", "leaves", "leaves at once", "stays"]
-LONGEST = "longest duration"
+LONGEST, ROOM = "longest duration", "room for later durations"
+# Room to spare, in tolerances of the horizon. A limit may be broken by a hair, which would cut the last phase short.
+_ROOM_MARGIN = 2
 _ANY_DURATION = Range(ZERO, Number(math.inf), 0.0, math.inf)
 
 
@@ -140,7 +151,24 @@ class Catalogue:
             longest = Condition(self.extras.time_in_visit(), "<=", upper, LONGEST)
             plain = replace(plain, path_constraints={**plain.path_constraints, LONGEST: longest})
             duration = replace(duration, upper_expression=Number(math.inf), upper=math.inf)
+        if chosen and not self.problem.has_exits:
+            plain = replace(plain, path_constraints={**plain.path_constraints, **self._room(index, lower)})
         yield from self._endings(index, plain, phase.exits, duration)
+
+    def _room(self, index: int, own_shortest: Expression) -> dict[str, Condition]:
+        """A controlled switch leaves room where it can. The solver sees to that only if no decision says how much."""
+        later: list[Expression] = []
+        for phase in self.extras.phases[index + 1 :]:
+            if not (phase.exits and isinstance(trigger := phase.exits[0].trigger, Controlled)):
+                break
+            later.append(trigger.duration.lower_expression)
+        if not any(map(varies, later)):
+            return {}
+        problem = self.problem
+        margin = _ROOM_MARGIN * problem.settings.tolerance * (problem.end.value - problem.start.value)
+        overrun = difference(Time(), reduce(difference, later, difference(problem.end, Number(margin))))
+        excess = Operation("min", (overrun, difference(self.extras.time_in_visit(), own_shortest)))
+        return {ROOM: Condition(excess, "<=", ZERO, ROOM)}
 
     def _endings(self, index: int, plain: Phase, exits: Sequence[Exit], duration: Range) -> Iterator[Leg]:
         def leg(role: Role, taken: int | None, rivals: Sequence[Exit]) -> Leg:
@@ -229,19 +257,19 @@ class Catalogue:
 
 
 def catalogue_of(problem: Problem, carries: bool = True) -> Catalogue:
-    """Problems that differ only in their settings share one."""
+    """Problems that differ only in their settings, other than the tolerance, share one."""
     return _recalled(_Key(problem), carries)
 
 
 class _Key:
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self.problem, self._parts = problem, (problem.phases, problem.settings.tolerance)
 
     def __hash__(self) -> int:
-        return hash(self.problem.phases)
+        return hash(self._parts)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Key) and self.problem.phases == other.problem.phases
+        return isinstance(other, _Key) and self._parts == other._parts
 
 
 @lru_cache(maxsize=4)

@@ -467,6 +467,54 @@ SAMPLES = {
         (1.5,),
         (1.5,),
     ),
+    # The good exit must come no later than the bad one, which is at 5 at the latest.
+    "two chosen times": Sample(
+        """
+        time: {end: 10}
+        decisions: {T1: [1, 8], T2: [3, 5]}
+        initial: {x: 0}
+        dynamics: {x: 1}
+        phases:
+          - {name: wait, cost: 0, exits: {good: T1, bad: T2}}
+          - {name: good, cost: 1}
+          - {name: bad, cost: 5}
+        """,
+        5.0,
+        (5, 5),
+    ),
+    # The first phase pays until 9, but must leave room for 3 + 1: the integral of t - 9 up to 6.
+    "room for a chosen duration": Sample(
+        """
+        time: {end: 10}
+        decisions: {D: [3, 4]}
+        initial: {x: 0}
+        dynamics: {x: 1}
+        phases:
+          - {name: open, cost: x - 9, until: optimal}
+          - {name: lock, cost: 0, until: optimal, duration: [D, D]}
+          - {name: ease, cost: 0, until: optimal, duration: [1, inf]}
+          - {name: after, cost: 0.1}
+        """,
+        -36.0,
+        (3,),
+        (6, 9, 10),
+    ),
+    # The same up to 7, and the fee cannot be dodged by running out of time.
+    "fee after a chosen duration": Sample(
+        """
+        time: {end: 10}
+        decisions: {D: [3, 4]}
+        initial: {x: 0}
+        dynamics: {x: 1}
+        phases:
+          - {name: open, cost: x - 9, until: optimal}
+          - {name: lock, cost: 0, until: optimal, duration: [D, inf]}
+          - {name: after, cost: 0.1, entry_cost: 5}
+        """,
+        -33.5,
+        (3,),
+        (7, 10),
+    ),
     "back to itself": Sample(
         """
         time: {end: 3.5}

@@ -42,3 +42,31 @@ def test_closed_form(name, tmp_path, request):
     replayed = hmpmas.simulate(again.problem, policy=again)
     assert (replayed.course, replayed.cost) == (result.course, pytest.approx(sample.cost, rel=1e-5))
     assert hmpmas.solve(again.problem, start=again, search=False).cost == pytest.approx(sample.cost, rel=1e-5)
+
+
+def test_a_compartment_that_goes_negative_is_named_under_a_reward_too():
+    text = """
+        objective: maximise
+        time: {end: 10}
+        initial: {S: 1, R: 0}
+        controls: {u: [0, 1]}
+        flows: {S -> R: u}
+        cost: R - u^2
+    """
+    assert any("Compartment S goes negative" in warning for warning in hmpmas.solve(load(text)).warnings)
+
+
+def test_a_switch_within_rounding_of_its_bound_is_on_it():
+    text = """
+        time: {end: 10}
+        parameters: {D: 3}
+        initial: {x: 0}
+        dynamics: {x: 1}
+        phases:
+          - {name: open, cost: x - 9, until: optimal}
+          - {name: lock, cost: 0, until: optimal, duration: [D, inf]}
+          - {name: after, cost: 0.1}
+    """
+    for shortest in (3 + k / 20 for k in range(21)):
+        result, start = hmpmas.solve(load(text, {"D": shortest})), 10 - shortest
+        assert (result.status, result.cost) == ("converged", pytest.approx(start**2 / 2 - 9 * start))

@@ -54,6 +54,7 @@ def words(text):
         (SAWTOOTH, "cost: x", "cost: x\nobjective: biggest", 2, "maximise"),
         (SAMPLES["peak of a control"].text, "peak(u)", "peak(x) + u", 2, "`u`, which is a control"),
         (SAMPLES["decision as a cap"].text, "u: [0, 5]", "u: [0, most]", 2, "`most` in a control's bound"),
+        (SAWTOOTH, "cost: x", "cost: x\nconstraints: {exit to down: x <= 3}", 2, "another label"),
         (SAMPLES["held"].text, "every: 1", "every: 0", 2, "every"),
     ],
     ids=lambda value: "" if "\n" in str(value) else str(value),

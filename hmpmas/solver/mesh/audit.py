@@ -103,10 +103,10 @@ def audit_solution(arena: Arena, work: Workspace, aim: float, final: bool) -> Au
     split = min(fine.split, SPLIT) if final else SPLIT
     state_gain, cost_gain = split**3 - 1, split**2 - 1
     run_finer(work, fine, restarts=False)
-    apart = deviation(work, fine) / state_gain
+    apart = deviation(fine) / state_gain
     if apart > _LOCALLY_EXACT * aim and is_unstable(work):
         run_finer(work, fine, restarts=True)
-        apart = deviation(work, fine) / state_gain
+        apart = deviation(fine) / state_gain
         local_state_errors(fine, _LOCALLY_EXACT, faults[Fault.LOCAL_STATE])
     fine_costates(arena, work, fine)
     audit.constraints = new_constraints(arena, fine.run)
@@ -233,8 +233,8 @@ def _unexplained_jump(work: Workspace, fine: FineRun) -> float:
         # What the finer steps add, here and at the ends that move with this one. A corner has no one slope.
         shift += 0.0 if has_corners(work) else track.hamiltonian_jump - leg.coarse.hamiltonian_jump
         jump = work.run.gradient[end] + work.run.bound_forces[end] + shift
-        blocked = track.end <= work.lower[end] if jump > 0 else track.end >= work.upper[end]
-        if work.roles[end] != Role.HELD and not blocked:
+        room = track.end - work.lower[end] if jump > 0 else work.upper[end] - track.end
+        if work.roles[end] != Role.HELD and room > run.stepper.context.system.instant:
             size = abs(hamiltonian(run.stepper, track, track.rows[-1], track.adjoint.costates[-1]))
             worst = max(abs(jump) / max(size, work.scale / run_length(run)), worst)
         if track.window.rule != Rule.FOLLOWS:

@@ -32,7 +32,7 @@ def _apart(leg: Comparison, node: int, state: int) -> float:
 
 
 @compiled
-def deviation(work: Workspace, fine: FineRun) -> float:
+def deviation(fine: FineRun) -> float:
     """The largest relative difference between the two runs, in a state or a time."""
     worst = 1.0 if fine.strayed else 0.0
     for leg in fine.legs:
@@ -152,7 +152,7 @@ def _use_prices(work: Workspace, prices: Vector) -> None:
 
 @compiled
 def _probe(arena: Arena, work: Workspace, fine: FineRun, prices: Vector, weight: float) -> None:
-    probe, most = work.trial, max(deviation(work, fine), 1e-300)
+    probe, most = work.trial, max(deviation(fine), 1e-300)
     _use_prices(work, prices)
     for index, leg in enumerate(fine.legs):
         track = probe.tracks[index]
