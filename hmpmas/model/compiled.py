@@ -109,7 +109,7 @@ class Model:
         phase.lower, phase.upper = (lower, upper) if model.quadratic else _a_hair_inside(lower, upper)
         conditions = list(written.path_constraints.values())
         if isinstance(until, Autonomous):
-            phase.until = Until.GUARD
+            phase.until, phase.takes_room = Until.GUARD, until.takes_room
             conditions.append(until.guard)
         elif isinstance(until, Controlled):
             phase.until, phase.shortest, phase.longest = (

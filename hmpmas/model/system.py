@@ -105,6 +105,7 @@ class Phase(Struct):
     longest: float
     # Whether the switches before it need leave no room for it.
     is_dwell: bool
+    takes_room: bool
     fixed_time: float
 
 

@@ -70,6 +70,8 @@ class Autonomous:
     """The phase ends at the first instant when `guard` holds. It has no control and no `==`."""
 
     guard: Condition
+    # It stands for a controlled phase's shortest duration, which the switches before it leave room for.
+    takes_room: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -122,7 +122,8 @@ class Catalogue:
         lower, upper = duration.lower_expression, duration.upper_expression
         plain = replace(phase, exits=(), duration=None, jump={}, entry_cost=ZERO)
         waits = Autonomous(
-            Condition(self.extras.time_in_visit(), ">=", lower, "its shortest duration has passed")
+            Condition(self.extras.time_in_visit(), ">=", lower, "its shortest duration has passed"),
+            takes_room=bool(chosen) and not self.problem.has_exits,
         )
         if varies(lower) and lower is upper and len(phase.exits) == 1:
             yield Leg("leaves", index, 0, replace(plain, until=waits, handover=phase.exits[0]))

@@ -482,7 +482,7 @@ SAMPLES = {
         5.0,
         (5, 5),
     ),
-    # The first phase pays until 9, but must leave room for 3 + 1: the integral of t - 9 up to 6.
+    # The first phase pays until 9, but must leave room for 3 + 1: the integral of t - 9 up to 6, and the fee.
     "room for a chosen duration": Sample(
         """
         time: {end: 10}
@@ -493,9 +493,9 @@ SAMPLES = {
           - {name: open, cost: x - 9, until: optimal}
           - {name: lock, cost: 0, until: optimal, duration: [D, D]}
           - {name: ease, cost: 0, until: optimal, duration: [1, inf]}
-          - {name: after, cost: 0.1}
+          - {name: after, cost: 0.1, entry_cost: 5}
         """,
-        -36.0,
+        -31.0,
         (3,),
         (6, 9, 10),
     ),

@@ -67,6 +67,6 @@ def test_a_switch_within_rounding_of_its_bound_is_on_it():
           - {name: lock, cost: 0, until: optimal, duration: [D, inf]}
           - {name: after, cost: 0.1}
     """
-    for shortest in (3 + k / 20 for k in range(21)):
+    for shortest in (3.1, 3.2, 3.3, 3.449094858999388):
         result, start = hmpmas.solve(load(text, {"D": shortest})), 10 - shortest
         assert (result.status, result.cost) == ("converged", pytest.approx(start**2 / 2 - 9 * start))

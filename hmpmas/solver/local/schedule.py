@@ -51,6 +51,8 @@ def windows_of(
         if leg.ending == End.OPTIMAL:
             # Before a phase that the horizon cuts short there is no time to spare.
             window.shortest, window.longest = phase.shortest, phase.shortest if cut_short else phase.longest
+        elif phase.takes_room:
+            cut_short = cut_short or leg.ending == End.HORIZON
         else:
             cut_short = leg.ending == End.HORIZON and phase.until == Until.CHOICE
             if cut_short:
