@@ -2,6 +2,10 @@ import os
 
 import pytest
 
+# For xdist's workers and the commands that tests start. Each has a core at most, and need not compile the source again.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 
 @pytest.fixture(autouse=True, scope="session")
 def warm_cache(tmp_path_factory):

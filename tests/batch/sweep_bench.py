@@ -30,6 +30,7 @@ class Bench:
     def __init__(self, folder):
         self.folder, self.output = folder, folder / "out.h5"
         self.environment = os.environ | {
+            "OPENBLAS_NUM_THREADS": "2",
             "STAND_IN_FOLDER": str(folder),
             "PYTHONPATH": os.pathsep.join([str(Path(__file__).parent), *filter(None, sys.path)]),
         }

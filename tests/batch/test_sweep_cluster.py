@@ -26,6 +26,8 @@ def start_cluster(bench, workers):
     elsewhere = bench.folder / "elsewhere"
     elsewhere.mkdir()
     bench.environment["DASK_TEMPORARY_DIRECTORY"] = str(elsewhere)
+    # Dask would try for 30 s to reach a scheduler that was killed.
+    bench.environment["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = "10s"
     card = elsewhere / "scheduler.json"
     dask = ("-m", "dask")
     scheduler = bench.spawn(
