@@ -51,11 +51,11 @@ def account(problem: Problem) -> Iterator[str]:
     yield from _row("initial", _values(problem, {name: x.value for name, x in problem.initial.items()}))
     yield from _row("objective", ["maximise"] * problem.maximises)
     yield from _row("decisions", _bounds(problem, problem.decisions, {}))
-    yield from _row("parameters", _parameters(problem, problem.document, ""))
+    moved = moved_keys(problem)
+    yield from _row("parameters", _parameters(problem, problem.document, "", moved))
     yield from _row(
         "constraints", _conditions(problem, {x: c.text for x, c in problem.run_constraints.items()})
     )
-    moved = moved_keys(problem)
     for key, parameter in problem.indexed.items():
         yield from () if key in moved else map(plain, _corner(problem, parameter))
     for index, phase in enumerate(problem.phases):
@@ -67,7 +67,7 @@ def account(problem: Problem) -> Iterator[str]:
         ruled = [f"{name} as it is set" for name in by_base_name(phase.rules)]
         yield from _row("controls", [*_bounds(problem, chosen, phase.periods), *ruled] or ["none"])
         yield from _row(
-            "parameters", _parameters(problem, problem.document["phases"][index], f"{phase.name}.")
+            "parameters", _parameters(problem, problem.document["phases"][index], f"{phase.name}.", moved)
         )
         yield from _row(
             "constraints", _conditions(problem, {x: c.text for x, c in phase.path_constraints.items()})
@@ -153,9 +153,9 @@ def _shortened(label: str) -> str:
     return label if len(label) <= _WIDEST_LABEL else label[: _WIDEST_LABEL - 1] + "…"
 
 
-def _parameters(problem: Problem, section: Mapping[str, Any], prefix: str) -> list[str]:
+def _parameters(problem: Problem, section: Mapping[str, Any], prefix: str, moved: set[str]) -> list[str]:
     """Those without indices. One that is made of decisions is shown as written."""
-    moved, decisions = moved_keys(problem), by_base_name(problem.decisions)
+    decisions = by_base_name(problem.decisions)
     return [
         f"{name} = {written if prefix + name in moved else _number(problem.parameters[prefix + name])}"
         for name, written in section.get("parameters", {}).items()

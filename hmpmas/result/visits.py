@@ -11,6 +11,11 @@ from hmpmas.problem.loader import with_overrides
 from hmpmas.result.types import Ending, Result
 
 
+def visit_name(phase: str, count: int) -> str:
+    """Visits count from 1, and the first has its phase's own name."""
+    return f"{phase}#{count}" if count > 1 else phase
+
+
 def phase_of(problem: Problem, visit: str) -> str:
     return re.sub(r"#[0-9]+$", "", visit) if problem.has_exits else visit
 

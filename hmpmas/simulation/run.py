@@ -22,6 +22,7 @@ from hmpmas.problem.mistakes import listing
 from hmpmas.problem.peaks import peaks_in
 from hmpmas.result.no_run import chatter_message, result_without_run
 from hmpmas.result.types import SIMULATED, SIMULATION, Array, ConstraintResult, PhaseResult, Result, Switch
+from hmpmas.result.visits import visit_name
 from hmpmas.simulation.doubts import NAMED, departures, unset_decisions
 from hmpmas.simulation.policy import Policy
 from hmpmas.simulation.walk import Visit, Walker, peak_label
@@ -97,7 +98,7 @@ def _result(problem: Problem, walker: Walker, visits: Sequence[Visit]) -> Result
     phases, counts, paid = {}, Counter[int](), 0.0
     for visit in visits:
         counts[visit.index] += 1
-        name = problem.phases[visit.index].name + f"#{counts[visit.index]}" * (counts[visit.index] > 1)
+        name = visit_name(problem.phases[visit.index].name, counts[visit.index])
         phases[name] = _phase(problem, walker, visit, name, paid + visit.entry_cost)
         paid = float(phases[name].cost[-1])
     tops, sizes = _tops(visits)

@@ -25,6 +25,7 @@ from hmpmas.problem.definition import (
     expressions_in,
     time_rounding,
     with_expressions,
+    written_exit,
 )
 from hmpmas.problem.evaluate import CHOICE, along, evaluate
 from hmpmas.problem.expression import (
@@ -159,18 +160,14 @@ class Extras:
     def _exit(self, index: int, way: Exit) -> Exit:
         trigger = way.trigger
         if isinstance(trigger, Fixed) and varies(trigger.time):
-            trigger = Autonomous(Condition(Time(), ">=", trigger.time, self._timed(index, way)))
+            # The exits of a phase are told apart by this text.
+            is_listed = "exits" in self.problem.document["phases"][index]
+            text = f"t >= {written_exit(self.problem, index, way)}" if is_listed else "its time has come"
+            trigger = Autonomous(Condition(Time(), ">=", trigger.time, text))
         if way.target is None:
             return replace(way, trigger=trigger)
         kept = self.kept(index, way.target) | ({ENTERED: self.share_of_horizon()} if self.has_clock else {})
         return Exit(way.target, trigger, {**way.jump, **kept}, self._signed(way.entry_cost))
-
-    def _timed(self, index: int, way: Exit) -> str:
-        """The exits of a phase are told apart by this text."""
-        written = self.problem.document.get("phases", [{}])[index].get("exits")
-        if not written or way.target is None:
-            return "its time has come"
-        return f"t >= {written[self.problem.phases[way.target].name]}"
 
     def kept(self, index: int, target: int) -> dict[str, Expression]:
         """The extra states after a switch."""

@@ -39,6 +39,7 @@ from hmpmas.problem.expression import (
 from hmpmas.problem.ledger import ZERO
 from hmpmas.problem.peaks import peaks_in
 from hmpmas.problem.settings import Settings
+from hmpmas.result.visits import visit_name
 from hmpmas.unrolled.extras import Extras, difference, varies
 
 Route = tuple[int, ...]
@@ -157,7 +158,7 @@ class Catalogue:
         yield from self._endings(index, plain, phase.exits, duration)
 
     def _room(self, index: int, own_shortest: Expression) -> dict[str, Condition]:
-        """A controlled switch leaves room where it can. The solver sees to that only if no decision says how much."""
+        """A controlled switch leaves room where it can. If decisions say how much, that takes a constraint."""
         later: list[Expression] = []
         for phase in self.extras.phases[index + 1 :]:
             if not (phase.exits and isinstance(trigger := phase.exits[0].trigger, Controlled)):
@@ -217,7 +218,7 @@ class Catalogue:
             elif leg.role != "decides":
                 counts[leg.phase] += 1
                 name = self.problem.phases[leg.phase].name
-                visits.append((name + f"#{counts[leg.phase]}" * (counts[leg.phase] > 1), [place]))
+                visits.append((visit_name(name, counts[leg.phase]), [place]))
             goes_on = leg.role == "dwells"
         return visits
 
