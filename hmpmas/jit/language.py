@@ -153,6 +153,9 @@ class Arena(Struct):
     """Owns every block that was allocated from it, until `release`."""
 
     last_block: int
+    # The address and the size of what is left of the block that small requests share.
+    spare: int
+    spare_bytes: int
 
 
 def compiled(function: F) -> F:

@@ -204,6 +204,8 @@ end:
 }}"""
 
 
+# A call to the system's allocator costs as much as a step of a small model, so requests up to this size share blocks.
+_SMALL_BYTES, _SHARED_BYTES = 2**11, 2**14
 # On Linux a large block asks for huge pages, as NumPy's do. Filling it by small ones can take longer than the solve.
 _LARGE_BYTES = 2**22
 _HUGE_PAGES = (
@@ -266,8 +268,40 @@ fine:
 
 {_HUGE_PAGES}
 
-; Each block starts with the address of the one before it. Its room starts on a cache line.
+; Small requests share a block, and each starts on a cache line.
 define internal ptr @allocate(ptr %arena, i64 %bytes) noinline {{
+start:
+  %padded = add i64 %bytes, 63
+  %lines = and i64 %padded, -64
+  %empty = icmp eq i64 %lines, 0
+  %size = select i1 %empty, i64 64, i64 %lines
+  %small = icmp ule i64 %size, {_SMALL_BYTES}
+  br i1 %small, label %share, label %own
+own:
+  %whole = call ptr @new.block(ptr %arena, i64 %bytes)
+  ret ptr %whole
+share:
+  %spare.at = getelementptr i64, ptr %arena, i64 1
+  %left.at = getelementptr i64, ptr %arena, i64 2
+  %spare = load ptr, ptr %spare.at
+  %left = load i64, ptr %left.at
+  %fits = icmp ule i64 %size, %left
+  br i1 %fits, label %take, label %grow
+grow:
+  %fresh = call ptr @new.block(ptr %arena, i64 {_SHARED_BYTES})
+  br label %take
+take:
+  %room = phi ptr [%spare, %share], [%fresh, %grow]
+  %had = phi i64 [%left, %share], [{_SHARED_BYTES}, %grow]
+  %rest = getelementptr i8, ptr %room, i64 %size
+  %still = sub i64 %had, %size
+  store ptr %rest, ptr %spare.at
+  store i64 %still, ptr %left.at
+  ret ptr %room
+}}
+
+; Each block starts with the address of the one before it. Its room starts on a cache line.
+define internal ptr @new.block(ptr %arena, i64 %bytes) noinline {{
   %size = add i64 %bytes, 72
   %block = call ptr @calloc(i64 %size, i64 1)
   %given = icmp ne ptr %block, null
@@ -285,6 +319,8 @@ define internal ptr @allocate(ptr %arena, i64 %bytes) noinline {{
 }}
 
 define internal void @release.all(ptr %arena) noinline {{
+  %left.at = getelementptr i64, ptr %arena, i64 2
+  store i64 0, ptr %left.at
   br label %test
 test:
   %block = load ptr, ptr %arena
