@@ -97,9 +97,11 @@ def moved_controls(space: Space, old: Array, random: RandomState, count: int) ->
     stretched = knots * (1 + lag / last)
     sources = np.where(squeezed, np.where(stretched < hinge, stretched, stretched - lag), sources)
     left = sources.clip(0, last - 1).astype(int)
-    shifted = old[left] + (sources - left).clip(0.0, 1.0)[:, :, None] * (old[left + 1] - old[left])
-    gap = ((hinge <= knots) & (sources < hinge) & (random.rand(count, 1) < 1 / 2) & ~squeezed)[:, :, None]
-    painted = old + windows(space, random, count) * (level - old)
-    moved = np.where(random.rand(count, 1, 1) < 1 / 2, np.where(gap, level, shifted), painted)
+    gap = (hinge <= knots) & (sources < hinge) & (random.rand(count, 1) < 1 / 2) & ~squeezed
+    moved = old + windows(space, random, count) * (level - old)
+    rows = random.rand(count) < 1 / 2
+    shares, rises = (sources - left)[rows, :, None].clip(0.0, 1.0), old[1:] - old[:-1]
+    shifted = old.take(left[rows], axis=0) + shares * rises.take(left[rows], axis=0)
+    moved[rows] = np.where(gap[rows, :, None], level[rows], shifted)
     moved[:, :, : space.decided] = old[:, : space.decided]
     return moved

@@ -89,4 +89,4 @@ class Pool:
         levels = self._shares(np.array([each.itinerary.levels for each in trials]))
         controls = levels[..., np.count_nonzero(~self._space.is_peak[: self._space.decided]) :]
         controls = np.broadcast_to(controls, (len(trials), KNOTS, controls.shape[2]))
-        return points_of(np.array(shares), controls, np.array([each.spending for each in trials]))
+        return points_of(np.array(shares).mT, controls.mT, np.array([each.spending for each in trials]))

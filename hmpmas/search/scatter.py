@@ -35,7 +35,9 @@ def scattered(space: Space, random: RandomState, count: int) -> Policies:
     lowest, span = space.ranges()
     outside = places(space, random, count)
     inside = np.where(random.rand(count, 1, 1) < _CONSTANT, outside, places(space, random, count))
-    levels = lowest + span * (outside + windows(space, random, count) * (inside - outside))
+    levels = windows(space, random, count)
+    levels *= span * (inside - outside)
+    levels += lowest + span * outside
     if space.decided:
         levels[:, :, : space.decided] = _decisions(space, random, count)[:, None]
     return Policies(choices, levels)
@@ -92,11 +94,14 @@ def windows(space: Space, random: RandomState, count: int) -> Array:
         [0.5],
     ]
     edges = np.where(random.rand(count, 1, 1) < _BRIEF, brief.clip(0.0, 1.0), edges)
-    knots = np.arange(cells + 1)[:, None]
+    knots = np.arange(cells + 1.0)
     first, last = (
-        np.where(edges[:, k] == k, (2 * k - 1) * np.inf, cells * edges[:, k])[:, None] for k in (0, 1)
+        np.where(edges[:, k] == k, (2 * k - 1) * np.inf, cells * edges[:, k])[:, :, None] for k in (0, 1)
     )
-    return np.clip(np.minimum(knots - first, last - knots) + 1 / 2, 0.0, 1.0)
+    # Time runs along the last axis until the end, since NumPy is slow along a short one.
+    inside = knots + (1 / 2 - first)
+    np.minimum(inside, (last + 1 / 2) - knots, out=inside)
+    return inside.clip(0.0, 1.0, out=inside).mT
 
 
 def _with_ends(random: RandomState, shape: tuple[int, ...], over: float) -> Array:

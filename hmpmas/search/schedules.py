@@ -6,8 +6,8 @@ phase in force, one after another. A schedule is edited freely, and then laid ba
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Iterator
-from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -42,7 +42,11 @@ class Block:
         self._rises = {
             kind: self._rise(space, outcome, policy, reached, kind) for kind in sorted(set(self._kinds))
         }
-        self._price = cache(self._find_price)
+        # As lists, which are quicker in small pieces. The rises are shares of their largest.
+        self._looks: list[float] = self._times.tolist()
+        self._shares: dict[int, list[float]] = {
+            kind: (rise / (np.fmax.reduce(abs(rise)) or 1.0)).tolist() for kind, rise in self._rises.items()
+        }
         self._dips = sorted(dip for kind in self._rises for dip in self._dips_of(kind))[:_DIPS]
 
     def _rise(self, space: Space, outcome: Outcome, policy: Policies, reached: range, kind: int) -> Array:
@@ -113,15 +117,15 @@ class Block:
             for heir in spans[max(place - 1, 0) : place] + spans[place + 1 : place + 2]:
                 is_spared = spared is not None and span.start <= spared <= span.end
                 price = self._price(heir.kind, span) * (blurs.pop() if blurs else 1.0)
-                prices.append((is_spared, price, Span(heir.kind, span.start, span.end)))
-        return _painted(spans, min(prices)[-1]) if prices else spans
+                prices.append((is_spared, price, heir.kind, span.start, span.end))
+        return _painted(spans, Span(*min(prices)[2:])) if prices else spans
 
-    def _find_price(self, kind: int, span: Span) -> float:
+    def _price(self, kind: int, span: Span) -> float:
         """Of giving a span to another kind of phase, as a share of the most that H could charge for the whole block."""
-        rise, share = self._rises[kind], (span.end - span.start) / (self._end - self._start)
-        own = rise[slice(*self._times.searchsorted([span.start, span.end]))]
-        mean = abs(own.sum()) / len(own) if len(own) else np.nan
-        return share * (mean / np.nanmax(abs(rise)) if mean > 0 else 1.0)
+        rise, share = self._shares[kind], (span.end - span.start) / (self._end - self._start)
+        own = rise[bisect_left(self._looks, span.start) : bisect_left(self._looks, span.end)]
+        mean = abs(sum(own)) / len(own) if own else 0.0
+        return share * (mean if mean > 0 else 1.0)
 
     def _laid_out(self, spans: list[Span]) -> list[float] | None:
         """Each on the first phase of its kind that is left. None if they run out."""
@@ -146,6 +150,10 @@ def blocks_of(space: Space, outcome: Outcome, policy: Policies) -> list[Block]:
 
 
 def _painted(spans: list[Span], new: Span) -> list[Span]:
-    before = [Span(kind, start, min(end, new.start)) for kind, start, end in spans if start < new.start]
-    after = [Span(kind, max(start, new.end), end) for kind, start, end in spans if end > new.end]
+    before = [span for span in spans if span.start < new.start]
+    after = [span for span in spans if span.end > new.end]
+    if before and before[-1].end > new.start:
+        before[-1] = Span(before[-1].kind, before[-1].start, new.start)
+    if after and after[0].start < new.end:
+        after[0] = Span(after[0].kind, new.end, after[0].end)
     return merged([*before, new, *after])

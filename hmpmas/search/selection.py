@@ -5,6 +5,7 @@ Such a run is likely to be the best of its own basin. This is nearest-better clu
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import cycle
 
@@ -46,25 +47,26 @@ class Selection:
         points = points_of(
             *self._space.portraits(runs.ends[rows], policies.levels[rows]), runs.spending[rows]
         )
-        courses = np.unique(runs.endings[rows], axis=0, return_inverse=True)[1].ravel()
+        # Each course goes by its first row.
+        firsts: dict[bytes, int] = {}
+        courses = np.array(
+            [firsts.setdefault(each.tobytes(), k) for k, each in enumerate(runs.endings[rows])]
+        )
         urgent = [0] * bool(runs.costs[rows[0]] < to_beat and runs.violations[rows[0]] <= _NEARLY_FEASIBLE)
         if to_beat == np.inf:
-            urgent = sorted(np.unique(courses, return_index=True)[1].tolist())
+            urgent = list(firsts.values())
         for pick in most_isolated(points, courses, self._visited, urgent):
             yield policies.take(rows[pick])
 
 
 def most_isolated(points: Array, kinds: Indices, visited: list[Array], urgent: list[int]) -> Iterator[int]:
     """Rows of the `points`, which are ranked best first. Each joins `visited`, which may also grow otherwise."""
-    lengths = (points * points).sum(axis=1)
-    gaps = lengths[:, None] + lengths - 2 * points @ points.T
-    # The best of each kind has no better one near it.
-    gaps[np.triu(np.ones(gaps.shape, dtype=bool)) | (kinds[:, None] != kinds)] = np.inf
-    isolation, left, seen = gaps.min(axis=1), np.ones(len(points), dtype=bool), 0
+    lengths = np.einsum("ij,ij->i", points, points)
+    isolation, left, seen = _to_nearest_better(points, lengths, kinds), np.ones(len(points), dtype=bool), 0
     for share in cycle(_AMONG):
         if len(visited) > seen:
             others, seen = np.array(visited[seen:]), len(visited)
-            nearest = ((others * others).sum(axis=1) - 2 * points @ others.T).min(axis=1) + lengths
+            nearest = ((others * others).sum(axis=1) - points @ (2 * others.T)).min(axis=1) + lengths
             isolation = np.minimum(isolation, nearest)
         candidates = np.flatnonzero(left & (isolation > _SAME_POINT**2 * KNOTS))
         if not len(candidates) and not urgent:
@@ -74,6 +76,18 @@ def most_isolated(points: Array, kinds: Indices, visited: list[Array], urgent: l
         left[pick] = False
         visited.append(points[pick])
         yield pick
+
+
+def _to_nearest_better(points: Array, lengths: Array, kinds: Indices) -> Array:
+    """The squared distance to an earlier point of the same kind. The best of each kind has none."""
+    found = np.full(len(points), np.inf)
+    for kind in np.flatnonzero(np.bincount(kinds) > 1):
+        rows = np.flatnonzero(kinds == kind)
+        own = points[rows]
+        gaps = lengths[rows] - 2 * (own @ own.T)
+        gaps[rows[:, None] <= rows] = np.inf
+        found[rows] = gaps.min(axis=1) + lengths[rows]
+    return found
 
 
 def _ranked(runs: Runs) -> Indices:
@@ -86,11 +100,15 @@ def _ranked(runs: Runs) -> Indices:
 
 
 def points_of(phases: Array, controls: Array, spending: Array) -> Array:
-    """All the controls together weigh as much as the phases.
+    """From portraits. All the controls together weigh as much as the phases.
 
     Like policies can have unlike runs, as when one just holds an epidemic down. When the cost is paid shows that.
     """
-    controls, spending = controls.clip(-_LARGEST, _LARGEST), np.fmin(spending, _LARGEST)
-    both = np.concatenate([phases / np.sqrt(2), controls / np.sqrt(max(controls.shape[2], 1))], axis=2)
+    (count, width, cells), spending = controls.shape, np.fmin(spending, _LARGEST)
     shares = spending / np.fmax(spending.sum(axis=1, keepdims=True), 1 / _LARGEST)
-    return np.hstack([both.reshape(len(both), -1), _OF_SPENDING * np.sqrt(phases.shape[1] * shares)])
+    parts = [
+        phases.reshape(count, -1) * math.sqrt(1 / 2),
+        controls.reshape(count, cells * width).clip(-_LARGEST, _LARGEST) * math.sqrt(1 / max(width, 1)),
+        _OF_SPENDING * np.sqrt(cells * shares),
+    ]
+    return np.concatenate(parts, axis=1)

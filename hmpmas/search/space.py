@@ -42,8 +42,8 @@ def merged(spans: list[Span]) -> list[Span]:
     found: list[Span] = []
     for span in spans:
         if span.end > span.start:
-            start = found.pop().start if found and found[-1].kind == span.kind else span.start
-            found.append(Span(span.kind, start, span.end))
+            goes_on = found and found[-1].kind == span.kind
+            found.append(Span(span.kind, found.pop().start, span.end) if goes_on else span)
     return found
 
 
@@ -199,27 +199,26 @@ class Space:
         return self._constant(0.5, 0.0)
 
     def _cell_means(self, t: Array, controls: Array, knots: int) -> Array:
-        areas = np.zeros(controls.shape)
-        np.cumsum(np.diff(t)[:, None] * (controls[1:] + controls[:-1]) / 2, axis=0, out=areas[1:])
-        edges = (self.horizon * _cell_edges(knots)).clip(t[0], t[-1])
+        areas, edges = np.zeros(controls.shape), (self.horizon * _cell_edges(knots)).clip(t[0], t[-1])
+        ((t[1:] - t[:-1])[:, None] / 2 * (controls[1:] + controls[:-1])).cumsum(axis=0, out=areas[1:])
         places = np.interp(edges, t, np.arange(len(t)))
         left = np.minimum(places.astype(int), len(t) - 2)
-        totals = areas[left] + (places - left)[:, None] * (areas[left + 1] - areas[left])
-        widths = np.diff(edges)[:, None]
-        means = np.tile(areas[-1] / (t[-1] - t[0]), (knots, 1))
-        return np.divide(np.diff(totals, axis=0), widths, out=means, where=widths > 0)
+        totals = areas[left] + (places - left)[:, None] * (areas[1:] - areas[:-1])[left]
+        widths, means = (edges[1:] - edges[:-1])[:, None], np.empty((knots, controls.shape[1]))
+        means[:] = areas[-1] / (t[-1] - t[0])
+        return np.divide(totals[1:] - totals[:-1], widths, out=means, where=widths > 0)
 
     def portraits(self, ends: Array, levels: Array) -> tuple[Array, Array]:
-        """For each policy and cell of time: each kind of phase's share, and each control as a share of its range."""
-        ends = np.fmax.accumulate(np.nan_to_num(ends), axis=1)
-        reached = np.clip(
-            (ends[:, None, :] - self._edges[:-1, None]) / np.diff(self._edges)[:, None], 0.0, 1.0
-        )
-        shares = np.diff(reached, axis=2, prepend=0.0)
+        """For each policy, along the cells of time: each kind of phase's share, and each control's of its range."""
         by_kind, by_name, owners = self._gathering
-        in_force = shares[:, :, owners]
-        in_force[:, :, : self.decided] = ~self.is_peak[: self.decided]
-        return shares @ by_kind, (in_force * levels) @ by_name
+        ends = np.fmax.accumulate(np.fmax(ends, 0.0), axis=1)
+        # Time runs along the last axis, since NumPy is slow along a short one.
+        shares = ((ends[:, :, None] - self._edges[:-1]) / (self._edges[1:] - self._edges[:-1])).clip(0.0, 1.0)
+        shares[:, 1:] -= shares[:, :-1].copy()
+        in_force = shares[:, owners]
+        in_force[:, : self.decided] = ~self.is_peak[: self.decided, None]
+        in_force *= levels.mT
+        return by_kind @ shares, by_name @ in_force
 
     @cached_property
     def _gathering(self) -> tuple[Array, Array, Indices]:
@@ -229,7 +228,7 @@ class Space:
         owners = np.array(
             [index for index, phase in enumerate(self.phases) for _ in phase.controls], dtype=int
         )
-        return by_kind, by_name, owners
+        return by_kind.T, by_name.T, owners
 
 
 _recalled = lru_cache(maxsize=4)(Space)
