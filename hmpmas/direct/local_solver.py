@@ -136,7 +136,7 @@ class Transcriptions:
                 plans[index] = Plan(old.t - origin, u.clip(phase.lower, phase.upper), old.end - origin)
         return self._start(plans)
 
-    def solve(self, start: Start, rough: bool, keen: bool) -> Outcome | None:
+    def solve(self, start: Start, rough: bool, keen: bool, known: Sequence[Outcome] = ()) -> Outcome | None:
         legs = [leg.split([_KEEN_SPLIT] * (len(leg.mesh) - 1)) for leg in start.run] if keen else start.run
         outcome = Outcome(self._collocation, Refinement(self._solve(legs)), refined=False)
         self._say(

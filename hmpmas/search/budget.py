@@ -102,7 +102,7 @@ class Budget:
         return self._has_controls and self._solver.work() <= self._effort * _DEAR_START * self.starts
 
     def next_is_keen(self, best: Outcome | None) -> bool:
-        may_have_pulses = self._has_rivals and best is not None and best.is_smoothed
+        may_have_pulses = self._has_rivals and best is not None and best.may_pulse
         return may_have_pulses and self.starts % _TURNS_OF_KEEN == 0 and self.affords_keen()
 
     def out_of_time(self) -> bool:

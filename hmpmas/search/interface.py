@@ -92,8 +92,8 @@ class Outcome(ABC):
     # False if the run is sure to touch no border of its course.
     may_press = True
     cost_of_margins = 0.0
-    # Whether it was solved under a barrier, which levels shallow dips on the way.
-    is_smoothed = True
+    # Whether its controls may have rivals that differ by brief pulses, which a barrier levels on the way.
+    may_pulse = True
 
     @property
     def converged(self) -> bool:
@@ -151,8 +151,11 @@ class LocalSolver(Protocol[Solved]):
     def resume(self, result: Result) -> Start | None:
         """None unless this problem's phases can take that run."""
 
-    def solve(self, start: Start, rough: bool, keen: bool) -> Solved | None:
-        """A `keen` solve is dearer, but keeps brief features of the controls that a coarse first grid would lose."""
+    def solve(self, start: Start, rough: bool, keen: bool, known: Sequence[Solved] = ()) -> Solved | None:
+        """A `keen` solve is dearer, but keeps brief features of the controls that a coarse first grid would lose.
+
+        It may stop on the way to one of the `known` optima, and answer with that.
+        """
 
     def refine(self, outcome: Solved, to_beat: float) -> Solved | None:
         """To the tolerance. If there is a cost to beat, it may stop short, with a sharper outcome that is not final."""

@@ -60,7 +60,9 @@ class Optima(Generic[Solved]):
     def add(self, outcome: Solved, hits: int = 1) -> Solved:
         """Keep an outcome, or return the one that it repeats."""
         twins = (other for other in self.all if outcome.feasible and self._repeats(outcome, other))
-        if (kept := next(twins, outcome)) is outcome:
+        if outcome in self.all:
+            kept = outcome
+        elif (kept := next(twins, outcome)) is outcome:
             self.all.append(outcome)
         else:
             self._policies.pop(outcome), self._portraits.pop(outcome), self._spells.pop(outcome)
@@ -72,7 +74,7 @@ class Optima(Generic[Solved]):
     def _repeats(self, outcome: Solved, other: Solved) -> bool:
         as_good = other.feasible and other.final >= outcome.final and other.converged >= outcome.converged
         # Pulses that differ too little for a portrait can still differ in cost.
-        share = _LIKELY if outcome.is_smoothed and self._space.has_controls else 1.0
+        share = _LIKELY if outcome.may_pulse and self._space.has_controls else 1.0
         doubt = 0.0 if other.final else share * min(outcome.uncertainty, other.uncertainty)
         return as_good and other.cost <= outcome.cost + doubt and self._alike(outcome, other)
 

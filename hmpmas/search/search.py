@@ -114,7 +114,7 @@ class Search(Generic[Solved]):
     def _try_pulses(self) -> None:
         """Trains in place of the best controls, and then edits of the best for as long as they pay."""
         best, pays = self.optima.cheapest(), False
-        if best is None or not best.is_smoothed or not self.budget.affords_keen():
+        if best is None or not best.may_pulse or not self.budget.affords_keen():
             return
         pulses = Pulses(self.space, best)
         for tried, count in enumerate(_TRAINS):
@@ -125,7 +125,7 @@ class Search(Generic[Solved]):
         self._edit_pulses()
 
     def _edit_pulses(self) -> None:
-        while len(self._edited) < _MOST_EDITED and (best := self.optima.cheapest()) and best.is_smoothed:
+        while len(self._edited) < _MOST_EDITED and (best := self.optima.cheapest()) and best.may_pulse:
             if not self.budget.affords_keen() or (self._edited and not is_gain(best, self._edited[-1])):
                 return
             self._edited.append(best)
@@ -190,12 +190,13 @@ class Search(Generic[Solved]):
             self.budget.stop = Stop.TIME_LIMIT
             return None
         self.budget.starts += 1
-        if start is None or (outcome := self._solver.solve(start, self._exploring, keen)) is None:
+        known = self.optima.standing() if self._exploring else []
+        if start is None or (outcome := self._solver.solve(start, self._exploring, keen, known)) is None:
             return None
         self._courses.note(outcome)
         if self._exploring:
             self.budget.note(outcome, self.optima)
         kept = self.optima.add(outcome)
-        if self._exploring and kept is outcome:
+        if self._exploring and kept is outcome and outcome not in known:
             self._selection.avoid(self.optima.portrait(outcome), outcome.spending())
         return kept

@@ -23,6 +23,7 @@ from hmpmas.solver.integration.fitting import SMOOTH
 from hmpmas.solver.integration.simulation import Recipe, simulate
 from hmpmas.solver.integration.stepper import CLASSICAL, RADAU
 from hmpmas.solver.integration.wandering import Journey, wander
+from hmpmas.solver.local.landmarks import Landmark
 from hmpmas.solver.local.schedule import course_is_possible
 from hmpmas.solver.local_solve import solve_locally
 from hmpmas.solver.mesh.levels import Levels, measure_levels
@@ -150,11 +151,20 @@ class Engine:
         return self._call(course_is_possible)(Memory(), self.context, plan)
 
     def solve(
-        self, plan: Plan, aim: float, max_sweeps: int, to_beat: float, barrier: float, halvings: int
+        self,
+        plan: Plan,
+        aim: float,
+        max_sweeps: int,
+        to_beat: float,
+        barrier: float,
+        halvings: int,
+        landmarks: Sequence[Landmark],
     ) -> Solution:
         self.context.local_solves += 1
         job = Job(aim=aim, to_beat=to_beat, max_sweeps=max_sweeps, barrier=barrier, halvings=halvings)
         job.plan, job.grid = plan, Memory()
+        if landmarks:
+            job.landmarks = list(landmarks)
         if self._tracer:
             self._tracer.local_solve(self.context.local_solves, plan, aim)
         self.clock.read()

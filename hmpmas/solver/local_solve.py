@@ -24,6 +24,7 @@ from hmpmas.solver.local.directions.preconditioner import Preconditioner
 from hmpmas.solver.local.directions.stages import widest_stage
 from hmpmas.solver.local.first_order import solve_first_order
 from hmpmas.solver.local.interior import FIRST_BARRIER, solve_interior
+from hmpmas.solver.local.landmarks import landmark_reached
 from hmpmas.solver.local.loops import Descent
 from hmpmas.solver.local.schedule import room_after, windows_of
 from hmpmas.solver.local.stretching import has_passed_pins
@@ -34,7 +35,7 @@ from hmpmas.solver.mesh.leaps import leap
 from hmpmas.solver.mesh.refinement import halved, refined
 from hmpmas.solver.mesh.refitting import refit, refit_stretched
 from hmpmas.solver.pins import pinned
-from hmpmas.solver.plan import End, Leg, forget_prices, has_prices, regridded, steps_in
+from hmpmas.solver.plan import End, Leg, forget_prices, has_prices, is_tame, is_timeless, regridded, steps_in
 from hmpmas.solver.solution import Job, Solution, keep_in_legs, note_what_binds
 from hmpmas.solver.status import Status
 from hmpmas.solver.trace import History, add_to_history, trace
@@ -50,6 +51,8 @@ from hmpmas.solver.walls import (
 )
 
 _MOST_GRIDS = 100
+# The residuals of a solve that only ranks its optimum.
+ROUGH = 1e-3
 # Under a barrier, the first grid is solved to this error, and each later one to this share of the last one's error.
 # The aim falls by at least the third, since some errors, as of rounded corners, fall only with it.
 _FIRST_AIM, _AIM_FALL, _LEAST_AIM_FALL = 3e-3, 1 / 40, 0.25
@@ -64,6 +67,8 @@ _PATIENCE, _MOST_PATIENCE, _PATIENCE_PER_ENTRY = 60, 400, 0.01
 _RIPPLING = 25
 # A Riccati pass in more variables than this begins on half the knots, unless there are few, and so keeps its steps.
 _DEAR_STAGE, _FEW_KNOTS = 100, 24
+# Where only guards constrain, the penalty begins this much firmer, or a crossing would be put off at little charge.
+_FOR_GUARDS = 10.0
 # A solve that stalls or seems infeasible is tried on this many finer grids, since a coarse one can be the cause.
 _MOST_STALLS = 2
 # After each so many refittings of the grid to rough steps, it is given room.
@@ -119,6 +124,9 @@ def solve_locally(arena: Arena, context: Context, job: Job) -> Solution:
         if context.stop == Status.INTERRUPTED:
             solution.status, solution.has_run = Status.INTERRUPTED, False
             return solution
+        if status == Status.AT_A_KNOWN_OPTIMUM:
+            solution.status, solution.landmark = status, landmark_reached(solution.work, job.landmarks)
+            return solution
         if _moves_among_breaks(progress, status):
             continue
         status = _mend(progress, status) if status < Status.INTERRUPTED else _judge(progress, status)
@@ -144,6 +152,7 @@ def _begin(arena: Arena, context: Context, job: Job) -> Progress:
     descent.history = solution.history = new(arena, History)
     solution.history.arena, solution.history.sweeps = arena, context.sweeps
     descent.sweep_limit, descent.is_leashed = context.sweeps + job.max_sweeps, job.plan.is_leashed
+    descent.landmarks = job.landmarks
     progress.barrier, progress.aim, progress.max_steps = job.barrier, job.aim, context.max_steps
     if has_prices(job.plan.legs[0]):
         progress.second_order, progress.aim = True, max(job.aim, _AIM_FALL * job.plan.error)
@@ -157,6 +166,13 @@ def _begin(arena: Arena, context: Context, job: Job) -> Progress:
 @compiled
 def _only_ranks(progress: Progress) -> bool:
     return progress.job.aim > progress.context.tolerance
+
+
+@compiled
+def _is_quick(progress: Progress) -> bool:
+    """Smooth controls are ranked well enough on few knots."""
+    is_rough = progress.job.aim >= ROUGH and _only_ranks(progress) and progress.job.halvings == 0
+    return is_rough and is_tame(progress.context.system, progress.solution.legs)
 
 
 @compiled
@@ -238,6 +254,7 @@ def _by_second_order(progress: Progress, work: Workspace) -> int:
     before, warm = progress.context.iterations, has_prices(progress.solution.legs[0])
     most = progress.job.barrier if progress.job.plan.is_delicate and progress.stalls == 0 else FIRST_BARRIER
     work.damps_ripples, barrier = progress.ripples, min(progress.barrier, most)
+    progress.descent.first_stiffening = _FOR_GUARDS if _is_quick(progress) else 1.0
     work.snaps_warily = progress.misses > 0
     status = solve_interior(work, progress.descent, barrier, progress.aim, progress.aim <= progress.job.aim)
     is_slow = warm and progress.context.iterations > before + _RIPPLING
@@ -275,17 +292,20 @@ def _mend(progress: Progress, status: int) -> int:
 
 @compiled
 def _turn_to_second_order(progress: Progress) -> None:
-    progress.second_order, progress.aim = True, max(progress.aim, _FIRST_AIM)
-    # With a constraint held at the knots alone, the control would swing to and fro between them.
-    for index, leg in enumerate(progress.solution.legs):
-        if leg.phase.model.watch.outputs > 0:
-            is_dear = leg.phase.model.states + 2 * leg.phase.model.controls > _DEAR_STAGE
-            knots = (
-                _every_other(progress.arena, leg.knots)
-                if is_dear and len(leg.knots) > _FEW_KNOTS
-                else leg.knots
-            )
-            progress.solution.legs[index] = regridded(progress.arena, leg, knots, 2)
+    legs, is_quick = progress.solution.legs, _is_quick(progress)
+    progress.second_order, progress.aim = True, progress.aim if is_quick else max(progress.aim, _FIRST_AIM)
+    for index, leg in enumerate(legs):
+        model = leg.phase.model
+        is_dear = model.watch.outputs > 0 and model.states + 2 * model.controls > _DEAR_STAGE
+        if (
+            leg.stride == 1
+            and not is_timeless(leg)
+            and (is_quick or (is_dear and len(leg.knots) > _FEW_KNOTS))
+        ):
+            legs[index] = regridded(progress.arena, leg, _every_other(progress.arena, leg.knots), 2)
+        elif model.watch.outputs > 0:
+            # With a constraint held at the knots alone, the control would swing to and fro between them.
+            legs[index] = regridded(progress.arena, leg, leg.knots, 2)
 
 
 @compiled
@@ -348,7 +368,9 @@ def _aim_of_controls(progress: Progress, aim: float) -> float:
     legs, free = progress.solution.legs, False
     for leg in legs:
         free = free or leg.ending == End.GUARD or leg.ending == End.OPTIMAL
-    wanted = free and aim <= progress.context.tolerance and steps_in(legs) <= _CHEAP_GRID
+    # A quick solve that has found something new takes back the knots that it needs.
+    is_thinned = progress.second_order and _is_quick(progress)
+    wanted = (is_thinned or (free and aim <= progress.context.tolerance)) and steps_in(legs) <= _CHEAP_GRID
     return aim / _FOR_TIMES if wanted and progress.refinements_for_times < _MOST_FOR_TIMES else aim
 
 

@@ -14,14 +14,15 @@ from hmpmas.solver.engine import Engine
 from hmpmas.solver.integration.fitting import PERIODS
 from hmpmas.solver.legs import forced_leg, old_legs, plan_of
 from hmpmas.solver.local.interior import FIRST_BARRIER
+from hmpmas.solver.local_solve import ROUGH
 from hmpmas.solver.outcome import Outcome
 from hmpmas.solver.plan import Plan
 from hmpmas.solver.screening import Batch
 from hmpmas.solver.sliding import slid
 from hmpmas.solver.status import Status
 
-# A solve that only ranks its optimum: its residuals, its most sweeps, and the first iterations, which are cautious.
-_ROUGH, _ROUGH_SWEEPS, _CAUTIOUS = 1e-3, 600, 8
+# A solve that only ranks its optimum: its most sweeps, and the first iterations, which are cautious.
+_ROUGH_SWEEPS, _CAUTIOUS = 600, 8
 # A rival of the best run is solved to this first. Most are then seen to be that run, or dearer.
 _SHARPER = 3e-5
 # A refinement that ends so is begun afresh. If that ends dearer by this many times the doubt, it has gone astray.
@@ -94,6 +95,7 @@ class Sweeps:
                 t, controls = space.knots, policy.levels[:, space.columns[index]]
             legs.append(forced_leg(engine, index, ending, legs[-1].end if legs else 0.0, end, t, controls))
         plan = engine.simulate(legs, policy.levels, policy.choices, _least_steps(len(policy.levels)))
+        plan.is_forced = bool(forced)
         return (
             start_of(plan) if math.isfinite(plan.cost) and (not forced or engine.is_possible(plan)) else None
         )
@@ -102,7 +104,7 @@ class Sweeps:
         legs = old_legs(self._engine, result)
         return start_of(plan) if legs and self._engine.is_possible(plan := plan_of(legs)) else None
 
-    def solve(self, start: Start, rough: bool, keen: bool) -> Outcome | None:
+    def solve(self, start: Start, rough: bool, keen: bool, known: Sequence[Outcome] = ()) -> Outcome | None:
         """A barrier levels any dip that is shallower than itself, so a good start gets a low one."""
         plan, barrier = start.run, _KEEN_BARRIER if keen else FIRST_BARRIER
         cost = plan.cost if plan.violation == 0 else math.inf
@@ -110,12 +112,21 @@ class Sweeps:
             excess = (cost - self._cheapest[0]) / self._cheapest[1]
             of_excess, least = (_KEEN_OF_EXCESS, _FAINT_BARRIER) if keen else (_OF_EXCESS, _LOW_BARRIER)
             barrier = max(least, min(barrier, of_excess * excess))
-        outcome = self._from_start(plan, rough, keen, barrier)
+        # Where controls may pulse, optima lie too close together for one to be told before it is reached.
+        known = [
+            each
+            for each in known
+            if each.course == start.course and each.converged and each.solution.is_smooth
+        ]
+        outcome = self._from_start(plan, rough, keen, barrier, known)
         went_uphill = outcome and outcome.converged and outcome.cost - outcome.uncertainty > cost
         if outcome and went_uphill and barrier > _LOW_BARRIER and outcome.is_smoothed:
             again = self._from_start(plan, rough, keen, _LOW_BARRIER)
             outcome = again if again and again.converged and again.cost < outcome.cost else outcome
-        if cost < math.inf and outcome and outcome.code in _WORTH_ANOTHER_TRY:
+        is_out_of_reach = (
+            plan.is_forced and outcome and outcome.code is Status.INFEASIBLE and outcome.breaks_guard
+        )
+        if cost < math.inf and outcome and outcome.code in _WORTH_ANOTHER_TRY and not is_out_of_reach:
             # The start was feasible, so the solve has strayed.
             plan.is_leashed = True
             again = self._from_start(plan, rough, keen, _FAINT_BARRIER)
@@ -129,14 +140,22 @@ class Sweeps:
             plan, self.problem.settings.tolerance, 0, math.inf, self.problem.settings.tolerance
         )
 
-    def _from_start(self, plan: Plan, rough: bool, keen: bool, barrier: float) -> Outcome | None:
+    def _from_start(
+        self, plan: Plan, rough: bool, keen: bool, barrier: float, known: Sequence[Outcome] = ()
+    ) -> Outcome | None:
         settings, context = self.problem.settings, self._engine.context
         context.cautious_until, plan.is_delicate = context.iterations + _CAUTIOUS * rough, keen
         aim, max_sweeps = settings.tolerance, settings.max_sweeps
-        if rough and aim < _ROUGH:
-            aim, max_sweeps = max(aim, _KEEN_AIM) if keen else _ROUGH, min(max_sweeps, _ROUGH_SWEEPS)
+        if rough and aim < ROUGH:
+            aim, max_sweeps = max(aim, _KEEN_AIM) if keen else ROUGH, min(max_sweeps, _ROUGH_SWEEPS)
         return self._solve(
-            plan, aim, max_sweeps, math.inf, barrier, _halvings(plan, self._engine.horizon) if keen else 0
+            plan,
+            aim,
+            max_sweeps,
+            math.inf,
+            barrier,
+            _halvings(plan, self._engine.horizon) if keen else 0,
+            known,
         )
 
     def refine(self, outcome: Outcome, to_beat: float) -> Outcome | None:
@@ -169,18 +188,16 @@ class Sweeps:
             policy = space_of(self.problem).policy_of(outcome)
             start = self.start(policy, list(zip(outcome.course, outcome.ends, strict=True)))
             afresh = start and self._solve(
-                start.run, self.problem.settings.tolerance, max_sweeps, math.inf, _ROUGH
+                start.run, self.problem.settings.tolerance, max_sweeps, math.inf, ROUGH
             )
             if afresh and afresh.converged and afresh.cost <= outcome.cost + _ASTRAY * outcome.uncertainty:
                 return afresh
         return found
 
     def _may_slide(self, outcome: Outcome) -> bool:
-        """Only controls that are solved under a barrier have jumps."""
+        """Only controls that may pulse have jumps."""
         is_held = any(phase.periods for phase in self.problem.phases if not phase.decides)
-        return (
-            outcome.converged and outcome.is_smoothed and space_of(self.problem).has_controls and not is_held
-        )
+        return outcome.converged and outcome.may_pulse and space_of(self.problem).has_controls and not is_held
 
     def _slid(self, outcome: Outcome) -> Outcome:
         if outcome.aim > _SHARPER or outcome.solution.is_beaten or not self._may_slide(outcome):
@@ -194,14 +211,25 @@ class Sweeps:
         return slid(self._engine, outcome, solve)
 
     def _solve(
-        self, plan: Plan, aim: float, max_sweeps: int, to_beat: float, barrier: float, halvings: int = 0
+        self,
+        plan: Plan,
+        aim: float,
+        max_sweeps: int,
+        to_beat: float,
+        barrier: float,
+        halvings: int = 0,
+        known: Sequence[Outcome] = (),
     ) -> Outcome | None:
         """None if not even the first pass can be made."""
         engine = self._engine
         work, sweeps = self.work(), engine.context.sweeps
-        solution = engine.solve(plan, aim, max_sweeps, to_beat, barrier, halvings)
+        solution = engine.solve(
+            plan, aim, max_sweeps, to_beat, barrier, halvings, [each.landmark for each in known]
+        )
         if engine.context.sweeps > sweeps and self.work() > work:
             self._work_per_sweep = (self.work() - work) / (engine.context.sweeps - sweeps)
+        if solution.status == Status.AT_A_KNOWN_OPTIMUM:
+            return known[solution.landmark]
         if not solution.has_run:
             return None
         outcome = Outcome(engine, solution, aim)

@@ -11,6 +11,7 @@ from hmpmas.search import interface
 from hmpmas.search.interface import ENDINGS, GuardRecord, Visit
 from hmpmas.solver.engine import Engine
 from hmpmas.solver.integration.fitting import PERIODS
+from hmpmas.solver.local.landmarks import Landmark
 from hmpmas.solver.local.run import Row
 from hmpmas.solver.local.schedule import MARGIN
 from hmpmas.solver.mesh.audit import Residual
@@ -47,7 +48,14 @@ class Outcome(interface.Outcome):
             and max(self.violation, error) <= _NEARLY_FEASIBLE
         )
         self.is_smoothed = solution.work.barrier > 0
+        self.may_pulse = self.is_smoothed and not solution.is_smooth
         self.may_press, self.cost_of_margins = solution.may_press, solution.cost_of_margins
+
+    @cached_property
+    def landmark(self) -> Landmark:
+        landmark = Landmark(cost=self.cost)
+        landmark.legs = self.legs
+        return landmark
 
     @cached_property
     def _visits(self) -> list[Visit]:

@@ -19,7 +19,7 @@ from hmpmas.jit.language import (
     struct,
     vector,
 )
-from hmpmas.model.system import Phase
+from hmpmas.model.system import Phase, System, Until
 
 
 class End(IntEnum):
@@ -75,6 +75,8 @@ class Plan(Struct):
     is_delicate: bool
     # Whether it meets its constraints, and may not stray far from them, since the runs that do may be few.
     is_leashed: bool
+    # Whether a leg was made to end as it does, whatever its guard says.
+    is_forced: bool
 
 
 @compiled
@@ -93,6 +95,19 @@ def steps_in(legs: list[Leg]) -> int:
     for leg in legs:
         count += step_count(leg)
     return count
+
+
+@compiled
+def is_tame(system: System, legs: list[Leg]) -> bool:
+    """Whether H is a parabola in every control, and only the course itself constrains them. They are then smooth."""
+    tame = len(system.final_bounds) == 0 and len(system.pins) == 0
+    for leg in legs:
+        phase, model = leg.phase, leg.phase.model
+        tame = tame and model.quadratic and model.corner_count == 0 and not phase.decides
+        tame = tame and model.watch.outputs == int(phase.until == Until.GUARD)
+        for j, linear in enumerate(model.linear):
+            tame = tame and (linear == 0 or phase.lower[j] == phase.upper[j])
+    return tame
 
 
 @compiled

@@ -20,11 +20,12 @@ from hmpmas.jit.language import (
 from hmpmas.model.system import Until
 from hmpmas.solver.local.anchoring import place_nodes
 from hmpmas.solver.local.crossover import constraint_binds
+from hmpmas.solver.local.landmarks import Landmark
 from hmpmas.solver.local.run import Row, Track, by_knot, by_node, follow_nodes
 from hmpmas.solver.local.schedule import Rule
-from hmpmas.solver.local.workspace import Workspace, final_decisions
+from hmpmas.solver.local.workspace import Workspace, final_decisions, is_convex
 from hmpmas.solver.mesh.audit import Audit
-from hmpmas.solver.plan import Leg, Plan, forget_prices
+from hmpmas.solver.plan import Leg, Plan, forget_prices, is_tame
 from hmpmas.solver.trace import History
 
 
@@ -42,6 +43,7 @@ class Job(Struct):
     halvings: int
     # For all that belongs to one grid. It is released for each new one.
     grid: Arena
+    landmarks: list[Landmark]
 
 
 @struct
@@ -50,6 +52,8 @@ class Solution(Struct):
     legs: list[Leg]
     history: History
     is_beaten: bool
+    # The one that it has reached, if its status says so.
+    landmark: int
     # How much lower the cost may turn out on a finer grid.
     uncertainty: float
     # The rest is set only if this is.
@@ -61,6 +65,8 @@ class Solution(Struct):
     cost_of_margins: float
     # False if the run is sure to touch no border of its course.
     may_press: bool
+    # Whether the problem is tame and H is convex along the run, so that no pulse of a control can pay.
+    is_smooth: bool
     impulse_leg: int
     impulse_control: int
 
@@ -104,6 +110,9 @@ def note_what_binds(arena: Arena, solution: Solution) -> None:
     solution.prices, solution.may_press = vector(arena, len(margins)), work.barrier > 0
     for row, price in enumerate(work.run.prices):
         solution.prices[row] = price if constraint_binds(work, row) else 0.0
+    solution.is_smooth = is_tame(work.context.system, solution.legs) and is_convex(
+        work, vector(arena, len(work.step))
+    )
     solution.cost_of_margins = dot(margins, solution.prices)
     for track in work.run.tracks:
         rising, window = track.first_exit + Row.RISING, track.window

@@ -8,7 +8,7 @@ from enum import IntEnum
 class Status(IntEnum):
     """A result's `status` is the name in lower case."""
 
-    # These seven pass between the solver's own loops, and no result has them.
+    # These eight pass between the solver's own loops, and no result has them.
     RUNNING = 0
     NEEDS_FINER_STEPS = 1
     NEEDS_SECOND_ORDER = 2
@@ -16,19 +16,20 @@ class Status(IntEnum):
     OUTGROWN = 4
     PASSED_PINS = 5
     INTERRUPTED = 6
+    AT_A_KNOWN_OPTIMUM = 7
 
-    CONVERGED = 7
-    SWEEP_LIMIT = 8
-    ITERATION_LIMIT = 9
-    TIME_LIMIT = 10
-    GRID_LIMIT = 11
-    SEARCH_INCOMPLETE = 12
-    STALLED = 13
-    INFEASIBLE = 14
-    NOT_FINITE = 15
-    UNBOUNDED = 16
-    IMPULSE = 17
-    CHATTERS = 18
+    CONVERGED = 8
+    SWEEP_LIMIT = 9
+    ITERATION_LIMIT = 10
+    TIME_LIMIT = 11
+    GRID_LIMIT = 12
+    SEARCH_INCOMPLETE = 13
+    STALLED = 14
+    INFEASIBLE = 15
+    NOT_FINITE = 16
+    UNBOUNDED = 17
+    IMPULSE = 18
+    CHATTERS = 19
 
 
 MESSAGES = {

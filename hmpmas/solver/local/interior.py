@@ -91,7 +91,7 @@ def solve_interior(work: Workspace, descent: Descent, share: float, aim: float, 
     """From a barrier of `share` of the cost. On the `last` grid, what is near its bound is put there."""
     status, warm = _begin(work, descent, share), has_prices(work.run.tracks[0].leg)
     rounds = new(work.arena, Rounds)
-    rounds.aim, rounds.violation, rounds.stiffening = aim, math.inf, 1.0
+    rounds.aim, rounds.violation, rounds.stiffening = aim, math.inf, descent.first_stiffening
     rounds.share, rounds.sharpening = share, 1.0
     rounds.earlier = vector(work.arena, len(work.run.values))
     for _ in range(_MOST_ROUNDS):
@@ -135,7 +135,8 @@ def _begin(work: Workspace, descent: Descent, share: float) -> int:
     work.has_run = not guided
     violation, _ = worst_violation(work.constraints, work.run)
     cold = not has_prices(work.run.tracks[0].leg)
-    _set_barrier(work, share * (work.effort_scale if cold and violation > share else work.scale), 1.0)
+    scale = work.effort_scale if cold and violation > share else work.scale
+    _set_barrier(work, share * scale, descent.first_stiffening)
     centre_prices(work)
     descent.outer_gain = FIRST_OUTER_GAIN * work.scale * share / FIRST_BARRIER
     if descent.direction == Direction.MATRIX_FREE:

@@ -14,6 +14,7 @@ from hmpmas.solver.local.directions.preconditioner import Preconditioner
 from hmpmas.solver.local.directions.quasi_newton import QuasiNewton, learn, quasi_newton_step, take_curvatures
 from hmpmas.solver.local.directions.riccati import Riccati, riccati_step
 from hmpmas.solver.local.directions.stages import Stage
+from hmpmas.solver.local.landmarks import Landmark, landmark_reached
 from hmpmas.solver.local.line_search import ROUNDING, line_search
 from hmpmas.solver.local.run import follow_nodes
 from hmpmas.solver.local.scaling import gross_cost
@@ -69,6 +70,9 @@ class Descent(Struct):
     # The loops also return once a constraint is broken by more than this, since its penalty is then too soft.
     most_violation: float
     is_leashed: bool
+    # How much firmer than usual the penalty begins.
+    first_stiffening: float
+    landmarks: list[Landmark]
 
 
 @compiled
@@ -174,6 +178,8 @@ def take_step(work: Workspace, descent: Descent, outer: bool) -> int:
             follow_nodes(track)
     if has_outgrown_grid(work):
         return Status.OUTGROWN
+    if landmark_reached(work, descent.landmarks) >= 0:
+        return Status.AT_A_KNOWN_OPTIMUM
     if first_order and outer and not take_curvatures(work, descent.quasi_newton):
         return Status.NEEDS_SECOND_ORDER
     return _judge(descent, length, obstacle) if context.stop == Status.RUNNING else context.stop

@@ -17,6 +17,9 @@ from hmpmas.solver.local.schedule import Rule, Window
 from hmpmas.solver.local.ties import even_out, gather_all, ties_of
 from hmpmas.solver.plan import End, Leg, is_timeless
 
+# A control whose own cost, over its whole range, is less than this share of the cost counts as entering linearly.
+LEAST_CURVATURE = 1e-7
+
 
 class Role(IntEnum):
     """What a decision is."""
@@ -207,6 +210,17 @@ def hamiltonian_curvatures(work: Workspace, found: Vector) -> None:
             for j, curvature in enumerate(curvatures[knot]):
                 curvatures[knot, j] = curvature * duration if math.isfinite(curvature) else 0.0
         gather_all(track, curvatures)
+
+
+@compiled
+def is_convex(work: Workspace, curvatures: Vector) -> bool:
+    """Whether H clearly is, in every control that is free. It fills in their `curvatures`."""
+    hamiltonian_curvatures(work, curvatures)
+    for i, role in enumerate(work.roles):
+        least = LEAST_CURVATURE * work.scale * work.weights[i] / (work.reach[i] * work.reach[i])
+        if role == Role.CONTROL and not curvatures[i] > least:
+            return False
+    return True
 
 
 @compiled

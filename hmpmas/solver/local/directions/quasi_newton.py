@@ -21,14 +21,12 @@ from hmpmas.jit.language import (
 )
 from hmpmas.solver.linear_algebra import clipped
 from hmpmas.solver.local.run import Track, by_knot, cell, new_adjoint
-from hmpmas.solver.local.workspace import Role, Workspace, hamiltonian_curvatures, moves
+from hmpmas.solver.local.workspace import LEAST_CURVATURE, Role, Workspace, is_convex, moves
 from hmpmas.solver.plan import End, is_timeless
 
 _MEMORY = 16
 # Before anything is known of the cost's curvature in a time, a step moves it by this share of the horizon.
 _FIRST_TIME_STEP = 0.02
-# A control whose own cost, over its whole range, is less than this share of the cost counts as entering linearly.
-_LEAST_CURVATURE = 1e-7
 
 
 @struct
@@ -81,16 +79,11 @@ def _make_room_for_guard(arena: Arena, track: Track) -> None:
 @compiled
 def take_curvatures(work: Workspace, memory: QuasiNewton) -> bool:
     """False unless the Hamiltonian is clearly convex in every control."""
-    hamiltonian_curvatures(work, memory.curvatures)
     for track in work.run.tracks:
         first = track.first_decision + 1
-        for i in range(first, first + len(track.controls) * track.model.controls):
-            if is_timeless(track.leg):
-                work.roles[i] = Role.HELD
-            least = _LEAST_CURVATURE * work.scale * work.weights[i] / (work.reach[i] * work.reach[i])
-            if work.roles[i] == Role.CONTROL and not memory.curvatures[i] > least:
-                return False
-    return True
+        for i in range(first, first + len(track.controls) * track.model.controls * is_timeless(track.leg)):
+            work.roles[i] = Role.HELD
+    return is_convex(work, memory.curvatures)
 
 
 @compiled
@@ -136,7 +129,7 @@ def _own_curvature(work: Workspace, memory: QuasiNewton, i: int) -> float:
         return memory.stiffness * memory.curvatures[i]
     if memory.time_curvature > 0:
         return memory.time_curvature
-    return max(abs(work.run.gradient[i]), _LEAST_CURVATURE * work.scale / work.reach[i]) / (
+    return max(abs(work.run.gradient[i]), LEAST_CURVATURE * work.scale / work.reach[i]) / (
         _FIRST_TIME_STEP * work.reach[i]
     )
 
