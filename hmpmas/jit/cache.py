@@ -1,4 +1,4 @@
-"""Machine code in a folder of the user's, which is safe to share, to damage, to lock and to delete."""
+"""Machine code in a folder of the user's, which processes may share, and which is safe to damage, lock or delete."""
 
 from __future__ import annotations
 

@@ -5,13 +5,15 @@ from __future__ import annotations
 import ctypes
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 from hmpmas.jit import cache, machine
 from hmpmas.jit.expressions import Function, signature, symbol
 from hmpmas.jit.language import borrowed, is_struct
+from hmpmas.jit.runtime import PRELUDE
 
 F = TypeVar("F", bound=Function)
 
@@ -24,7 +26,7 @@ _log = logging.getLogger("hmpmas")
 class Library:
     """`library[function]` runs one of `entries`. A struct that it returns belongs to its first argument.
 
-    With `sources`, the folders that hold all of its code, the machine code is kept in the user's cache.
+    With `sources`, the folders that define its structs, the machine code is kept in the user's cache.
     With HMPMAS_CHECK_BOUNDS set, every index is checked.
     """
 
@@ -63,10 +65,33 @@ def _text(entries: Sequence[Function], checked: bool) -> str:
     return module_text(entries, checked)
 
 
+def _held(entries: Sequence[Function]) -> Iterator[bytes]:
+    """The functions and numbers that the entries read, as this process holds them.
+
+    They may come from outside the sources, and the files may have changed since they were imported.
+    """
+    functions, seen = list(entries), set(entries)
+    for function in functions:
+        code, names = function.__code__, function.__globals__
+        values, owners, numbers = [names[name] for name in code.co_names if name in names], set(), []
+        for value in values:
+            if isinstance(value, int | float):
+                numbers.append(value)
+            elif isinstance(value, FunctionType):
+                if hasattr(value, "compiled") and value not in seen:
+                    seen.add(value)
+                    functions.append(value)
+            elif isinstance(value, ModuleType | type) and value not in owners and not is_struct(value):
+                owners.add(value)
+                values += [getattr(value, name, None) for name in code.co_names]
+        declared = symbol(function), function.__annotations__, function.__defaults__, function.__kwdefaults__
+        yield code.co_code + repr((declared, code.co_consts, code.co_names, numbers)).encode()
+
+
 def _cached(entries: Sequence[Function], sources: Sequence[Path], checked: bool) -> bytes:
     files = [path for folder in (Path(__file__).parent, *sources) for path in sorted(folder.rglob("*.py"))]
-    settings = repr((machine.processor(), checked, [*map(symbol, entries)]))
-    key = cache.key_for(b"".join([settings.encode(), *map(Path.read_bytes, files)]))
+    settings = repr((machine.processor(), checked, PRELUDE, [*map(symbol, entries)]))
+    key = cache.key_for(b"".join([settings.encode(), *_held(entries), *map(Path.read_bytes, files)]))
     if (content := cache.fetch(key)) is not None:
         return content
     _log.warning("Compiling the solver for this processor, which takes some seconds, once.")

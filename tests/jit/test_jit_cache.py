@@ -111,3 +111,17 @@ def test_the_least_used_files_are_dropped_and_only_ours(folder):
     assert cache.fetch(keys[0]) == b"code"
     cache.keep(keys[-1], b"code")
     assert {path.name for path in folder.iterdir()} == {*keys, "solver-notes"} - {keys[1]}
+
+
+def test_what_is_read_from_outside_the_sources_is_in_the_key(tmp_path_factory, tmp_path):
+    elsewhere = tmp_path_factory.mktemp("elsewhere")
+    reading = TINY.replace("@compiled", "import far\nfrom far import FACTOR, added\n\n@compiled")
+    (tmp_path / "tiny.py").write_text(reading.replace("3 * n", "added(FACTOR * n) + far.Level.TOP"))
+    far = (
+        "import enum\nfrom hmpmas.jit.language import compiled\nFACTOR = {}\n"
+        "class Level(enum.IntEnum):\n    TOP = {}\n@compiled\ndef added(n: int) -> int:\n    return n + {}\n"
+    )
+    path = os.pathsep.join([str(elsewhere), *sys.path])
+    for factor, top, more in (1, 0, 0), (2, 0, 0), (2, 5, 0), (2, 5, 100):
+        (elsewhere / "far.py").write_text(far.format(factor, top, more))
+        assert run(PYTHONPATH=path, PYTHONDONTWRITEBYTECODE="1")[0][-1] == str(14 * factor + top + more)
