@@ -8,7 +8,7 @@ import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,9 +16,16 @@ from numpy.typing import NDArray
 
 from hmpmas.model.chain_rule import ChainRule
 from hmpmas.model.kernels import Kernels, lock, run_labels
-from hmpmas.model.symbolic import all_expressions, input_parameters, input_values
+from hmpmas.model.loops.algebra import Loops
+from hmpmas.model.symbolic import (
+    SCALARS,
+    all_expressions,
+    exponent_of,
+    input_parameters,
+    input_values,
+    phase_expressions,
+)
 from hmpmas.model.system import Phase, PhaseModel, Purpose, System, Until
-from hmpmas.problem import definition
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem, has_vectors
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.problem.expression import (
@@ -37,6 +44,7 @@ from hmpmas.problem.expression import (
     fold,
     walk,
 )
+from hmpmas.problem.indexing.members import by_base_name
 from hmpmas.result.types import Array
 
 T = TypeVar("T")
@@ -46,18 +54,21 @@ _KEPT = 8
 _INSTANT = 1e-11
 # The length of the step that holds a jump in the data, in instants.
 _SLIVER = 4
-# How far inside its bounds a control stays where the slope there may be infinite, as a share of its range.
+# How far inside its bounds a control stays where a formula may be infinite there, as a share of its range.
 _HAIR = 1e-24
+# Stands for any state: a value at which no usual formula is singular.
+_ANY_STATE = 0.37
 
 
 class Model:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.parameters = input_parameters(problem)
-        self.kernels = _recall(_kernels, _structure(problem), lambda: Kernels(problem))
+        algebra = Loops() if has_vectors(problem) else SCALARS
+        self.kernels = _recall(_kernels, _structure(problem), lambda: Kernels(problem, algebra))
         self.run_labels = run_labels(problem)
         self.origin = problem.start.value
-        self.phases = [self._phase(*pair) for pair in zip(problem.phases, self.kernels.phases, strict=True)]
+        self.phases = [self._phase(*pair) for pair in enumerate(self.kernels.phases)]
         first_levels = accumulate((phase.model.controls for phase in self.phases), initial=0)
         for phase, first_level in zip(self.phases, first_levels, strict=False):
             phase.first_level = first_level
@@ -99,14 +110,17 @@ class Model:
         system.may_hide_pulses = self.kernels.has_explicit_time or self.kernels.has_wavy_conditions
         return system
 
-    def _phase(self, written: definition.Phase, model: PhaseModel) -> Phase:
+    def _phase(self, index: int, model: PhaseModel) -> Phase:
+        written = self._problem.phases[index]
         longest, until = written.duration.upper if written.duration else math.inf, written.until
         phase = Phase(longest=longest, decides=written.decides)
         phase.periods = np.array([written.periods.get(name, 0.0) for name in written.controls], dtype=float)
         lower = np.array([bounds.lower for bounds in written.controls.values()], dtype=float)
         upper = np.array([bounds.upper for bounds in written.controls.values()], dtype=float)
         phase.model = model
-        phase.lower, phase.upper = (lower, upper) if model.quadratic else _a_hair_inside(lower, upper)
+        phase.lower, phase.upper = (
+            (lower, upper) if model.quadratic else _safe_bounds(self._problem, index, lower, upper)
+        )
         conditions = list(written.path_constraints.values())
         if isinstance(until, Autonomous):
             phase.until, phase.takes_room = Until.GUARD, until.takes_room
@@ -175,8 +189,30 @@ def _recall(kept: OrderedDict[Hashable, T], key: Hashable, make: Callable[[], T]
         return kept[key]
 
 
+def _safe_bounds(problem: Problem, index: int, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """A hair inside. But a root would magnify that, so with one each bound is exact where all is finite there."""
+    phase, bounds = problem.phases[index], _a_hair_inside(lower, upper)
+    nodes = list(walk(chain(*phase_expressions(problem, index).values())))
+    steered = fold(nodes, lambda node, parts: isinstance(node, Control) or any(parts))
+    nodes = [node for node, is_steered in zip(nodes, steered, strict=True) if is_steered]
+
+    def at(controls: Array, expressions: list[Expression]) -> Array:
+        named = dict.fromkeys(phase.states, _ANY_STATE), dict(zip(phase.controls, controls, strict=True))
+        return np.hstack([np.zeros(0), *evaluate(expressions, problem.end.value, *named)])
+
+    exponents = at(bounds[0], [exponent for exponent in map(exponent_of, nodes) if exponent])
+    if not ((exponents > 0) & (exponents < 1)).any():
+        return bounds
+    for exact, safe in zip((lower, upper), bounds, strict=True):
+        for members in by_base_name(phase.controls).values():
+            trial = np.where(np.isin(list(phase.controls), members), exact, safe)
+            if (np.isfinite(at(trial, nodes)) >= np.isfinite(at(safe, nodes))).all():
+                safe[:] = trial
+    return bounds[0], np.where(lower == upper, *bounds)
+
+
 def _a_hair_inside(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """sqrt(u) and u^1.5 have infinite derivatives at 0."""
+    """log(u) and 1 / u are infinite at 0."""
     span = upper - lower
 
     def hair(bound: Array) -> Array:
@@ -221,7 +257,7 @@ def _structure(problem: Problem) -> Hashable:
         elif isinstance(node, Values | IndexedParameter):
             parts.append(_digest(node.value) if isinstance(node, Values) else f"{len(node.value)} parameters")
         else:
-            parts.append(node.name if isinstance(node, State | Control) else type(node).__name__)
+            parts.append((type(node).__name__, node.name if isinstance(node, State | Control) else ""))
     parts.append(tuple(number[root] for root in roots))
     parts += [
         (

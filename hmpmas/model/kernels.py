@@ -10,10 +10,9 @@ from typing import NamedTuple
 from hmpmas.jit.language import Struct
 from hmpmas.model.algebra import Algebra, Column
 from hmpmas.model.instructions import compile_kernels
-from hmpmas.model.loops.algebra import Loops
-from hmpmas.model.symbolic import SCALARS, SymbolicPhase, symbolic_phases
+from hmpmas.model.symbolic import SymbolicPhase, symbolic_phases
 from hmpmas.model.system import Map, PhaseModel
-from hmpmas.problem.definition import Autonomous, Problem, has_vectors
+from hmpmas.problem.definition import Autonomous, Problem
 
 # CasADi's expression graphs are not safe to build from two threads.
 lock = threading.RLock()
@@ -40,8 +39,8 @@ class _Kernel(NamedTuple):
 class Kernels:
     """The constants are the parameters, then `time.start`, then the rounding of each corner."""
 
-    def __init__(self, problem: Problem, algebra: Algebra | None = None) -> None:
-        algebra = self._algebra = algebra or (Loops() if has_vectors(problem) else SCALARS)
+    def __init__(self, problem: Problem, algebra: Algebra) -> None:
+        self._algebra = algebra
         self._corners: defaultdict[int, list[tuple[Column, Column]]] = defaultdict(list)
         self._graphs: list[_Graph] = []
         self._code: list[object] = []

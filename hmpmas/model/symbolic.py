@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from hmpmas.model.algebra import Algebra, Column
 from hmpmas.model.scalars import Scalars
 from hmpmas.problem.definition import OUT_OF_FORCE, Autonomous, Condition, Exit, Phase, Problem
-from hmpmas.problem.evaluate import CHOICE, without_overflow
+from hmpmas.problem.evaluate import CHOICE, evaluate, without_overflow
 from hmpmas.problem.expression import (
     Control,
     Element,
@@ -38,6 +38,8 @@ Larger = Callable[[int, Column, Column], Column]
 Input = Parameter | IndexedParameter
 CORNERS = frozenset({"max", "min", "abs"})
 SCALARS = Scalars()
+# How far from a base of 0 a power's slopes are taken. Those in a control stay moderate, since steps go by them.
+_NEAR_ZERO, _NEAR_ZERO_CONTROL = 1e-100, 1e-24
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +71,33 @@ def apply_operation(node: Operation, operands: Sequence[Column], algebra: Algebr
         return algebra.apply(node.operator, *operands)
     if node.operator == "^" and not (node.operands and _is_numbers(node.operands[1])):
         # The derivative in a symbolic exponent has log(base), which must not be log(0).
-        operands = [operands[0] + 1e-100 * algebra.apply("is_zero", operands[0]), operands[1]]
+        return _with_finite_slopes(algebra, operands, _NEAR_ZERO)
     return functools.reduce(functools.partial(algebra.apply, node.operator), operands)
+
+
+def exponent_of(node: Expression) -> Expression | None:
+    """Of a power or a square root."""
+    if not isinstance(node, Operation):
+        return None
+    return node.operands[1] if node.operator == "^" else Number(0.5) if node.operator == "sqrt" else None
+
+
+def _may_be_root(node: Expression) -> bool:
+    """Some derivative of a power is infinite at 0, unless its exponent is whole."""
+    if (exponent := exponent_of(node)) is None:
+        return False
+    return not _is_numbers(exponent) or bool(np.any(np.modf(evaluate([exponent])[0])[0]))
+
+
+def _with_finite_slopes(algebra: Algebra, operands: Sequence[Column], near: float) -> Column:
+    """A square root or a power. A base of 0 is moved, and what that adds is taken off: (1e-24)^0.1 is 0.004."""
+    apply, (base, *exponents) = algebra.apply, operands
+    is_zero, lift = apply("is_zero", base), algebra.constant(near)
+    if not exponents:
+        return apply("sqrt", base + is_zero * lift) - is_zero * apply("sqrt", lift)
+    (exponent,) = exponents
+    added = apply(CHOICE, -exponent, 0.0, apply("^", lift, apply("abs", exponent)))
+    return apply("^", base + is_zero * lift, exponent) - is_zero * added
 
 
 def _is_numbers(expression: Expression) -> bool:
@@ -232,6 +259,8 @@ def _symbolic_phase(
                 return parameters[node]
             case Operation() if larger is not None and node.operator in CORNERS:
                 return _corner(algebra, node.operator, operands, larger, variables)
+            case Operation() if _may_be_root(node) and algebra.depends(operands[0], u):
+                return _with_finite_slopes(algebra, operands, _NEAR_ZERO_CONTROL)
             case Operation():
                 return apply_operation(node, operands, algebra)
             case Stack():
