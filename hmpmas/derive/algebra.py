@@ -101,6 +101,19 @@ def call(word: str, *operands: Expr) -> Expr:
     return operands[0] if word in ("min", "max") and len(operands) == 1 else _FUNCTIONS[word](*operands)
 
 
+def operate(operator: str, operands: list[Expr]) -> Expr:
+    match operator:
+        case "+":
+            return sp.Add(*operands)
+        case "*":
+            return sp.Mul(*operands)
+        case "neg":
+            return -operands[0]
+        case "/":
+            return operands[0] / operands[1]
+    return power(*operands) if operator == "^" else call(operator, *operands)
+
+
 _FUNCTIONS = {
     word: type(f"Our{word}", (Function,), {"word": word, "numeric": numeric, "slope": slope})
     for word, numeric, slope in [

@@ -45,7 +45,7 @@ def _introduction(problem: Problem, letters: Letters) -> Iterator[Line]:
     best, aim = ("best", "maximised") if problem.maximises else ("cheapest", "minimised")
     cost = cost_word(problem)
     yield sentence(
-        *(f"Necessary conditions for the {best} run, by the Hybrid Minimum Principle. The Hamiltonian ",),
+        f"Necessary conditions for the {best} run, by the Hybrid Minimum Principle. The Hamiltonian ",
         *(letters.hamiltonian, f" is {aim}, and the costate ", letters.costate),
         f" is the slope of the {cost} to go in the state.",
     )
@@ -193,10 +193,13 @@ def _end_of_phase(
 
 
 def _when(way: Exit, time: Named, timing: Sequence[Expr], reading: Reading) -> Iterator[Line]:
-    if isinstance(way.trigger, Fixed):
-        yield sentence("Fixed: ", time, " is ", timing[0], ", or the phase's start if that is later.")
-        return
     shortest, longest = timing
+    if isinstance(way.trigger, Fixed):
+        wait = [shortest, " after "] if shortest != 0 else []
+        yield sentence(
+            "Fixed: ", time, " is ", timing[1], ", or ", *wait, "the phase's start if that is later."
+        )
+        return
     if isinstance(way.trigger, Autonomous):
         left, right = reading.guard(way)
         wait = [", once the visit has lasted ", shortest, ","] if shortest != 0 else []

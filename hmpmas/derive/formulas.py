@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from hmpmas.derive.algebra import Expr, Named, Role, call, named, number, power
+from hmpmas.derive.algebra import Expr, Named, Role, number, operate
 from hmpmas.derive.indexed import Body, Indices, Members, Stem, slots_of
-from hmpmas.derive.tex import tex_name
+from hmpmas.derive.scope import new_symbol
 from hmpmas.problem.decisions import depends_on
 from hmpmas.problem.expression import Number, Parameter
 from hmpmas.problem.indexing.groups import Pattern, Slot
@@ -37,19 +37,16 @@ class Formulas:
         self.variables = {name: self.new(name, Role.STATE) for name in states}
         self.variables |= {name: self.new(name, Role.CONTROL) for name in controls}
         self.parameters: dict[Any, Stem] = {}
-        # By the place of their entry in the file.
-        self.definitions: dict[tuple[str, ...], Stem] = {}
+        # By the place of their entry in the file, and what it comes to: that may differ across a switch.
+        self.definitions: dict[tuple[tuple[str, ...], Expr], Stem] = {}
+        self._as_read: dict[tuple[Scope, str], Stem] = {}
         self.series: dict[Stem, str] = {}
         self.decisions = {name: self.new(name, Role.DECISION) for name in sorted(file.ledger.decisions)}
         # By the formula that has it, and its place there.
         self.peaks: dict[tuple[str, int], Peak] = {}
 
     def new(self, name: str, role: Role, shape: Shape = ()) -> Stem:
-        text, tex = name, tex_name(name)
-        while text in self._taken or tex in self._taken:
-            text, tex = text + "'", tex + "'"
-        self._taken |= {text, tex}
-        return Stem(named(text, tex, role), self.file.indexing.shapes.get(name, shape))
+        return Stem(new_symbol(self._taken, name, role), self.file.indexing.shapes.get(name, shape))
 
     def claims(self, pieces: Pieces, ends: Sequence[tuple[str, Shape]]) -> list[Claim]:
         """The strongest first."""
@@ -61,10 +58,12 @@ class Formulas:
             return read(value, ())
         shape = self.file.indexing.shapes[name]
         wanted, found, covered = slots_of(self.members.formal(shape)), sp.S.Zero, sp.S.Zero
+        only_singles = True
         for claim in self.claims(value, [(name, shape)]):
             new, applies = self.members.match(shape, claim.pattern, wanted)
+            only_singles &= not claim.indices
             # Single members do not overlap, unless a phase replaces one.
-            applies *= 1 - covered if claim.indices or covered.has(applies) else 1
+            applies *= 1 if only_singles and not covered.has(applies) else 1 - covered
             found += applies * self.members.renamed(read(claim.piece.value, claim.indices), new)
             covered += applies
         return found + (1 - covered) * otherwise
@@ -112,7 +111,7 @@ class Formulas:
             elif step[0] == "peak":
                 stack.append(self._peak((formula.text, place), stack.pop()))
             else:
-                stack[-step[1] :] = [_operate(step[0], stack[-step[1] :])]
+                stack[-step[1] :] = [operate(step[0], stack[-step[1] :])]
         return stack[0]
 
     def _peak(self, key: tuple[str, int], inside: Expr) -> Named:
@@ -150,34 +149,22 @@ class Formulas:
         return self.parameters[key]
 
     def _definition(self, scope: Scope, name: str, key: str, role: Role) -> Stem:
+        if (scope, key) in self._as_read:
+            return self._as_read[scope, key]
         path, value, _ = scope.pending[key]
-        if path in self.definitions:
-            return self.definitions[path]
-        stem = self.new(name, role)
-        formal = self.members.formal(stem.shape)
-        if path[0] == "series":
-            kinds = [piece.value for piece in value] if isinstance(value, Pieces) else [value]
-            self.series[stem] = " or ".join(dict.fromkeys(each["between"] for each in kinds))
-        else:
+        formal, body = self.members.formal(self.file.indexing.shapes.get(name, ())), None
+        if path[0] != "series":
             is_partial = isinstance(value, Pieces) and key == name and inherited(name) in scope.pending
             rest = self._named(scope, name, slots_of(formal), name) if is_partial else sp.S.Zero
             body = self.piecewise(name, value, self.reader(scope, name if key == name else ""), rest)
-            self.members.bodies[stem] = Body(formal, body)
-        self.definitions[path] = stem
-        return stem
+        if (path, body) not in self.definitions:
+            stem = self.definitions[path, body] = self.new(name, role)
+            if body is None:
+                kinds = [piece.value for piece in value] if isinstance(value, Pieces) else [value]
+                self.series[stem] = " or ".join(dict.fromkeys(each["between"] for each in kinds))
+            else:
+                self.members.bodies[stem] = Body(formal, body)
+        return self._as_read.setdefault((scope, key), self.definitions[path, body])
 
     def symbols(self, names: Iterable[str]) -> list[Named]:
         return [self.members.general(self.variables[name]) for name in names]
-
-
-def _operate(operator: str, operands: list[Expr]) -> Expr:
-    match operator:
-        case "+":
-            return sp.Add(*operands)
-        case "*":
-            return sp.Mul(*operands)
-        case "neg":
-            return -operands[0]
-        case "/":
-            return operands[0] / operands[1]
-    return power(*operands) if operator == "^" else call(operator, *operands)

@@ -75,6 +75,7 @@ class Members:
             )
             text, tex = ", ".join(text for text, _ in written), ",".join(tex for _, tex in written)
             has_subscript = "_{" in plain.tex and plain.tex.endswith("}") and "^" not in plain.tex
+            has_subscript &= not plain.tex.startswith((r"\mathsf", r"\textit"))
             tex = f"{plain.tex[:-1]},{tex}}}" if has_subscript else f"{{{plain.tex}}}_{{{tex}}}"
             symbol = named(f"{plain.text}[{text}]", tex, plain.role) if slots else plain
             if not plain.text:
@@ -152,6 +153,11 @@ class Members:
                 factor *= self.same(group, target, _moved(slot, new))
         return new, factor
 
+    def stands(self, shape: Shape, pattern: Pattern, stronger: Iterable[Pattern]) -> Expr:
+        """1 where `pattern` names a member that exists and that none of the `stronger` names, and else 0."""
+        unclaimed = (1 - self.match(shape, other, pattern)[1] for other in stronger)
+        return sp.Mul(*map(self.exists, shape, pattern), *unclaimed)
+
     def over(self, word: str, indices: Indices, expression: Expr) -> Expr:
         """Of a sum, what does not depend on the indices stands in front."""
         if not indices or expression == 0:
@@ -168,7 +174,9 @@ class Members:
             tuple(x for x in self.indices_in(expression) if x not in indices), expression, word, indices
         )
         if body not in self._sums:
-            role = max((symbol.role for symbol in expression.free_symbols), default=Role.PARAMETER)
+            # It is constant only if all in it is.
+            roles = (symbol.role for symbol in expression.free_symbols)
+            role = max(roles, key=lambda each: (each not in _CONSTANT, each), default=Role.PARAMETER)
             self._sums[body] = Stem(named(word, word, role), tuple(map(self.group, body.formal)))
             self.bodies[self._sums[body]] = body
         return front * self.at(self._sums[body], slots_of(body.formal))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from hmpmas.derive.algebra import Expr, Named, Role, named
+from hmpmas.derive.algebra import Expr, Named, Role, named, number
 from hmpmas.derive.control_law import control_law, held_law
 from hmpmas.derive.document import Line, formula, sentence
 from hmpmas.derive.formulas import Formulas
@@ -36,7 +36,9 @@ class _Constraint(NamedTuple):
     shape: Shape
     pattern: Pattern
     indices: Indices
-    during: Any
+    during: Any = None
+    # 1 for the members that it is in force for, and else 0.
+    stands: Expr = sp.S.One
 
 
 class IndexedReading:
@@ -111,16 +113,21 @@ class IndexedReading:
                 shape = self._file.ledger.groups.shape_of(name, [(x.path, x.subscripts[0]) for x in value])
                 claims = self._formulas.claims(value, [(name, shape)])
                 found = [(x.piece.path[-1], shape, x.pattern, x.indices, x.piece.value) for x in claims]
-            for text, shape, pattern, indices, written in found if label in present else ():
+            for position, (text, shape, pattern, indices, written) in enumerate(
+                found if label in present else ()
+            ):
                 holds, during = (
                     (written["holds"], written["during"]) if isinstance(written, Mapping) else (written, None)
                 )
                 comparison = parse(holds)
-                if (
-                    isinstance(comparison, Comparison)
-                    and bool(comparison.left.over or comparison.right.over) == on_run
-                ):
-                    yield _Constraint(text, shape, pattern, indices, during), comparison
+                if isinstance(comparison, Comparison) and self._is_on_run(comparison) == on_run:
+                    stands = self._members.stands(shape, pattern, (other[2] for other in found[:position]))
+                    yield _Constraint(text, shape, pattern, indices, during, stands), comparison
+
+    def _is_on_run(self, comparison: Comparison) -> bool:
+        """One on decisions alone is final, though it does not say so."""
+        texts = (each.text for each in self._problem.run_constraints.values())
+        return bool(comparison.left.over or comparison.right.over) or comparison.text in texts
 
     def _multiplier(
         self, letter: Named, subscript: str, constraint: _Constraint, as_mass: bool = False
@@ -160,12 +167,12 @@ class IndexedReading:
         for each, comparison in self._constraints(on_run=False):
             sides = comparison.left, comparison.right
             left, right = (self._read(self._names.running, x, each.indices) for x in sides)
-            yield each, left - right if comparison.relation == "<=" else right - left
+            yield each, each.stands * (left - right if comparison.relation == "<=" else right - left)
         if self._file.has_peaks:
             self.final_cost()
         for stem, inside in self._formulas.peaks.values():
             indices = self._members.formal(stem.shape)
-            limit = _Constraint(stem.plain.text, stem.shape, slots_of(indices), indices, None)
+            limit = _Constraint(stem.plain.text, stem.shape, slots_of(indices), indices)
             yield limit, inside - self._members.general(stem)
 
     def _flows(self) -> Iterator[tuple[Indices, Expr]]:
@@ -180,10 +187,7 @@ class IndexedReading:
             entries = [(x.pattern, x.indices, x.piece.value) for x in claims] or [((), (), value)]
             for position, (pattern, indices, written) in enumerate(entries):
                 rate = self._read(self._names.running, written, indices)
-                rate *= sp.Mul(*map(members.exists, shape, pattern))
-                rate *= sp.Mul(
-                    *(1 - members.match(shape, stronger, pattern)[1] for stronger, _, _ in entries[:position])
-                )
+                rate *= members.stands(shape, pattern, (stronger for stronger, _, _ in entries[:position]))
                 gained = members.at(self._costates[target], pattern[split:]) if target else 0
                 yield (
                     indices,
@@ -202,15 +206,15 @@ class IndexedReading:
         total, scope = sp.S.Zero, self._names.integrand if kind == "integral" else self._names.final
         for position, (each, comparison) in enumerate(self._constraints(on_run=True), 1):
             left, right, relation = comparison.left, comparison.right, comparison.relation
-            inside, is_floor = (left, relation == ">=") if left.over else (right, relation == "<=")
-            if inside.over == kind:
-                term = self._multiplier(self._letters.run, str(position), each) * self._read(
-                    scope, inside, each.indices
-                )
+            inside, is_floor = (right, relation == "<=") if right.over else (left, relation == ">=")
+            if (inside.over or "final") == kind:
+                value = self._read(scope, inside, each.indices)
+                if not inside.over:
+                    value -= self._read(scope, right, each.indices)
                 if each.during:
-                    term *= self._read(
-                        scope, f"if(({each.during[0]}) <= t <= ({each.during[1]}), 1, 0)", each.indices
-                    )
+                    window = f"if(({each.during[0]}) <= t <= ({each.during[1]}), 1, 0)"
+                    value *= self._read(scope, window, each.indices)
+                term = each.stands * self._multiplier(self._letters.run, str(position), each) * value
                 total += self._members.over("sum", each.indices, -term if is_floor else term)
         return self._sign * total
 
@@ -220,13 +224,15 @@ class IndexedReading:
         )
 
     def timing(self, way: Exit) -> list[Expr]:
-        phase, is_fixed = self._problem.phases[self._index], isinstance(way.trigger, Fixed)
-        if not depends_on(self._formulas.decisions, way.trigger if is_fixed else duration_of(phase)):
-            return timing_in_numbers(phase, way)
-        written = (
-            [written_exit(self._problem, self._index, way)] if is_fixed else self._names.section["duration"]
-        )
-        return [self._read(self._names.constants, each) for each in written]
+        phase, constants = self._problem.phases[self._index], self._names.constants
+        timing = timing_in_numbers(phase, way)
+        if depends_on(self._formulas.decisions, duration_of(phase)):
+            timing = [self._read(constants, each) for each in self._names.section["duration"]]
+        if isinstance(way.trigger, Fixed):
+            timing[1] = number(way.trigger.time.value)
+            if depends_on(self._formulas.decisions, way.trigger):
+                timing[1] = self._read(constants, written_exit(self._problem, self._index, way))
+        return timing
 
     def guard(self, way: Exit) -> tuple[Expr, Expr]:
         comparison = parse(written_exit(self._problem, self._index, way))

@@ -90,7 +90,7 @@ def _rates(problem: Problem, phase: Phase) -> list[list[str]]:
 
 
 def _as_written(value: object) -> str:
-    return str(value).replace(" * ", "·").replace("*", "·")
+    return str(value).replace("**", "^").replace(" * ", "·").replace("*", "·")
 
 
 def flows(problem: Problem, phase: Phase) -> Iterator[str]:

@@ -51,7 +51,7 @@ class Reading(Protocol):
         """The decisions, and the peaks in what has been read."""
 
     def timing(self, way: Exit) -> list[Expr]:
-        """The time of a fixed exit. For any other, the shortest and longest duration."""
+        """The shortest duration. Then the time of a fixed exit, or for any other the longest duration."""
 
     def guard(self, way: Exit) -> tuple[Expr, Expr]: ...
 
@@ -162,10 +162,9 @@ class PlainReading:
 
 
 def timing_in_numbers(phase: Phase, way: Exit) -> list[Expr]:
-    if isinstance(way.trigger, Fixed):
-        return [number(way.trigger.time.value)]
     duration = duration_of(phase)
-    return [number(duration.lower), number(duration.upper)] if duration else [sp.S.Zero, sp.oo]
+    shortest, longest = (number(duration.lower), number(duration.upper)) if duration else (sp.S.Zero, sp.oo)
+    return [shortest, number(way.trigger.time.value) if isinstance(way.trigger, Fixed) else longest]
 
 
 def mass_of(multiplier: Named) -> Named:

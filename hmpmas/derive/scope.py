@@ -6,13 +6,14 @@ definitions nest.
 
 from __future__ import annotations
 
+import functools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
 
-from hmpmas.derive.algebra import Expr, Named, Role, call, named, number, power, size
+from hmpmas.derive.algebra import Expr, Named, Role, named, number, operate, size
 from hmpmas.derive.tex import tex_name, tex_symbol
 from hmpmas.problem.definition import Problem, expressions_in, has_vectors
 from hmpmas.problem.evaluate import CHOICE
@@ -91,11 +92,23 @@ def partial(of: Named, by: Named) -> Named:
     return named(f"∂{of.text}/∂{by.text}", rf"\frac{{\partial {of.tex}}}{{\partial {by.tex}}}")
 
 
+def new_symbol(taken: set[str], name: str, role: Role) -> Named:
+    """Two things of one name, from either side of a switch, differ by a prime. It adds to `taken`."""
+    text, tex = name, tex_name(name)
+    if tex in taken and text not in taken:
+        # Such as x1 beside x_1, which would look alike.
+        tex = rf"\mathsf{{{tex}}}"
+    while text in taken or tex in taken:
+        text, tex = text + "'", tex + "'"
+    taken |= {text, tex}
+    return named(text, tex, role)
+
+
 class Scope:
-    """The symbols of one section. Two things of one name, from either side of a switch, differ by a prime."""
+    """The symbols of one section."""
 
     def __init__(self, states: Iterable[str], controls: Iterable[str] = ()) -> None:
-        self._taken: set[str] = set()
+        self._new = functools.partial(new_symbol, set())
         self.time = self._new("t", Role.TIME)
         self.states = {name: self._new(name, Role.STATE) for name in states}
         self.controls = {name: self._new(name, Role.CONTROL) for name in controls}
@@ -129,16 +142,6 @@ class Scope:
                 spread(body, slope)
         return defaultdict(lambda: sp.S.Zero, {symbol: sp.Add(*parts) for symbol, parts in terms.items()})
 
-    def _new(self, name: str, role: Role) -> Named:
-        text, tex = name, tex_name(name)
-        if tex in self._taken and text not in self._taken:
-            # Such as x1 beside x_1, which would look alike.
-            tex = rf"\mathsf{{{tex}}}"
-        while text in self._taken or tex in self._taken:
-            text, tex = text + "'", tex + "'"
-        self._taken |= {text, tex}
-        return named(text, tex, role)
-
     def _translate(self, node: Expression, operands: list[Expr]) -> Expr:
         match node:
             case Number():
@@ -171,16 +174,10 @@ class Scope:
         return self._by_body[name, body]
 
     def _operate(self, operator: str, operands: list[Expr]) -> Expr:
-        if operator == "+":
-            return sp.Add(*operands)
-        if operator == "neg":
-            return -operands[0]
+        if operator in ("+", "neg"):
+            return operate(operator, operands)
         operands = [self._define(None, part) if size(part) > _LARGEST_PART else part for part in operands]
         while len(operands) > _MOST_FACTORS:
             head = self._define(None, self._operate(operator, operands[:_MOST_FACTORS]))
             operands = [*operands[_MOST_FACTORS:], head]
-        if operator == "*":
-            return sp.Mul(*operands)
-        if operator == "/":
-            return operands[0] / operands[1]
-        return power(*operands) if operator == "^" else call(operator, *operands)
+        return operate(operator, operands)
