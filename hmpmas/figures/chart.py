@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from hmpmas.figures import canvas, curves
 from hmpmas.figures.canvas import DASHES, FAINT, GREY, INK, Panel, extent
 from hmpmas.figures.curves import Family, Pieces
+from hmpmas.figures.labels import told_apart
 from hmpmas.figures.phases import shade_visits
 from hmpmas.result.types import Result
 from hmpmas.result.words import cost_word
@@ -44,9 +45,12 @@ class Chart:
 
     def panel(self, result: Result) -> Panel:
         near, far = self._split_levels()
-        entries: list[tuple[Artist, str]] = [
-            (family.handle(), family.label(self.spell)) for family in self.members if self.spell
-        ]
+        entries: list[tuple[Artist, str]] = []
+        if self.spell:
+            names = [name for family in self.members for name in (family.names[0], family.names[-1])]
+            names = list(dict.fromkeys(names))
+            spelled = dict(zip(names, told_apart(names, self.spell), strict=True))
+            entries += [(family.handle(), family.label(spelled.__getitem__)) for family in self.members]
         styles: dict[str, dict[str, Any]] = {
             label: {
                 "color": GREY,

@@ -16,7 +16,7 @@ from hmpmas.figures.canvas import ALARM, DASHES, GREY, INK, PALETTE, SMALL, WIDT
 from hmpmas.figures.chart import STAR, star_total
 from hmpmas.figures.choices import checked, checked_series
 from hmpmas.figures.curves import Pieces
-from hmpmas.figures.labels import axis_symbol, costate_symbol, inches, words
+from hmpmas.figures.labels import axis_symbol, costate_symbol, inches, told_apart, words
 from hmpmas.figures.result import MAIN_PANELS, share_time
 from hmpmas.figures.thresholds import thresholds
 from hmpmas.problem.indexing.members import base_name
@@ -54,7 +54,7 @@ def comparison_figure(
     if not charts:
         raise InputError(f"these results have nothing to draw for: {', '.join(asked)}; choose other panels")
 
-    labels = [words(label, 28) for label in results]
+    labels = told_apart(list(results), lambda label: words(label, 28))
     height = max(0.65, min(2.4, 6.0 / len(charts)))
     rows = [Panel(height, functools.partial(_draw_chart, runs, chart)) for chart in charts]
     has_phases = any(len(run.problem.phases) > 1 for run in runs)

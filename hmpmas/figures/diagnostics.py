@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from hmpmas.figures import canvas
 from hmpmas.figures.canvas import GREY, INK, PALETTE, SMALL, Panel, drawable
-from hmpmas.figures.labels import key_symbol, time_label
+from hmpmas.figures.labels import key_symbol, time_label, told_apart
 from hmpmas.problem.definition import Controlled
 from hmpmas.result.metrics import elasticities
 from hmpmas.result.types import Array, Result
@@ -81,7 +81,7 @@ def sensitivity_panels(result: Result) -> list[Panel]:
         values = drawable([value for _, value in ranked])
         bars = axes.barh(range(len(ranked)), values, 0.7, color=[PALETTE[int(value > 0)] for value in values])
         axes.bar_label(bars, [f"{value:+.3g}".replace("-", "−") for value in values], padding=3, size=SMALL)
-        axes.set_yticks(range(len(ranked)), [key_symbol(key) for key, _ in ranked], size=8)
+        axes.set_yticks(range(len(ranked)), told_apart([key for key, _ in ranked], key_symbol), size=8)
         axes.set_ylim(len(ranked) - 0.4, -0.6)
         axes.use_sticky_edges = False
         axes.margins(x=0.14)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from hmpmas.figures import canvas
 from hmpmas.figures.canvas import Panel
 from hmpmas.figures.curves import Pieces
-from hmpmas.figures.labels import words
+from hmpmas.figures.labels import told_apart, words
 from hmpmas.result.types import Array, Result
 
 # About a column for each pixel of a PNG.
@@ -58,7 +58,9 @@ class HeatMap:
                 extent=(start, end, len(labels) - 0.5, -0.5),
             )
             axes.set_yticks(
-                range(0, len(labels), every), [words(label, 18) for label in labels[::every]], size=6
+                range(0, len(labels), every),
+                told_apart(labels[::every], lambda text: words(text, 18)),
+                size=6,
             )
             axes.set_ylabel(self.label)
             for time in set(result.switching_times):

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import re
 import textwrap
-from collections.abc import Container
+from collections.abc import Callable, Container, Sequence
 
 from matplotlib import font_manager, rcParams
 from matplotlib.cbook import is_math_text
@@ -41,6 +43,24 @@ def words(text: str, longest: int = 32, wrap: int | None = None) -> str:
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
+def told_apart(texts: Sequence[str], spell: Callable[[str], str]) -> list[str]:
+    """Where cutting them short would make two alike, the words that all share are cut instead."""
+    labels = [spell(text) for text in texts]
+    if len(set(labels)) < len(set(texts)):
+        parts = [re.findall(r"(?s)[^\W_]+(?:\.\d+)?|.", text) for text in texts]
+        head = _shared_start(parts)
+        tail = _shared_start([each[head:][::-1] for each in parts])
+        middles = ("".join(each[head : len(each) - tail]) for each in parts)
+        labels = [spell("…" * bool(head) + middle + "…" * bool(tail)) for middle in middles]
+    if len(set(labels)) < len(set(texts)):
+        labels = [f"{spell(text)} ({place})" for place, text in enumerate(texts, 1)]
+    return labels
+
+
+def _shared_start(rows: Sequence[Sequence[str]]) -> int:
+    return sum(1 for _ in itertools.takewhile(lambda column: len(set(column)) == 1, zip(*rows, strict=False)))
+
+
 def symbol(name: str) -> str:
     """A name such as `beta_s` with its Greek letter and subscript; any other as it is."""
     tex = tex_symbol(name) if len(name) <= 20 else None
@@ -51,7 +71,11 @@ def axis_symbol(name: str) -> str:
     """For the side of a low panel: a long name goes on several lines, broken at its underscores."""
     if len(name) <= 11 or is_math_text(symbol(name)):
         return symbol(name)
-    return "\n".join(textwrap.wrap(words(name, 30).replace("_", "-"), 11)).replace("-", "_")
+    # A line must not part a dollar from its escape.
+    text = words(name, 30).replace(r"\$", "$")
+    lengths = map(len, textwrap.wrap(text.replace("_", "-"), 11, drop_whitespace=False))
+    lines = (text[first:stop] for first, stop in itertools.pairwise([0, *itertools.accumulate(lengths)]))
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def costate_symbol(name: str) -> str:

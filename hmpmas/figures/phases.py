@@ -36,14 +36,14 @@ def phase_colours(problem: Problem) -> list[Any]:
         return named
     return [
         _SHADES[0],
-        *colormaps["YlOrRd"](np.linspace(0.85, 0.3, len(named) - 1)[::-1] if len(named) > 2 else [0.5]),
+        *colormaps["YlOrRd"](np.linspace(0.3, 0.85, len(named) - 1) if len(named) > 2 else [0.5]),
     ]
 
 
 def shade_visits(axes: Axes, result: Result) -> None:
-    colours = phase_colours(result.problem)
-    for index, run in zip(phase_indices(result), result.phases.values(), strict=True):
-        if result.problem.has_exits:
+    if result.problem.has_exits:
+        colours = phase_colours(result.problem)
+        for index, run in zip(phase_indices(result), result.phases.values(), strict=True):
             axes.axvspan(run.start, run.end, color=colours[index], alpha=_TINT, linewidth=0, zorder=0.5)
 
 

@@ -22,7 +22,7 @@ from hmpmas.figures.diagnostics import convergence_panels, sensitivity_panels
 from hmpmas.figures.heat_map import HeatMap
 from hmpmas.figures.labels import axis_symbol, costate_symbol, symbol, time_label, words
 from hmpmas.figures.phases import PhaseStrip
-from hmpmas.figures.thresholds import thresholds
+from hmpmas.figures.thresholds import levels_of, thresholds
 from hmpmas.problem.definition import control_names, state_names
 from hmpmas.problem.indexing.members import base_name, by_base_name, split_member, unquoted
 from hmpmas.result.metrics import not_reached, with_totals
@@ -174,7 +174,7 @@ def _states(result: Result, series: Sequence[str], all_in_detail: bool = True) -
     groups = curves.by_size(_state_families(result, pieces, series), pieces, ratios=(5, 15, 15))
     for index, members in enumerate(groups):
         names = {name for family in members for name in family.names}
-        levels = {item.label: item.right for item in watched if item.subject in names}
+        levels = levels_of(item for item in watched if item.subject in names)
         is_smaller = any(len(earlier) > 1 for earlier in groups[:index])
         label = axis_symbol(*names) if len(names) == 1 else "smaller\nstates" if is_smaller else "states"
         yield Chart(label, 1.1 if index < 2 else 0.8, members, pieces, symbol, levels)
@@ -186,9 +186,8 @@ def _states(result: Result, series: Sequence[str], all_in_detail: bool = True) -
     for subject in subjects[:_MOST_THRESHOLDS]:
         items = [item for item in watched if item.subject == subject and not item.is_series]
         left = list({t[0]: (t, values) for item in items for t, values in item.left}.values())
-        levels = {item.label: item.right for item in items}
         left.sort(key=lambda piece: piece[0][0])
-        yield Chart("threshold", 0.7, [_inked(subject)], {subject: left}, symbol, levels)
+        yield Chart("threshold", 0.7, [_inked(subject)], {subject: left}, symbol, levels_of(items))
 
 
 def _costates(result: Result, series: Sequence[str]) -> Iterator[Chart | HeatMap]:
@@ -244,9 +243,7 @@ def _controls(result: Result, series: Sequence[str]) -> Iterator[Chart | HeatMap
 
     def levels(among: Sequence[str]) -> dict[str, Pieces]:
         bounds = _bounds(result, among)
-        return ({"bounds": bounds} if bounds else {}) | {
-            w.label: w.right for w in watched if w.subject in among
-        }
+        return ({"bounds": bounds} if bounds else {}) | levels_of(w for w in watched if w.subject in among)
 
     for name, own in by_base_name(members).items():
         if name in shapes and own[0] in pieces and (name in series or is_open):

@@ -15,7 +15,7 @@ from hmpmas.batch.table import PENDING, succeeded
 from hmpmas.figures import canvas
 from hmpmas.figures.canvas import GREY, PALETTE, drawable
 from hmpmas.figures.choices import checked
-from hmpmas.figures.labels import key_symbol, time_label, words
+from hmpmas.figures.labels import key_symbol, time_label, told_apart, words
 from hmpmas.result.text import number
 from hmpmas.result.types import Array
 from hmpmas.result.words import cost_word
@@ -78,7 +78,9 @@ class Key:
     def set_up(self, axis: Axis, most: int) -> None:
         if self.is_words:
             shown = slice(None, None, -(-len(self.levels) // (most + 2)))
-            axis.set_ticks(self.centres[shown], [words(str(level), 12) for level in self.levels[shown]])
+            axis.set_ticks(
+                self.centres[shown], told_apart([*map(str, self.levels[shown])], lambda text: words(text, 12))
+            )
         elif self.logarithmic:
             axis.axes.set(**{"xscale" if axis is axis.axes.xaxis else "yscale": "log"})
             decades = np.log10(self.centres[-1] / self.centres[0])

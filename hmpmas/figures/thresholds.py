@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hmpmas.figures.canvas import drawable
 from hmpmas.figures.curves import Pieces
@@ -48,26 +50,47 @@ def thresholds(result: Result) -> list[Threshold]:
                 run.controls,
             )
             lefts, rights = np.split(drawable(sides), 2)
-            in_force = along([condition.during or Number(1.0)], run.t, run.states, run.controls)[0] >= 0
+            in_force = (
+                along([x.during or Number(1.0) for x in conditions], run.t, run.states, run.controls) >= 0
+            )
             subject = side.name if isinstance(side, State | Control | Definition) else _left_text(condition)
             if len(conditions) > 1:
-                subject, lefts, rights = _nearest(condition, lefts, rights)
-            label = _label(condition, rights[0, 0] if rights.min() == rights.max() else None)
+                subject, lefts, rights = _nearest(condition, lefts, rights, in_force)
             is_series = isinstance(side, State | Control) and len(conditions) == 1
+            level = rights[0, 0] if rights.min() == rights.max() else None
+            label = _label(condition, level, subject if is_series else "")
             threshold = found.setdefault((subject, label), Threshold(subject, is_series, label))
             threshold.left.append((run.t, lefts[0]))
-            threshold.right.append((run.t, np.where(in_force, rights[0], np.nan)))
+            threshold.right.append((run.t, np.where(in_force.any(axis=0), rights[0], np.nan)))
     return list(found.values())
 
 
-def _nearest(condition: Condition, lefts: Array, rights: Array) -> tuple[str, Array, Array]:
-    """One curve for a constraint on each member: that of the member which is nearest to its bound."""
-    word, extreme = ("max", np.max) if condition.relation == "<=" else ("min", np.min)
+def levels_of(items: Iterable[Threshold]) -> dict[str, Pieces]:
+    """By label. Two subjects may share one, each at its own times."""
+    levels: dict[str, Pieces] = {}
+    for item in items:
+        new = [
+            x
+            for x in item.right
+            if not any(np.array_equal(x, y, equal_nan=True) for y in levels.get(item.label, ()))
+        ]
+        levels.setdefault(item.label, []).extend(new)
+    return levels
+
+
+def _nearest(
+    condition: Condition, lefts: Array, rights: Array, in_force: NDArray[np.bool_]
+) -> tuple[str, Array, Array]:
+    """One curve for a constraint on each member: that of the one nearest to its bound, among any in force."""
+    word, extreme, farthest = (
+        ("max", np.max, -np.inf) if condition.relation == "<=" else ("min", np.min, np.inf)
+    )
     subject, level = _left_text(condition), rights[:1]
     if (rights != level).any() and (rights > 0).all():
         subject, lefts, level = f"{subject} / bound", lefts / rights, np.ones_like(level)
     elif (rights != level).any():
         subject, lefts, level = f"{subject} - bound", lefts - rights, np.zeros_like(level)
+    lefts = np.where(in_force | ~in_force.any(axis=0), lefts, farthest)
     return f"{word}({subject})", extreme(lefts, axis=0, keepdims=True), level
 
 
@@ -78,12 +101,12 @@ def _left_text(condition: Condition) -> str:
     return max(sides, key=lambda side: len(names.intersection(re.findall(r"\w+", side)))).strip()
 
 
-def _label(condition: Condition, level: float | None) -> str:
-    left, right = condition.left, condition.right
+def _label(condition: Condition, level: float | None, name: str) -> str:
+    right = condition.right
     if level is None:
         return words(condition.text, 24)
     value = f"{level:,.0f}" if 1e4 <= abs(level) < 1e9 else f"{level:.4g}"
     if isinstance(right, Parameter):
         return f"{symbol(right.name)} = {value}"
-    subject = f"{symbol(left.name)} " if isinstance(left, State | Control) else ""
+    subject = f"{symbol(name)} " if name else ""
     return f"{subject}{'≥' if condition.relation == '>=' else '≤'} {value}"
