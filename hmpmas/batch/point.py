@@ -11,9 +11,9 @@ from hmpmas.batch.packing import pack
 from hmpmas.batch.table import ERROR, INVALID, Row, failed_row, result_row
 from hmpmas.errors import InputError
 from hmpmas.problem.definition import Problem
-from hmpmas.problem.loader import load_text, problem_text
+from hmpmas.problem.loader import load_text, problem_text, with_overrides
 from hmpmas.problem.mistakes import Origin
-from hmpmas.problem.revaluing import Revaluer
+from hmpmas.problem.revaluing import with_templates
 from hmpmas.problem.tables.files import Files
 from hmpmas.result.types import Result
 from hmpmas.simulation.policy import Policy
@@ -49,7 +49,7 @@ class Batch(NamedTuple):
 
 
 # In a worker: the job that it was last prepared for, which so need not travel with each point.
-_prepared: dict[Job, Revaluer] = {}
+_prepared: dict[Job, Problem] = {}
 
 
 def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
@@ -62,11 +62,11 @@ def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
             load_text(job.problem_text, "problem", files=Files(None, dict(job.tables))), origin=Origin()
         )
         _prepared.clear()
-        _prepared[job] = Revaluer(base)
+        _prepared[job] = with_templates(base)
     if job.policy:
         return True
     try:
-        problem = _prepared[job]({**job.members, **overrides})
+        problem = with_overrides(_prepared[job], {**job.members, **overrides})
     except InputError:
         return False
     if problem.settings.method != "hmp":
@@ -77,9 +77,9 @@ def prepare(job: Job, overrides: Mapping[str, Any]) -> bool:
 
 def solve_point(overrides: Mapping[str, Any]) -> Outcome:
     """With no warm start, so that the answer is the single solve's whatever was solved before."""
-    ((job, problem_with),) = _prepared.items()
+    ((job, base),) = _prepared.items()
     try:
-        result = _result(job, problem_with({**job.members, **overrides}))
+        result = _result(job, with_overrides(base, {**job.members, **overrides}))
         packed = pack(result, problem_text(result.problem)) if job.trajectories else b""
         return Outcome(result_row(result, overrides), packed)
     except InputError as error:

@@ -14,7 +14,7 @@ from hmpmas.problem.breaks import breaks_in
 from hmpmas.problem.conditions import Constraints
 from hmpmas.problem.dates import with_dates_as_times
 from hmpmas.problem.decisions import check_uses, chosen_names, decision_bounds, with_starts
-from hmpmas.problem.definition import Controlled, Fixed, Phase, Problem, expressions_in, keyed_values
+from hmpmas.problem.definition import Break, Controlled, Fixed, Phase, Problem, expressions_in, keyed_values
 from hmpmas.problem.doubts import check_leftovers, warn_of_doubts
 from hmpmas.problem.expression import Element, IndexedParameter, Parameter, walk
 from hmpmas.problem.indexing.groups import Groups
@@ -26,6 +26,7 @@ from hmpmas.problem.outputs import definitions_by_phase
 from hmpmas.problem.peaks import check_peaks
 from hmpmas.problem.phases import PhaseBuilder, keyed_constant
 from hmpmas.problem.scope import Entry
+from hmpmas.problem.settings import Settings
 from hmpmas.problem.solver_section import SETTING_NAMES, read_settings
 from hmpmas.problem.soundness import check_finite_start, check_open_controls
 from hmpmas.problem.syntax import plain_signs
@@ -35,7 +36,7 @@ from hmpmas.problem.tables.files import Files
 _POLICY_LABEL = re.compile(r"peak \d+(\[.*)?|exit to .*|(shortest|longest) duration|room for later durations")
 
 
-def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> Problem:
+def assembled_problem(document: Mapping[str, Any], report: Report, files: Files) -> tuple[Problem, FileNames]:
     """Raises `InputError` with every mistake, those already in `report` included."""
     file, start, end = file_names(document, report, files)
     initial = _initial(file)
@@ -43,7 +44,7 @@ def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> 
     phases = tuple(PhaseBuilder(names, index).build(constraints) for index, names in enumerate(file.phases))
     decisions = decision_bounds(file)
     _check_keys(file)
-    settings = read_settings(file.document.get("solver") or {}, chosen_switches(phases), report)
+    settings = read_settings(file.document.get("solver") or {}, _chosen_switches(phases), report)
     check_leftovers(file)
     check_finite_start(file.phases[0], phases[0], start.value, initial)
     for names, phase in zip(file.phases, phases, strict=True):
@@ -53,13 +54,12 @@ def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> 
     report.raise_mistakes()
     parameters, periods = _parameters(file), {period for phase in phases for period in phase.periods.values()}
     breaks, moving = breaks_in(file.ledger, expressions_in(phases), periods)
-    # The cost has a kink in a fixed time that is on a break.
-    fixed = [phase.until.time for phase in phases if isinstance(phase.until, Fixed)]
-    on_breaks = [
-        time for time in fixed if any(each.is_jump and math.isclose(each.time, time.value) for each in breaks)
-    ]
-    moving |= {node.key for node in walk(on_breaks, into_parameters=True) if isinstance(node, Parameter)}
+    on_jumps = walk(times_on_jumps(phases, breaks), into_parameters=True)
+    moving |= {node.key for node in on_jumps if isinstance(node, Parameter)}
     moving |= {"time.start"} if file.ledger.dating or periods else set()
+    # Breaks are cut to the horizon, and dates count from its start.
+    file.ledger.shaping += [start, end, *file.ledger.timing] if file.ledger.breaks or periods else []
+    file.ledger.shaping += [start] if file.ledger.dating else []
     problem = Problem(
         name=document["name"],
         start=start,
@@ -87,7 +87,7 @@ def build_problem(document: Mapping[str, Any], report: Report, files: Files) -> 
     check_uses(file, problem, moving)
     report.raise_mistakes()
     warn_of_doubts(file, problem)
-    return dataclasses.replace(problem, warnings=report.warnings)
+    return dataclasses.replace(problem, warnings=report.warnings), file
 
 
 def file_names(
@@ -103,7 +103,20 @@ def file_names(
     return file, start, end
 
 
-def chosen_switches(phases: Sequence[Phase]) -> list[str]:
+def times_on_jumps(phases: Sequence[Phase], breaks: Sequence[Break]) -> list[Parameter]:
+    """The fixed times at which the data jump. The cost has a kink in them."""
+    fixed = [phase.until.time for phase in phases if isinstance(phase.until, Fixed)]
+    return [
+        time for time in fixed if any(each.is_jump and math.isclose(each.time, time.value) for each in breaks)
+    ]
+
+
+def settings_of(document: Mapping[str, Any], phases: Sequence[Phase], report: Report) -> Settings:
+    dated, _ = with_dates_as_times({"time": document["time"], "solver": document.get("solver") or {}}, report)
+    return read_settings(dated["solver"], _chosen_switches(phases), report)
+
+
+def _chosen_switches(phases: Sequence[Phase]) -> list[str]:
     return [f"t_s{k}" for k, phase in enumerate(phases, start=1) if isinstance(phase.until, Controlled)]
 
 

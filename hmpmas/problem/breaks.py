@@ -51,6 +51,7 @@ def test_of(
         if relation in ("<=", ">=", "=="):
             return room
         return combine(CHOICE, [combine("neg", [room]), Tensor(Number(-1.0)), Tensor(Number(1.0))])
+    ledger.shaping.append(room.node)
     start, end = ledger.horizon
     values = np.atleast_2d(evaluate([room.node], start + _SAMPLES * (end - start))[0])
     with np.errstate(all="ignore"):

@@ -54,6 +54,7 @@ def _window(scope: Scope, reach: Reach, outside: int) -> Formula | None:
         return None
     written = reach.entry.value["during"]
     sides = [reach.resolve(scope, value) for value in written]
+    scope.ledger.shaping += [node for side in sides for node in side]
     firsts, lasts = (np.array([scope.ledger.constant(node) for node in side], dtype=float) for side in sides)
     if np.isnan([firsts, lasts]).any():
         return None

@@ -187,6 +187,8 @@ class Problem:
     has_exits: bool = False
     # For each phase, the definitions and series that results report. One with members is a vector.
     definitions: tuple[Mapping[str, Expression], ...] = field(default=(), repr=False)
+    # In a sweep, what applies overrides in place of the loader.
+    revaluer: Callable[[Problem, Mapping[str, Any]], Problem] | None = field(default=None, repr=False)
 
     @property
     def groups(self) -> Mapping[str, tuple[str, ...]]:

@@ -78,7 +78,8 @@ def value_of(node: Expression, operands: Sequence[Any]) -> Any:
     """One node, from its children's values at one point."""
     with np.errstate(all="ignore"):
         if isinstance(node, Operation):
-            return np.asarray(_apply(_FUNCTIONS[node.operator], operands))
+            # Scalars go as in `calculate`, since NumPy may round a power of arrays otherwise.
+            return np.asarray(_apply(_FUNCTIONS[node.operator], [np.asarray(x)[()] for x in operands]))
         return np.asarray(rearranged(node, operands, 0)) if isinstance(node, OfVectors) else operands[0]
 
 

@@ -51,6 +51,11 @@ class Ledger:
         # Those of each node that has any, and the expressions for the times of series.
         self.breaks: dict[Expression, list[Break]] = {}
         self.timing: list[Expression] = []
+        # What has set the problem's shape, or passed a check, by a value that is then copied out of its expression.
+        # Whatever reads a value in such a way must note it here, or a sweep would keep that of its first point.
+        self.shaping: list[Expression] = []
+        # The expression that each parameter's `Values` were worked out from.
+        self.folded: dict[Expression, Expression] = {}
         # The names of the constants that the solver chooses.
         self.decisions = decisions
         self._arrays: dict[Expression, Any] = dict.fromkeys([ABSENT])
@@ -66,6 +71,10 @@ class Ledger:
         if type(node) is Number or type(node) is Parameter:
             return None if node is ABSENT else node.value
         return self.constants.get(node)
+
+    def evaluated(self) -> list[Expression]:
+        """All whose value has been asked for, used or not."""
+        return [*self.constants, *self._arrays, *self.used]
 
     def array(self, root: Expression) -> Any:
         """The value of a constant, whether a vector or a scalar. None for anything else."""

@@ -13,13 +13,11 @@ from typing import Any
 
 from hmpmas.errors import InputError
 from hmpmas.problem import limits
-from hmpmas.problem.assembly import build_problem, chosen_switches
-from hmpmas.problem.dates import with_dates_as_times
+from hmpmas.problem.assembly import assembled_problem, settings_of
 from hmpmas.problem.definition import Problem
 from hmpmas.problem.mistakes import Origin, Report
 from hmpmas.problem.overrides import apply_overrides, targets
 from hmpmas.problem.schema import checked_document, checked_settings
-from hmpmas.problem.solver_section import read_settings
 from hmpmas.problem.tables.files import Files
 from hmpmas.problem.text import read_text
 from hmpmas.problem.yaml_reader import read_yaml
@@ -77,15 +75,15 @@ def _build(
     if not isinstance(overrides, Mapping):
         found = f"overrides in a {type(overrides).__name__}"
         report.stop(0, found, "a mapping", 'write them as {"beta": 0.3}')
-    return build_problem(apply_overrides(document, overrides, report), report, files)
+    return assembled_problem(apply_overrides(document, overrides, report), report, files)[0]
 
 
 def with_overrides(problem: Problem, overrides: Mapping[str, Any]) -> Problem:
-    return (
-        _build(problem.document, overrides, Report(problem.origin), problem.files.again())
-        if overrides
-        else problem
-    )
+    if not overrides:
+        return problem
+    if problem.revaluer:
+        return problem.revaluer(problem, overrides)
+    return _build(problem.document, overrides, Report(problem.origin), problem.files.again())
 
 
 def with_settings(problem: Problem, settings: Mapping[str, Any]) -> Problem:
@@ -94,12 +92,12 @@ def with_settings(problem: Problem, settings: Mapping[str, Any]) -> Problem:
         return problem
     report = Report(Origin())
     section = {**problem.document.get("solver", {}), **checked_settings(settings, report)}
-    dated, _ = with_dates_as_times({"time": problem.document["time"], "solver": section}, report)
-    changed = read_settings(dated["solver"], chosen_switches(problem.phases), report)
+    document = {**problem.document, "solver": section}
+    changed = settings_of(document, problem.phases, report)
     report.raise_mistakes()
     if changed == problem.settings:
         return problem
-    return dataclasses.replace(problem, settings=changed, document={**problem.document, "solver": section})
+    return dataclasses.replace(problem, settings=changed, document=document)
 
 
 def problem_text(problem: Problem) -> str:

@@ -59,6 +59,7 @@ class FileNames:
         if not path and (value not in self.constants.pending or value in self.ledger.groups.mentions):
             return None
         node = self.constants.resolve(path or ("parameters", value), value)
+        self.ledger.shaping.append(node)
         self.whole_numbers |= {x.key for x in walk([node], into_parameters=True) if isinstance(x, Parameter)}
         return None if node is BROKEN else self.ledger.constant(node)
 

@@ -12,7 +12,7 @@ from hmpmas.problem.mistakes import KeyPath, Mistake, Report, listing, quote, se
 from hmpmas.problem.phases import is_optimal
 from hmpmas.problem.schema import checked_series, checked_values, expression_value, plain_value
 from hmpmas.problem.solver_section import SETTING_NAMES
-from hmpmas.problem.syntax import names_in, plain_signs
+from hmpmas.problem.syntax import Varied, names_in, plain_signs
 from hmpmas.problem.tables.source import is_table
 
 _PARTS_OF_A_TABLE = ("file", "sheet")
@@ -151,9 +151,12 @@ def _fix(key: str, document: Mapping[str, Any], table: Mapping[str, object]) -> 
 
 
 def apply_overrides(
-    document: Mapping[str, Any], overrides: Mapping[str, Any], report: Report
+    document: Mapping[str, Any], overrides: Mapping[str, Any], report: Report, marks: bool = False
 ) -> dict[str, Any]:
-    """A document with the overrides in it. What they do not touch is shared with `document`."""
+    """A document with the overrides in it. What they do not touch is shared with `document`.
+
+    If it `marks` them, each float is a `Varied` of its own.
+    """
     result = dict(document)
     if not overrides:
         return result
@@ -170,6 +173,7 @@ def apply_overrides(
             except Mistake as mistake:
                 report.add(path, *mistake.args)
                 continue
+            value = Varied(value) if marks and type(value) is float else value
             section = _own_section(result, path)
             # A member's entry goes last, where it wins over one that spells the same member in another way.
             displaced.update(names_in(section.get(path[-1]) if key in table else section.pop(path[-1], None)))

@@ -47,21 +47,25 @@ def check_peaks(file: FileNames, phases: Sequence[Phase], initial: Mapping[str, 
         if not file.report.has_mistakes:
             expected = "it only in `terminal_cost`, alike for every phase, and not inside another"
             file.report.add(("terminal_cost",), "a misplaced peak()", expected)
-    elif any(_pays_to_raise(file, phases[0], peak, initial) for peak in own[0]):
+    elif pays_to_raise_a_peak(
+        phases[0], file.ledger.horizon[0], initial, file.document.get("objective") == "maximise"
+    ):
         fix = "for the lowest value of x, write -peak(-x); a high peak cannot be sought"
         file.report.add(("terminal_cost",), "a peak() that it pays to raise", "one that is to be low", fix)
 
 
-def _pays_to_raise(file: FileNames, phase: Phase, peak: Operation, initial: Mapping[str, Parameter]) -> bool:
-    states, sign = (
-        {x: each.value for x, each in initial.items()},
-        -1 if file.document.get("objective") == "maximise" else 1,
-    )
+def pays_to_raise_a_peak(
+    phase: Phase, start: float, initial: Mapping[str, Parameter], maximises: bool
+) -> bool:
+    states = {x: each.value for x, each in initial.items()}
 
-    def raised(rise: float) -> Expression:
+    def raised(peak: Operation, rise: float) -> Expression:
         higher: dict[Expression, Expression] = {peak: Operation("+", (*peak.operands, Number(rise)))}
         return rewritten([phase.terminal_cost], higher.get)[phase.terminal_cost]
 
-    controls = {x: np.clip(0.0, bounds.lower, bounds.upper) for x, bounds in phase.controls.items()}
-    costs = evaluate(map(raised, _RISES), file.ledger.horizon[0], states, controls)
-    return bool((sign * np.diff(costs) < 0).any())
+    def pays(peak: Operation) -> bool:
+        controls = {x: np.clip(0.0, bounds.lower, bounds.upper) for x, bounds in phase.controls.items()}
+        costs = evaluate((raised(peak, rise) for rise in _RISES), start, states, controls)
+        return bool(((-1 if maximises else 1) * np.diff(costs) < 0).any())
+
+    return any(map(pays, peaks_in([phase.terminal_cost])))

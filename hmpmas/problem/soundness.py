@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from hmpmas.problem.definition import Phase, Range
+from hmpmas.problem.definition import Phase, Range, expressions_in
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.problem.expression import Control, Definition, Expression, Operation, Parameter, fold, walk
 from hmpmas.problem.indexing.members import base_name
@@ -18,6 +18,8 @@ from hmpmas.problem.names import PhaseNames
 from hmpmas.problem.scope import Resolved, values_of
 from hmpmas.problem.syntax import Formula, parse_formula
 
+# Where between their bounds the controls are tried at the start. A message has the values at the last.
+_SHARES = (0.1, 0.9, 0.5)
 # The controls that an expression depends on, and those that it is not linear in.
 _Dependence = tuple[frozenset[str], frozenset[str]]
 _INDEPENDENT: _Dependence = (frozenset(), frozenset())
@@ -33,6 +35,21 @@ def inside(controls: Mapping[str, Range], share: float = 0.5) -> dict[str, float
     return values
 
 
+def read_along_the_run(names: PhaseNames) -> list[Resolved]:
+    return [*names.running.resolved, *names.guard.resolved, *names.integrand.resolved]
+
+
+def not_finite(
+    nodes: Sequence[Expression], phase: Phase, start: float, initial: Mapping[str, Parameter]
+) -> Sequence[Expression]:
+    """Those that are finite at the start for none of the controls tried."""
+    states = {name: parameter.value for name, parameter in initial.items()}
+    for share in _SHARES:
+        values = evaluate(nodes, start, states, inside(phase.controls, share)) if nodes else []
+        nodes = [x for x, value in zip(nodes, values, strict=True) if not np.isfinite(value).all()]
+    return nodes
+
+
 def check_finite_start(
     names: PhaseNames, phase: Phase, start: float, initial: Mapping[str, Parameter]
 ) -> None:
@@ -40,14 +57,9 @@ def check_finite_start(
     states = {name: parameter.value for name, parameter in initial.items()}
     if any(map(math.isnan, (start, *states.values(), *inside(phase.controls).values()))):
         return
-    suspects = [*names.running.resolved, *names.guard.resolved, *names.integrand.resolved]
-    for share in (0.1, 0.9, 0.5):
-        controls = inside(phase.controls, share)
-        values = evaluate([suspect.node for suspect in suspects], start, states, controls)
-        suspects = [x for x, value in zip(suspects, values, strict=True) if not np.isfinite(value).all()]
-        if not suspects:
-            return
-    for suspect in suspects:
+    suspects, controls = read_along_the_run(names), inside(phase.controls, _SHARES[-1])
+    failing = set(not_finite([suspect.node for suspect in suspects], phase, start, initial))
+    for suspect in (suspect for suspect in suspects if suspect.node in failing):
         path, formula, node = _innermost(suspect, names, (start, states, controls))
         known = {name: names.running.nodes[name] for name in formula.names if name in names.running.nodes}
         value, *values = evaluate([node, *known.values()], start, states, controls)
@@ -90,6 +102,7 @@ def check_open_controls(names: PhaseNames, phase: Phase) -> None:
     for name, member in {base_name(member): member for member in reversed(open_controls)}.items():
         if name not in acting or name in curved or name in limited:
             continue
+        names.file.ledger.shaping += expressions_in([phase.cost, phase.controls])
         path, penalty = names.controls[name].path, quote(f"{name}^2")
         if name in cost[0] and _is_dearer_away_from_its_bound(phase, member):
             text = f"{quote(name)} is unbounded and enters linearly, so the best policy may be an impulse"

@@ -111,6 +111,14 @@ class Comparison:
     right: Formula
 
 
+class Varied(float):
+    """A number of a document that always becomes the same node, by which `revaluing` finds what depends on it."""
+
+    @functools.cached_property
+    def node(self) -> Number:
+        return Number(float(self))
+
+
 def plain_signs(text: str) -> str:
     """What was pasted from a paper, as it would be typed: x² is x^2, R₀ is R0, and − is a minus."""
     if not text.isascii():
@@ -124,7 +132,7 @@ def parse(value: str | float) -> Formula | Comparison:
     """Raises `Mistake`."""
     if isinstance(value, str):
         return _parse_text(value)
-    return Formula(str(value), (Number(float(value)),))
+    return Formula(str(value), (value.node if isinstance(value, Varied) else Number(float(value)),))
 
 
 def parse_formula(value: str | float) -> Formula:

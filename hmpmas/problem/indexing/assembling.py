@@ -16,6 +16,7 @@ from hmpmas.problem.expression import (
     IndexedParameter,
     Positions,
     Stack,
+    Take,
     Values,
     walk,
 )
@@ -128,8 +129,10 @@ def indexed_parameter(
     if not ledger.has_parameters(body):
         kept = np.flatnonzero(values)
         if not is_dense and len(shape) > 1 and ledger.tensors.count(shape) > max(SMALL, 2 * len(kept)):
+            body = Take((body,), kept)
             values, places = values[kept], kept if places is None else places[kept]
-        body = Values(values)
+        source, body = body, Values(values)
+        ledger.folded[body] = source
     return IndexedParameter(name, key, body, values, shape, places)
 
 
