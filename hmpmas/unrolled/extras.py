@@ -59,6 +59,11 @@ def difference(first: Expression, second: Expression) -> Expression:
     return Operation("+", (first, Operation("neg", (second,))))
 
 
+def as_input(value: float) -> Parameter:
+    """A number that a kernel is handed, so that another value needs no other kernel. It has no key, and so no slope."""
+    return Parameter("", "", Number(value), value)
+
+
 def varies(expression: Expression) -> bool:
     return any(isinstance(node, State) for node in walk([expression]))
 
@@ -69,6 +74,7 @@ class Extras:
     def __init__(self, problem: Problem, carries: bool) -> None:
         self.problem, self._chosen = problem, chosen_names(problem.document)
         self._start, self._horizon = problem.start.value, problem.end.value - problem.start.value
+        self._length = as_input(self._horizon)
         self.decisions = {
             x: bounds for x, bounds in problem.decisions.items() if base_name(x) in self._chosen
         }
@@ -185,10 +191,10 @@ class Extras:
         return jump
 
     def share_of_horizon(self) -> Expression:
-        return Operation("/", (difference(Time(), self.problem.start), Number(self._horizon)))
+        return Operation("/", (difference(Time(), self.problem.start), self._length))
 
     def time_in_visit(self) -> Expression:
-        return Operation("*", (difference(self.share_of_horizon(), State(ENTERED)), Number(self._horizon)))
+        return Operation("*", (difference(self.share_of_horizon(), State(ENTERED)), self._length))
 
     @property
     def _margin(self) -> float:

@@ -40,7 +40,7 @@ from hmpmas.problem.ledger import ZERO
 from hmpmas.problem.peaks import peaks_in
 from hmpmas.problem.settings import Settings
 from hmpmas.result.visits import visit_name
-from hmpmas.unrolled.extras import Extras, difference, varies
+from hmpmas.unrolled.extras import Extras, as_input, difference, varies
 
 Route = tuple[int, ...]
 Role = Literal["decides", "dwells", "leaves", "leaves at once", "stays"]
@@ -107,7 +107,7 @@ class Catalogue:
             cost=ZERO,
             jump={},
             entry_cost=ZERO,
-            until=(until := Fixed(Parameter("", "", Number(before), before))),
+            until=(until := Fixed(as_input(before))),
             path_constraints={},
             run_terms=dict.fromkeys(problem.run_constraints, ZERO),
             terminal_cost=ZERO,
@@ -168,7 +168,7 @@ class Catalogue:
             return {}
         problem = self.problem
         margin = _ROOM_MARGIN * problem.settings.tolerance * (problem.end.value - problem.start.value)
-        overrun = difference(Time(), reduce(difference, later, difference(problem.end, Number(margin))))
+        overrun = difference(Time(), reduce(difference, later, difference(problem.end, as_input(margin))))
         excess = Operation("min", (overrun, difference(self.extras.time_in_visit(), own_shortest)))
         return {ROOM: Condition(excess, "<=", ZERO, ROOM)}
 
