@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -54,13 +55,10 @@ class PhaseModel:
     def __init__(
         self, definition: Phase, symbols: SymbolicPhase, parameters: Array, resolution: float, breaks: Breaks
     ) -> None:
-        self.definition, self.symbols, self.parameters = definition, symbols, parameters
-        self.resolution, self.breaks = resolution, breaks
+        self.symbols, self.resolution = symbols, resolution
+        self._set_values(definition, parameters, breaks)
         self.has_guard = isinstance(definition.until, Autonomous)
         self.limits = ca.vertcat(symbols.path, symbols.guard) if self.has_guard else symbols.path
-        self.lower = np.array([bounds.lower for bounds in definition.controls.values()], dtype=float)
-        self.upper = np.array([bounds.upper for bounds in definition.controls.values()], dtype=float)
-        self.is_held = np.array([name in definition.periods for name in definition.controls], dtype=bool)
         self.limits_controls = bool(symbols.u.numel() and ca.depends_on(symbols.path, symbols.u))
         self.depends_on_time = bool(ca.depends_on(_motion(symbols), symbols.t))
         self.guard_watches_states = bool(ca.depends_on(symbols.guard, symbols.x))
@@ -72,6 +70,18 @@ class PhaseModel:
         self.inputs = [symbols.t, symbols.x, symbols.u, *multipliers, symbols.p]
         self._widths = [symbol.numel() for symbol in self.inputs]
         self._functions: dict[tuple[str, str], ca.Function] = {}
+
+    def _set_values(self, definition: Phase, parameters: Array, breaks: Breaks) -> None:
+        self.definition, self.parameters, self.breaks = definition, parameters, breaks
+        self.lower = np.array([bounds.lower for bounds in definition.controls.values()], dtype=float)
+        self.upper = np.array([bounds.upper for bounds in definition.controls.values()], dtype=float)
+        self.is_held = np.array([name in definition.periods for name in definition.controls], dtype=bool)
+
+    def with_values(self, definition: Phase, parameters: Array, breaks: Breaks) -> PhaseModel:
+        """The two share their graphs and functions."""
+        other = copy.copy(self)
+        other._set_values(definition, parameters, breaks)
+        return other
 
     def at(self, points: Points, quantity: str, by: str = "") -> Array:
         """A row for each point: `quantity`, differentiated by each letter of `by` (t, x or u)."""
@@ -148,11 +158,12 @@ _QUANTITIES: dict[str, Callable[[PhaseModel], ca.SX]] = {
 class Model:
     """Its times, and those of `problem`, count from `origin`. That is zero unless the start is far from zero."""
 
-    def __init__(self, stated: Problem, larger: Larger | None = None) -> None:
+    def __init__(self, stated: Problem, larger: Larger | None = None, like: Model | None = None) -> None:
+        """`like` is the model of a problem with the same structure, whose graphs then serve again."""
         start, end = float(stated.start.value), float(stated.end.value)
-        self.origin = start if abs(start) > _FAR * (end - start) else 0.0
+        self.origin: float = start if abs(start) > _FAR * (end - start) else 0.0
         # How coarsely times are rounded once the origin is added, as in a result and in the expressions.
-        self.resolution = float(np.spacing(max(abs(start), abs(end)))) if self.origin else 0.0
+        self.resolution: float = float(np.spacing(max(abs(start), abs(end)))) if self.origin else 0.0
         self.stated = stated
         self.problem = problem = _counted_from(self.origin, stated) if self.origin else stated
         jumps, kinks = (
@@ -161,10 +172,16 @@ class Model:
         self.breaks = Breaks(np.array(jumps), np.array(kinks), end - start, time_rounding(start, end))
         self.inputs = input_parameters(problem)
         self.parameters = input_values(self.inputs)
-        self.phases = [
-            PhaseModel(phase, symbols, self.parameters, self.resolution, self.breaks)
-            for phase, symbols in zip(problem.phases, self.symbolic_phases(larger), strict=True)
-        ]
+        if like and (like.origin, like.resolution) == (self.origin, self.resolution):
+            pairs = zip(like.phases, problem.phases, strict=True)
+            self.phases: list[PhaseModel] = [
+                old.with_values(phase, self.parameters, self.breaks) for old, phase in pairs
+            ]
+        else:
+            self.phases = [
+                PhaseModel(phase, symbols, self.parameters, self.resolution, self.breaks)
+                for phase, symbols in zip(problem.phases, self.symbolic_phases(larger), strict=True)
+            ]
         self.start, self.end = float(problem.start.value), float(problem.end.value)
         self.horizon = self.end - self.start
         self.initial = np.array([parameter.value for parameter in problem.initial.values()], dtype=float)

@@ -3,40 +3,24 @@
 from __future__ import annotations
 
 import copy
-import hashlib
 import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hmpmas.model.chain_rule import ChainRule
 from hmpmas.model.kernels import Kernels, lock, run_labels
-from hmpmas.model.symbolic import all_expressions, input_parameters, input_values
+from hmpmas.model.structure import structure_of
+from hmpmas.model.symbolic import input_parameters, input_values
 from hmpmas.model.system import Phase, PhaseModel, Purpose, System, Until
 from hmpmas.problem import definition
-from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem, has_vectors
+from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem
 from hmpmas.problem.evaluate import evaluate
-from hmpmas.problem.expression import (
-    Control,
-    Definition,
-    Element,
-    Expression,
-    IndexedParameter,
-    Lookup,
-    Number,
-    OfVectors,
-    Operation,
-    State,
-    Time,
-    Values,
-    fold,
-    walk,
-)
+from hmpmas.problem.expression import Control, Expression, State, Time, fold
 from hmpmas.result.types import Array
 
 T = TypeVar("T")
@@ -54,7 +38,7 @@ class Model:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.parameters = input_parameters(problem)
-        self.kernels = _recall(_kernels, _structure(problem), lambda: Kernels(problem))
+        self.kernels = _recall(_kernels, structure_of(problem), lambda: Kernels(problem))
         self.run_labels = run_labels(problem)
         self.origin = problem.start.value
         self.phases = [self._phase(*pair) for pair in zip(problem.phases, self.kernels.phases, strict=True)]
@@ -193,48 +177,3 @@ def _constant_sizes(expressions: list[Expression]) -> Array:
     sizes, constant = np.zeros(len(expressions)), np.logical_not(varies)
     sizes[constant] = evaluate(each for each, moves in zip(expressions, varies, strict=True) if not moves)
     return np.where(np.isfinite(sizes), abs(sizes), 0.0)
-
-
-def _structure(problem: Problem) -> Hashable:
-    """All that the kernels depend on."""
-    roots = all_expressions(problem)
-    number: dict[Expression, int] = {}
-    parts: list[Hashable] = []
-    for node in walk(roots):
-        number[node] = len(number)
-        if type(node) is Operation:
-            parts.append((node.operator, *[number[operand] for operand in node.operands]))
-        elif type(node) is Number:
-            parts.append(float(node.value))
-        elif type(node) is Definition:
-            parts.append((number[node.body],))
-        elif isinstance(node, Lookup):
-            parts.append((_digest(node.times), _digest(node.rows)))
-        elif isinstance(node, OfVectors):
-            layout = (
-                node.position
-                if isinstance(node, Element)
-                else _digest(getattr(node, "positions", np.zeros(0)))
-            )
-            operands = [number[operand] for operand in node.operands]
-            parts.append((type(node).__name__, layout, getattr(node, "size", 0), *operands))
-        elif isinstance(node, Values | IndexedParameter):
-            parts.append(_digest(node.value) if isinstance(node, Values) else f"{len(node.value)} parameters")
-        else:
-            parts.append(node.name if isinstance(node, State | Control) else type(node).__name__)
-    parts.append(tuple(number[root] for root in roots))
-    parts += [
-        (
-            phase.states,
-            tuple(phase.controls),
-            isinstance(phase.until, Autonomous),
-            len(phase.path_constraints),
-        )
-        for phase in problem.phases
-    ]
-    parts += [(limit.kind, limit.relation) for limit in problem.run_constraints.values()]
-    return repr(parts), has_vectors(problem)
-
-
-def _digest(array: NDArray[Any]) -> bytes:
-    return hashlib.sha256(array.tobytes()).digest()
