@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from hmpmas.direct.course import ROUNDING, allowed_end
 from hmpmas.direct.model import Model, interpolate
 from hmpmas.direct.simulate import Plan, Simulator, Stretch
+from hmpmas.model.structure import structure_of
 from hmpmas.problem.definition import (
     Autonomous,
     Condition,
@@ -35,6 +36,9 @@ from hmpmas.unrolled.extras import difference
 _LEAST_STEPS = 100
 # A rough walk reads the policy at so many times.
 _ROUGH_KNOTS = 30
+
+# The last model by its structure, so that the points of a sweep share their graphs.
+_latest: dict[Hashable, Model] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +103,21 @@ def _on_its_own(problem: Problem, index: int) -> Phase:
     return phase
 
 
+def _model_of(problem: Problem) -> Model:
+    structure = structure_of(problem)
+    model = Model(problem, like=_latest.get(structure))
+    _latest.clear()
+    _latest[structure] = model
+    return model
+
+
 class Walker:
     """All times count from the model's origin."""
 
     def __init__(self, problem: Problem, policy: Policy) -> None:
         self._problem, self._policy = problem, policy
         phases = tuple(_on_its_own(problem, index) for index in range(len(problem.phases)))
-        self.model = Model(replace(problem, phases=phases, has_exits=False))
+        self.model = _model_of(replace(problem, phases=phases, has_exits=False))
         stops, self._plans = np.linspace(self.model.start, self.model.end, _LEAST_STEPS + 1), list[Plan]()
         for phase in problem.phases:
             t, u = policy.controls_in(phase)
