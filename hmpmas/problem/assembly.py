@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,6 +18,7 @@ from hmpmas.problem.doubts import check_leftovers, warn_of_doubts
 from hmpmas.problem.expression import Element, IndexedParameter, Parameter, walk
 from hmpmas.problem.indexing.groups import Groups
 from hmpmas.problem.indexing.pieces import grouped
+from hmpmas.problem.labels import is_reserved
 from hmpmas.problem.ledger import BROKEN, Ledger
 from hmpmas.problem.mistakes import Report, quote
 from hmpmas.problem.names import FileNames
@@ -31,9 +31,6 @@ from hmpmas.problem.solver_section import SETTING_NAMES, read_settings
 from hmpmas.problem.soundness import check_finite_start, check_open_controls
 from hmpmas.problem.syntax import plain_signs
 from hmpmas.problem.tables.files import Files
-
-# Those of the constraints that `unrolled/` adds.
-_POLICY_LABEL = re.compile(r"peak \d+(\[.*)?|exit to .*|(shortest|longest) duration|room for later durations")
 
 
 def assembled_problem(document: Mapping[str, Any], report: Report, files: Files) -> tuple[Problem, FileNames]:
@@ -163,7 +160,7 @@ def _parameters(file: FileNames) -> list[Parameter | IndexedParameter]:
 def _check_labels(file: FileNames, phases: Sequence[Phase]) -> None:
     if file.has_peaks or file.ledger.decisions or any(phase.exits for phase in phases):
         labels = {label for phase in phases for label in (*phase.path_constraints, *phase.run_terms)}
-        for label in sorted(filter(_POLICY_LABEL.fullmatch, labels)):
+        for label in sorted(filter(is_reserved, labels)):
             found = f"the label {quote(label)}, which peaks, decisions and exits use"
             file.report.add(("constraints", label), found, "another label")
 

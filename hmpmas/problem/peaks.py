@@ -2,14 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from hmpmas.problem.definition import Phase, expressions_in
+from hmpmas.problem.definition import Condition, Phase, expressions_in
 from hmpmas.problem.evaluate import evaluate
-from hmpmas.problem.expression import Control, Expression, Number, Operation, Parameter, rewritten, walk
+from hmpmas.problem.expression import (
+    Control,
+    Element,
+    Expression,
+    Number,
+    Operation,
+    Parameter,
+    Stack,
+    rewritten,
+    walk,
+)
 from hmpmas.problem.indexing.members import base_name
+from hmpmas.problem.labels import peak_label
 from hmpmas.problem.ledger import ZERO
 from hmpmas.problem.mistakes import quote
 from hmpmas.problem.names import FileNames
@@ -25,6 +37,35 @@ def peaks_in(roots: Iterable[Expression]) -> list[Operation]:
 
 def is_peak(node: Expression) -> bool:
     return type(node) is Operation and node.operator == "peak"
+
+
+class Peak(NamedTuple):
+    node: Operation
+    is_vector: bool
+    # By label, what each member is the peak of.
+    members: dict[str, Expression]
+
+    def limits(self, top: Callable[[str], Expression]) -> dict[str, Condition]:
+        """The path constraints that keep each member below the `top` for its label."""
+        return {x: Condition(side, "<=", top(x), x, purpose="peak") for x, side in self.members.items()}
+
+    def made_of(self, top: Callable[[str], Expression]) -> Expression:
+        tops = tuple(map(top, self.members))
+        return Stack(tops) if self.is_vector else tops[0]
+
+
+def peaks_of(phase: Phase) -> list[Peak]:
+    """They have the same labels in every phase."""
+    peaks = []
+    for number, node in enumerate(peaks_in([phase.terminal_cost]), 1):
+        value = evaluate([node], 0.0, dict.fromkeys(phase.states, 1.0), dict.fromkeys(phase.controls, 1.0))[0]
+        (inside,), is_vector = node.operands, bool(np.ndim(value))
+        members = {
+            peak_label(number, k + 1 if is_vector else None): Element((inside,), k) if is_vector else inside
+            for k in range(np.size(value))
+        }
+        peaks.append(Peak(node, is_vector, members))
+    return peaks
 
 
 def check_peaks(file: FileNames, phases: Sequence[Phase], initial: Mapping[str, Parameter]) -> None:

@@ -16,16 +16,16 @@ from hmpmas.direct.model import instant
 from hmpmas.direct.simulate import SimulationError, Simulator, Stretch
 from hmpmas.problem.definition import OUT_OF_FORCE, Problem
 from hmpmas.problem.evaluate import along, evaluate
-from hmpmas.problem.expression import Expression, Number, Values, rewritten
+from hmpmas.problem.expression import Expression, Number, rewritten
 from hmpmas.problem.loader import with_overrides
 from hmpmas.problem.mistakes import listing
-from hmpmas.problem.peaks import peaks_in
+from hmpmas.problem.peaks import peaks_of
 from hmpmas.result.no_run import chatter_message, result_without_run
 from hmpmas.result.types import SIMULATED, SIMULATION, Array, ConstraintResult, PhaseResult, Result, Switch
 from hmpmas.result.visits import visit_name
 from hmpmas.simulation.doubts import NAMED, departures, unset_decisions
 from hmpmas.simulation.policy import Policy
-from hmpmas.simulation.walk import Visit, Walker, peak_label
+from hmpmas.simulation.walk import Visit, Walker
 
 # Of the rough walk, which finds the size of the cost, and of the one that counts.
 _ROUGH, _TOLERANCE = 1e-5, 1e-11
@@ -103,9 +103,8 @@ def _result(problem: Problem, walker: Walker, visits: Sequence[Visit]) -> Result
         paid = float(phases[name].cost[-1])
     tops, sizes = _tops(visits)
     terminal_cost = _terminal_cost(problem, visits[-1].index, list(phases.values())[-1], tops)
-    constraints = {
-        x: ConstraintResult("path", -top, math.nan) for x, top in tops.items() if not x.endswith(" ")
-    }
+    stated = {label for phase in problem.phases for label in phase.path_constraints}
+    constraints = {x: ConstraintResult("path", -top, math.nan) for x, top in tops.items() if x in stated}
     last = visits[-1].stretches[-1]
     finals = last.phase.at(instant(last.end, visits[-1].last_states()), "finals")[0]
     totals = [*np.sum([visit.sums()[1:] for visit in visits], axis=0), *finals]
@@ -184,10 +183,9 @@ def _tops(visits: Sequence[Visit]) -> tuple[dict[str, float], dict[str, float]]:
 
 
 def _terminal_cost(problem: Problem, index: int, run: PhaseResult, tops: dict[str, float]) -> float:
-    cost, reached = problem.phases[index].terminal_cost, dict[Expression, Expression]()
+    cost, peaks = problem.phases[index].terminal_cost, peaks_of(problem.phases[index])
     states, controls = ({name: x[-1] for name, x in own.items()} for own in (run.states, run.controls))
-    for number, peak in enumerate(peaks_in([cost])):
-        at_the_end = evaluate([peak], run.end, states, controls)[0]
-        values = np.array([tops.get(peak_label(number, k), math.nan) for k in range(np.size(at_the_end))])
-        reached[peak] = Values(values) if np.ndim(at_the_end) else Number(float(values[0]))
+    reached: dict[Expression, Expression] = {
+        peak.node: peak.made_of(lambda label: Number(tops.get(label, math.nan))) for peak in peaks
+    }
     return float(evaluate([rewritten([cost], reached.get)[cost]], run.end, states, controls)[0])

@@ -25,9 +25,9 @@ from hmpmas.problem.definition import (
     with_expressions,
 )
 from hmpmas.problem.evaluate import evaluate
-from hmpmas.problem.expression import Control, Element, Expression, Operation, rewritten
+from hmpmas.problem.expression import Control, Expression, Operation, rewritten
 from hmpmas.problem.ledger import ZERO
-from hmpmas.problem.peaks import peaks_in
+from hmpmas.problem.peaks import peaks_of
 from hmpmas.result.types import Array, Ending
 from hmpmas.simulation.policy import Policy
 from hmpmas.unrolled.extras import difference
@@ -63,11 +63,6 @@ class Visit:
         return self.stretches[-1].points(np.array([self.end])).x[0]
 
 
-def peak_label(number: int, member: int) -> str:
-    """It has a space at its end, which no label of a user's can."""
-    return f"peak {number}.{member} "
-
-
 def _excess(guard: Condition) -> Expression:
     return (
         difference(guard.left, guard.right) if guard.relation == ">=" else difference(guard.right, guard.left)
@@ -80,11 +75,8 @@ def _on_its_own(problem: Problem, index: int) -> Phase:
     excesses = tuple(_excess(trigger.guard) for trigger in guards if isinstance(trigger, Autonomous))
     nearest = Operation("max", excesses) if len(excesses) > 1 else next(iter(excesses), ZERO)
     limits = dict(phase.path_constraints)
-    for number, peak in enumerate(peaks_in([phase.terminal_cost])):
-        value = evaluate([peak], 0.0, dict.fromkeys(phase.states, 1.0), dict.fromkeys(phase.controls, 1.0))[0]
-        for member in range(np.size(value)):
-            side = Element((peak.operands[0],), member) if np.ndim(value) else peak.operands[0]
-            limits[peak_label(number, member)] = Condition(side, "<=", ZERO, "", purpose="peak")
+    for peak in peaks_of(phase):
+        limits |= peak.limits(lambda label: ZERO)
     phase = replace(
         phase,
         until=Autonomous(Condition(nearest, ">=", ZERO, "")) if excesses else None,

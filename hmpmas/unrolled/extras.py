@@ -27,7 +27,7 @@ from hmpmas.problem.definition import (
     with_expressions,
     written_exit,
 )
-from hmpmas.problem.evaluate import CHOICE, along, evaluate
+from hmpmas.problem.evaluate import CHOICE, along
 from hmpmas.problem.expression import (
     Control,
     Element,
@@ -45,7 +45,7 @@ from hmpmas.problem.expression import (
 )
 from hmpmas.problem.indexing.members import base_name
 from hmpmas.problem.ledger import ZERO
-from hmpmas.problem.peaks import peaks_in
+from hmpmas.problem.peaks import peaks_of
 from hmpmas.problem.phases import ANY_VALUE
 from hmpmas.result.types import Array
 
@@ -78,10 +78,7 @@ class Extras:
         self.decisions = {
             x: bounds for x, bounds in problem.decisions.items() if base_name(x) in self._chosen
         }
-        self.peaks = [
-            self._members_of_peak(k, node)
-            for k, node in enumerate(peaks_in([problem.phases[0].terminal_cost]), 1)
-        ]
+        self.peaks = [list(peak.members) for peak in peaks_of(problem.phases[0])]
         self.choices = self.decisions | {name: ANY_VALUE for members in self.peaks for name in members}
         self._carried = self._held_across_switches() if carries else []
         self.has_clock = depends_on(self._chosen, [duration_of(each) for each in problem.phases])
@@ -93,15 +90,6 @@ class Extras:
         self.states = (*self.others, *self.choices)
         self.effective: list[dict[str, Expression]] = []
         self.phases = [self._phase(index) for index in range(len(problem.phases))]
-
-    def _members_of_peak(self, number: int, node: Operation) -> list[str]:
-        first = self.problem.phases[0]
-        value = evaluate(
-            [node], self._start, dict.fromkeys(first.states, 1.0), dict.fromkeys(first.controls, 1.0)
-        )[0]
-        return (
-            [f"peak {number}[{k + 1}]" for k in range(len(value))] if np.ndim(value) else [f"peak {number}"]
-        )
 
     def _held_across_switches(self) -> list[str]:
         phases = self.problem.phases
@@ -135,28 +123,23 @@ class Extras:
         phase = replace(phase, exits=exits_of(self.problem, index), until=None, flows=flows)
         effective = {member: self._held_or_own(member) for member in phase.periods if member in self._carried}
         self.effective.append(effective)
-        peaks = dict(zip(peaks_in([phase.terminal_cost]), self.peaks, strict=True))
+        peaks = peaks_of(phase)
+        tops: dict[Expression, Expression] = {peak.node: peak.made_of(State) for peak in peaks}
+        limits = {label: limit for peak in peaks for label, limit in peak.limits(State).items()}
+        phase = replace(phase, path_constraints={**limits, **phase.path_constraints})
 
         def replacement(node: Expression) -> Expression | None:
-            if isinstance(node, Operation) and node in peaks:
-                states: tuple[Expression, ...] = tuple(map(State, peaks[node]))
-                return Stack(states) if "[" in peaks[node][0] else states[0]
-            return effective.get(node.name) if isinstance(node, Control) else self.as_kind(State, node)
+            if isinstance(node, Control):
+                return effective.get(node.name)
+            return tops.get(node) or self.as_kind(State, node)
 
-        new = rewritten(expressions_in(phase), replacement)
-        phase, limits = with_expressions(phase, new), {}
-        for node, members in peaks.items():
-            inside = new[node.operands[0]]
-            for place, member in enumerate(members):
-                side = Element((inside,), place) if "[" in member else inside
-                limits[member] = Condition(side, "<=", State(member), member, purpose="peak")
+        phase = with_expressions(phase, rewritten(expressions_in(phase), replacement))
         return replace(
             phase,
             states=(*phase.states, *self.states),
             rates={**phase.rates, **dict.fromkeys(self.states, ZERO)},
             cost=self._signed(phase.cost),
             terminal_cost=self._signed(phase.terminal_cost),
-            path_constraints={**limits, **phase.path_constraints},
             exits=tuple(self._exit(index, way) for way in phase.exits),
         )
 

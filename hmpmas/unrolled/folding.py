@@ -14,6 +14,7 @@ from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Problem, ex
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.problem.expression import Control, State, walk
 from hmpmas.problem.indexing.members import split_member
+from hmpmas.problem.labels import SHORTEST
 from hmpmas.problem.mistakes import listing
 from hmpmas.result.no_run import result_without_run
 from hmpmas.result.types import (
@@ -28,8 +29,6 @@ from hmpmas.result.types import (
 )
 from hmpmas.unrolled.legs import Catalogue
 
-# Under this label, a visit keeps the multiplier of the switch that ends a shortest duration which is a decision.
-SHORTEST = "shortest duration"
 # A terminal cost may differ by this many tolerances from that with the true peaks.
 _OFF_PEAK = 100
 _OF_REWARDS = {"dearer": "less rewarding", "as cheap": "as good"}
@@ -92,6 +91,7 @@ def _visit(
         }
 
     masses = [dict(run.path_multipliers) for run in runs]
+    # The switch that ends a shortest duration has a multiplier if that is a decision.
     if len(runs) > 1 and (multiplier := plain.switches[places[0]].multiplier):
         masses[0][SHORTEST] = np.append(0 * runs[0].t[1:], multiplier)
     guards = runs[-1].guard_multipliers

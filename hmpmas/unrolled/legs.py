@@ -36,6 +36,7 @@ from hmpmas.problem.expression import (
     Time,
     rewritten,
 )
+from hmpmas.problem.labels import LONGEST, ROOM, rival_label
 from hmpmas.problem.ledger import ZERO
 from hmpmas.problem.peaks import peaks_in
 from hmpmas.problem.settings import Settings
@@ -44,7 +45,6 @@ from hmpmas.unrolled.extras import Extras, as_input, difference, varies
 
 Route = tuple[int, ...]
 Role = Literal["decides", "dwells", "leaves", "leaves at once", "stays"]
-LONGEST, ROOM = "longest duration", "room for later durations"
 # Room to spare, in tolerances of the horizon. A limit may be broken by a hair, which would cut the last phase short.
 _ROOM_MARGIN = 2
 _ANY_DURATION = Range(ZERO, Number(math.inf), 0.0, math.inf)
@@ -71,10 +71,6 @@ def features_of(problem: Problem) -> list[str]:
 
 def is_plain(problem: Problem) -> bool:
     return not (problem.maximises or problem.decisions or features_of(problem))
-
-
-def rival_label(problem: Problem, way: Exit) -> str:
-    return "exit to " + ("the end" if way.target is None else problem.phases[way.target].name)
 
 
 class Catalogue:
@@ -173,10 +169,13 @@ class Catalogue:
         return {ROOM: Condition(excess, "<=", ZERO, ROOM)}
 
     def _endings(self, index: int, plain: Phase, exits: Sequence[Exit], duration: Range) -> Iterator[Leg]:
+        def label(way: Exit) -> str:
+            return rival_label(None if way.target is None else self.problem.phases[way.target].name)
+
         def leg(role: Role, taken: int | None, rivals: Sequence[Exit]) -> Leg:
             way = None if taken is None else exits[taken]
             until = way.trigger if way else None
-            limits = {rival_label(self.problem, x): limit for x in rivals if (limit := _kept_from(x.trigger))}
+            limits = {label(x): limit for x in rivals if (limit := _kept_from(x.trigger))}
             found = replace(
                 plain,
                 until=Controlled(duration) if isinstance(until, Controlled) else until,

@@ -9,9 +9,9 @@ import numpy as np
 
 from hmpmas.problem.definition import Autonomous, Controlled, Fixed, Phase
 from hmpmas.problem.evaluate import along, evaluate
+from hmpmas.problem.labels import SHORTEST
 from hmpmas.result.types import Array, Ending, PhaseResult, Result, Switch
 from hmpmas.result.visits import as_run, exit_taken, phase_indices
-from hmpmas.unrolled.folding import SHORTEST
 from hmpmas.unrolled.legs import Catalogue, Role, catalogue_of
 
 
