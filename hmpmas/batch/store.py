@@ -57,12 +57,13 @@ class Store:
         self.path, self.table = path, Table(problem, plan.points)
         self.problem_text = problem_text(problem)
         self.tables, self.policy = _tables(problem, plan), policy
-        fingerprint = _fingerprint(self.problem_text, self.tables, plan, request.trajectories)
-        followed = policy.digest().hex() if policy else ""
         self.members = dict(members or {})
+        followed = policy.digest().hex() if policy else ""
         # Their values are in the problem's text, but not that they were overrides.
         fixed_members = ", ".join(key.replace(" ", "") for key in self.members)
-        fingerprint += followed + (hashlib.sha256(fixed_members.encode()).hexdigest() if members else "")
+        fingerprint = _fingerprint(
+            self.problem_text, self.tables, plan, request.trajectories, followed, fixed_members
+        )
         self.sweep = Sweep(
             problem,
             plan,
@@ -156,13 +157,16 @@ def _tables(problem: Problem, plan: Plan) -> dict[str, bytes]:
     return tables
 
 
-def _fingerprint(text: str, tables: Mapping[str, bytes], plan: Plan, trajectories: bool) -> str:
+def _fingerprint(
+    text: str, tables: Mapping[str, bytes], plan: Plan, trajectories: bool, policy: str, fixed_members: str
+) -> str:
     digest = hashlib.sha256(repr((__version__, text, trajectories, list(plan.points))).encode())
     for content in tables.values():
         digest.update(hashlib.sha256(content).digest())
     for values in plan.points.values():
         digest.update(repr(values.tolist()).encode() if values.dtype == object else values.tobytes())
-    return digest.hexdigest()
+    members = hashlib.sha256(fixed_members.encode()).hexdigest() if fixed_members else ""
+    return digest.hexdigest() + policy + members
 
 
 def _already_there(path: Path) -> str:
