@@ -22,7 +22,8 @@ from pathlib import Path
 
 from hmpmas.errors import InputError
 from hmpmas.model.symbolic import symbolic_phases
-from hmpmas.problem.loader import load_problem, load_text, override_keys, problem_text, with_overrides
+from hmpmas.problem.loader import load_problem, load_text, problem_text, with_overrides
+from hmpmas.problem.overrides import targets
 from hmpmas.problem.schema import PHASE_KEYS, TOP_KEYS
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -108,7 +109,9 @@ def exercise(path: Path, rng: random.Random) -> str:
     try:
         problem = load_problem(path)
         if rng.random() < 0.5:
-            problem = with_overrides(problem, {rng.choice(override_keys(problem)): rng.choice(VALUES)})
+            problem = with_overrides(
+                problem, {rng.choice(list(targets(problem.document))): rng.choice(VALUES)}
+            )
     except InputError as error:
         assert str(error).replace("\n", "").isprintable(), "a message holds a control character"
         return "refused"

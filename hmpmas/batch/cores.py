@@ -8,10 +8,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+_MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
-def available_cores(root: Path = Path("/")) -> int:
+
+def available_cores() -> int:
     visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min([visible, *_slurm_limits(), *_cgroup_limits(root)]))
+    return max(1, min([visible, *_slurm_limits(), *_cgroup_limits()]))
 
 
 def _slurm_limits() -> Iterator[int]:
@@ -20,10 +22,10 @@ def _slurm_limits() -> Iterator[int]:
             yield int(os.environ[variable])
 
 
-def _cgroup_limits(root: Path) -> Iterator[int]:
+def _cgroup_limits() -> Iterator[int]:
     """The quotas of this process's control groups and of their ancestors, in either version of cgroups."""
     try:
-        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+        memberships = _MEMBERSHIPS.read_text().splitlines()
     except OSError:
         return
     for line in memberships:
@@ -33,7 +35,7 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
         files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
         group = Path(name.lstrip("/"))
         for level in (group, *group.parents):
-            folder = root / "sys/fs/cgroup" / controllers / level
+            folder = _GROUPS / controllers / level
             # No quota reads `max` in version 2, and -1 in version 1.
             with suppress(OSError, ValueError):
                 quota, period = map(int, " ".join((folder / file).read_text() for file in files).split())

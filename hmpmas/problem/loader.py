@@ -16,7 +16,7 @@ from hmpmas.problem import limits
 from hmpmas.problem.assembly import assembled_problem, settings_of
 from hmpmas.problem.definition import Problem
 from hmpmas.problem.mistakes import Origin, Report
-from hmpmas.problem.overrides import apply_overrides, targets
+from hmpmas.problem.overrides import apply_overrides
 from hmpmas.problem.schema import checked_document, checked_settings
 from hmpmas.problem.tables.files import Files
 from hmpmas.problem.text import read_text
@@ -103,7 +103,3 @@ def with_settings(problem: Problem, settings: Mapping[str, Any]) -> Problem:
 def problem_text(problem: Problem) -> str:
     """YAML that loads to the same problem."""
     return yaml_text(problem.document)
-
-
-def override_keys(problem: Problem) -> list[str]:
-    return list(targets(problem.document))

@@ -197,4 +197,6 @@ def test_cores_follow_the_tightest_limit(tmp_path, monkeypatch, files, slurm, ex
     for name, content in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(content)
-    assert available_cores(tmp_path) == expected
+    monkeypatch.setattr("hmpmas.batch.cores._MEMBERSHIPS", tmp_path / "proc/self/cgroup")
+    monkeypatch.setattr("hmpmas.batch.cores._GROUPS", tmp_path / "sys/fs/cgroup")
+    assert available_cores() == expected

@@ -11,11 +11,11 @@ from hmpmas.problem.definition import Fixed
 from hmpmas.problem.expression import Number, Operation, walk
 from hmpmas.problem.loader import (
     load_text,
-    override_keys,
     problem_text,
     with_overrides,
     with_settings,
 )
+from hmpmas.problem.overrides import targets
 
 DURING = "  - name: during\n"
 
@@ -121,7 +121,7 @@ def test_unknown_keys_get_the_nearest(workplace, key, words):
 def test_every_listed_key_can_be_set():
     problem = load()
     values = {"time.end": 5, "solver.method": "direct", "solver.tolerance": 0.1}
-    keys = override_keys(problem)
+    keys = targets(problem.document)
     assert {"beta", "after.cap", "u", "t_s1", "initial.R", "solver.guess.t_s2", *values} <= set(keys)
     for key in keys:
         assert with_overrides(problem, {key: values.get(key, 1)}).document != problem.document
