@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from hmpmas.errors import InputError, SystemFailure
-from hmpmas.problem.encodings import NotWestern, western
+from hmpmas.problem.encodings import NotWestern, check_western
 from hmpmas.problem.mistakes import nearest, plain
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -86,16 +86,20 @@ def _decode(data: bytes, has_comments: bool) -> str:
     except UnicodeDecodeError:
         if b"\0" in data:
             raise
-        # Line by line, since a file that two editors touched can hold both encodings.
-        lines = data.removeprefix(codecs.BOM_UTF8).split(b"\n")
-        return "\n".join(_decode_line(line, number, has_comments) for number, line in enumerate(lines, 1))
+        return _decode_lines(data.removeprefix(codecs.BOM_UTF8).split(b"\n"), has_comments)
 
 
-def _decode_line(line: bytes, number: int, has_comments: bool) -> str:
-    try:
-        return line.decode("utf-8")
-    except UnicodeDecodeError:
-        return western(line, number, has_comments)
+def _decode_lines(lines: Iterable[bytes], has_comments: bool) -> str:
+    """One by one, since a file that two editors touched can hold both encodings."""
+    texts, legacy = [], {}
+    for number, line in enumerate(lines, 1):
+        try:
+            texts.append(line.decode("utf-8"))
+        except UnicodeDecodeError:
+            texts.append(line.decode("cp1252", "replace"))
+            legacy[number] = line
+    check_western(legacy, has_comments)
+    return "\n".join(texts)
 
 
 def _similar_file(path: Path) -> str:
