@@ -78,7 +78,8 @@ def value_of(node: Expression, operands: Sequence[Any]) -> Any:
     """One node, from its children's values at one point."""
     with np.errstate(all="ignore"):
         if isinstance(node, Operation):
-            return np.asarray(_apply(_FUNCTIONS[node.operator], operands))
+            # Scalars go as in `calculate`, since NumPy may round a power of arrays otherwise.
+            return np.asarray(_apply(_FUNCTIONS[node.operator], [np.asarray(x)[()] for x in operands]))
         return np.asarray(rearranged(node, operands, 0)) if isinstance(node, OfVectors) else operands[0]
 
 
@@ -172,6 +173,8 @@ def without_overflow(roots: Sequence[Expression]) -> list[Expression]:
     shift gives the same function, so derivatives are right where the choice of shift changes, too. An expression
     with no such part comes back as it is.
     """
+    if not any(type(node) is Operation and node.operator == "exp" for node in walk(roots)):
+        return list(roots)
     return [form.plain for form in fold(roots, _rewrite)]
 
 

@@ -147,15 +147,21 @@ def children(node: Expression, into_parameters: bool = False) -> tuple[Expressio
 def walk(roots: Iterable[Expression], into_parameters: bool = False) -> Iterator[Expression]:
     """Each node under `roots` once, children first. Parameters are leaves unless `into_parameters`."""
     seen: set[Expression] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            yield node
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend((child, False) for child in reversed(children(node, into_parameters)))
+    path: list[Expression] = []
+    waiting = [iter(roots)]
+    while waiting:
+        for node in waiting[-1]:
+            if node not in seen:
+                seen.add(node)
+                if parts := children(node, into_parameters):
+                    path.append(node)
+                    waiting.append(iter(parts))
+                    break
+                yield node
+        else:
+            waiting.pop()
+            if path:
+                yield path.pop()
 
 
 def fold(

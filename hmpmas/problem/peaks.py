@@ -2,14 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from hmpmas.problem.definition import Phase, expressions_in
+from hmpmas.problem.definition import Condition, Phase, expressions_in
 from hmpmas.problem.evaluate import evaluate
-from hmpmas.problem.expression import Control, Expression, Number, Operation, Parameter, rewritten, walk
+from hmpmas.problem.expression import (
+    Control,
+    Element,
+    Expression,
+    Number,
+    Operation,
+    Parameter,
+    Stack,
+    rewritten,
+    walk,
+)
 from hmpmas.problem.indexing.members import base_name
+from hmpmas.problem.labels import peak_label
 from hmpmas.problem.ledger import ZERO
 from hmpmas.problem.mistakes import quote
 from hmpmas.problem.names import FileNames
@@ -25,6 +37,35 @@ def peaks_in(roots: Iterable[Expression]) -> list[Operation]:
 
 def is_peak(node: Expression) -> bool:
     return type(node) is Operation and node.operator == "peak"
+
+
+class Peak(NamedTuple):
+    node: Operation
+    is_vector: bool
+    # By label, what each member is the peak of.
+    members: dict[str, Expression]
+
+    def limits(self, top: Callable[[str], Expression]) -> dict[str, Condition]:
+        """The path constraints that keep each member below the `top` for its label."""
+        return {x: Condition(side, "<=", top(x), x, purpose="peak") for x, side in self.members.items()}
+
+    def made_of(self, top: Callable[[str], Expression]) -> Expression:
+        tops = tuple(map(top, self.members))
+        return Stack(tops) if self.is_vector else tops[0]
+
+
+def peaks_of(phase: Phase) -> list[Peak]:
+    """They have the same labels in every phase."""
+    peaks = []
+    for number, node in enumerate(peaks_in([phase.terminal_cost]), 1):
+        value = evaluate([node], 0.0, dict.fromkeys(phase.states, 1.0), dict.fromkeys(phase.controls, 1.0))[0]
+        (inside,), is_vector = node.operands, bool(np.ndim(value))
+        members = {
+            peak_label(number, k + 1 if is_vector else None): Element((inside,), k) if is_vector else inside
+            for k in range(np.size(value))
+        }
+        peaks.append(Peak(node, is_vector, members))
+    return peaks
 
 
 def check_peaks(file: FileNames, phases: Sequence[Phase], initial: Mapping[str, Parameter]) -> None:
@@ -47,21 +88,25 @@ def check_peaks(file: FileNames, phases: Sequence[Phase], initial: Mapping[str, 
         if not file.report.has_mistakes:
             expected = "it only in `terminal_cost`, alike for every phase, and not inside another"
             file.report.add(("terminal_cost",), "a misplaced peak()", expected)
-    elif any(_pays_to_raise(file, phases[0], peak, initial) for peak in own[0]):
+    elif pays_to_raise_a_peak(
+        phases[0], file.ledger.horizon[0], initial, file.document.get("objective") == "maximise"
+    ):
         fix = "for the lowest value of x, write -peak(-x); a high peak cannot be sought"
         file.report.add(("terminal_cost",), "a peak() that it pays to raise", "one that is to be low", fix)
 
 
-def _pays_to_raise(file: FileNames, phase: Phase, peak: Operation, initial: Mapping[str, Parameter]) -> bool:
-    states, sign = (
-        {x: each.value for x, each in initial.items()},
-        -1 if file.document.get("objective") == "maximise" else 1,
-    )
+def pays_to_raise_a_peak(
+    phase: Phase, start: float, initial: Mapping[str, Parameter], maximises: bool
+) -> bool:
+    states = {x: each.value for x, each in initial.items()}
 
-    def raised(rise: float) -> Expression:
+    def raised(peak: Operation, rise: float) -> Expression:
         higher: dict[Expression, Expression] = {peak: Operation("+", (*peak.operands, Number(rise)))}
         return rewritten([phase.terminal_cost], higher.get)[phase.terminal_cost]
 
-    controls = {x: np.clip(0.0, bounds.lower, bounds.upper) for x, bounds in phase.controls.items()}
-    costs = evaluate(map(raised, _RISES), file.ledger.horizon[0], states, controls)
-    return bool((sign * np.diff(costs) < 0).any())
+    def pays(peak: Operation) -> bool:
+        controls = {x: np.clip(0.0, bounds.lower, bounds.upper) for x, bounds in phase.controls.items()}
+        costs = evaluate((raised(peak, rise) for rise in _RISES), start, states, controls)
+        return bool(((-1 if maximises else 1) * np.diff(costs) < 0).any())
+
+    return any(map(pays, peaks_in([phase.terminal_cost])))

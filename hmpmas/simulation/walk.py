@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from hmpmas.direct.course import ROUNDING, allowed_end
 from hmpmas.direct.model import Model, interpolate
 from hmpmas.direct.simulate import Plan, Simulator, Stretch
+from hmpmas.model.structure import structure_of
 from hmpmas.problem.definition import (
     Autonomous,
     Condition,
@@ -24,9 +25,9 @@ from hmpmas.problem.definition import (
     with_expressions,
 )
 from hmpmas.problem.evaluate import evaluate
-from hmpmas.problem.expression import Control, Element, Expression, Operation, rewritten
+from hmpmas.problem.expression import Control, Expression, Operation, rewritten
 from hmpmas.problem.ledger import ZERO
-from hmpmas.problem.peaks import peaks_in
+from hmpmas.problem.peaks import peaks_of
 from hmpmas.result.types import Array, Ending
 from hmpmas.simulation.policy import Policy
 from hmpmas.unrolled.extras import difference
@@ -35,6 +36,9 @@ from hmpmas.unrolled.extras import difference
 _LEAST_STEPS = 100
 # A rough walk reads the policy at so many times.
 _ROUGH_KNOTS = 30
+
+# The last model by its structure, so that the points of a sweep share their graphs.
+_latest: dict[Hashable, Model] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +63,6 @@ class Visit:
         return self.stretches[-1].points(np.array([self.end])).x[0]
 
 
-def peak_label(number: int, member: int) -> str:
-    """It has a space at its end, which no label of a user's can."""
-    return f"peak {number}.{member} "
-
-
 def _excess(guard: Condition) -> Expression:
     return (
         difference(guard.left, guard.right) if guard.relation == ">=" else difference(guard.right, guard.left)
@@ -76,11 +75,8 @@ def _on_its_own(problem: Problem, index: int) -> Phase:
     excesses = tuple(_excess(trigger.guard) for trigger in guards if isinstance(trigger, Autonomous))
     nearest = Operation("max", excesses) if len(excesses) > 1 else next(iter(excesses), ZERO)
     limits = dict(phase.path_constraints)
-    for number, peak in enumerate(peaks_in([phase.terminal_cost])):
-        value = evaluate([peak], 0.0, dict.fromkeys(phase.states, 1.0), dict.fromkeys(phase.controls, 1.0))[0]
-        for member in range(np.size(value)):
-            side = Element((peak.operands[0],), member) if np.ndim(value) else peak.operands[0]
-            limits[peak_label(number, member)] = Condition(side, "<=", ZERO, "", purpose="peak")
+    for peak in peaks_of(phase):
+        limits |= peak.limits(lambda label: ZERO)
     phase = replace(
         phase,
         until=Autonomous(Condition(nearest, ">=", ZERO, "")) if excesses else None,
@@ -99,13 +95,21 @@ def _on_its_own(problem: Problem, index: int) -> Phase:
     return phase
 
 
+def _model_of(problem: Problem) -> Model:
+    structure = structure_of(problem)
+    model = Model(problem, like=_latest.get(structure))
+    _latest.clear()
+    _latest[structure] = model
+    return model
+
+
 class Walker:
     """All times count from the model's origin."""
 
     def __init__(self, problem: Problem, policy: Policy) -> None:
         self._problem, self._policy = problem, policy
         phases = tuple(_on_its_own(problem, index) for index in range(len(problem.phases)))
-        self.model = Model(replace(problem, phases=phases, has_exits=False))
+        self.model = _model_of(replace(problem, phases=phases, has_exits=False))
         stops, self._plans = np.linspace(self.model.start, self.model.end, _LEAST_STEPS + 1), list[Plan]()
         for phase in problem.phases:
             t, u = policy.controls_in(phase)
