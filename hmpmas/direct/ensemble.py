@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from hmpmas.direct.cells import Cells
 from hmpmas.direct.course import ROUNDING
-from hmpmas.direct.model import Model
+from hmpmas.direct.model import Model, excess_of
 from hmpmas.direct.simulate import Plan
 from hmpmas.problem.definition import Condition, Controlled, Fixed, state_names
 from hmpmas.problem.evaluate import evaluate
@@ -176,8 +176,7 @@ class Ensemble:
             if not len(runs):
                 break
         for limit, total in zip(model.run_constraints.values(), totals.T[1:], strict=True):
-            above = total[:, None] - limit.bound
-            excesses.append({"<=": above, ">=": -above, "==": np.abs(above)}[limit.relation])
+            excesses.append(excess_of(limit, total[:, None]))
         tame = errors <= _WILD * np.maximum(peaks, _NOISE * peaks.max(axis=1, keepdims=True))
         worst = np.hstack(excesses)
         trusted = tame.all(axis=1) & np.isfinite(totals).all(axis=1) & (worst < np.inf).all(axis=1)

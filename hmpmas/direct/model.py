@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -12,7 +13,7 @@ import numpy as np
 from hmpmas.direct.breaks import Breaks
 from hmpmas.model.buffers import evaluate
 from hmpmas.model.symbolic import Larger, SymbolicPhase, input_parameters, input_values, symbolic_phases
-from hmpmas.problem.definition import Autonomous, Fixed, Phase, Problem, time_rounding
+from hmpmas.problem.definition import Autonomous, Fixed, Phase, Problem, RunConstraint, time_rounding
 from hmpmas.problem.expression import Parameter
 from hmpmas.result.types import Array
 
@@ -96,6 +97,26 @@ class PhaseModel:
                 value = ca.vec(ca.jacobian(value, getattr(self.symbols, letter)).T)
             self._functions[quantity, by] = ca.Function(quantity, self.inputs, [ca.densify(value)])
         return self._functions[quantity, by]
+
+    @cached_property
+    def limit_terms(self) -> ca.Function:
+        """Of `inputs`, and a size for each state and control. A slope that is not finite counts as zero.
+
+        It gives the limits, their linear terms in the states and controls, how far those sizes move them, and their
+        slopes by time.
+        """
+        s = self.symbols
+        variables = ca.vertcat(s.x, s.u)
+        sizes = ca.SX.sym("sizes", variables.numel())
+        slopes, by_time = (_finite(ca.jacobian(self.limits, by)) for by in (variables, s.t))
+        outputs = [self.limits, ca.mtimes(slopes, variables), ca.mtimes(ca.fabs(slopes), sizes), by_time]
+        return ca.Function("limit_terms", [*self.inputs, sizes], [*map(ca.densify, outputs)])
+
+
+def _finite(matrix: ca.SX) -> ca.SX:
+    """As sparse as it was."""
+    entries = ca.vertcat(ca.SX(0, 1), *matrix.nonzeros())
+    return ca.SX(matrix.sparsity(), ca.if_else(ca.fabs(entries) < np.inf, entries, 0))
 
 
 def _motion(symbols: SymbolicPhase) -> ca.SX:
@@ -194,6 +215,12 @@ def _with_origin(origin: float, symbols: SymbolicPhase) -> SymbolicPhase:
     names = [part.name for part in fields(symbols) if part.name not in ("x", "u", "t", "p")]
     moved = ca.substitute([getattr(symbols, name) for name in names], [symbols.t], [symbols.t + origin])
     return replace(symbols, **dict(zip(names, moved, strict=True)))
+
+
+def excess_of(limit: RunConstraint, totals: Array) -> Array:
+    """At most 0 where the constraint holds."""
+    above = totals - limit.bound
+    return {"<=": above, ">=": -above, "==": np.abs(above)}[limit.relation]
 
 
 def instant(t: float, x: Array, **more: Any) -> Points:

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.linalg import expm
 
 from hmpmas.direct.course import ROUNDING
-from hmpmas.direct.model import Model, instant, interpolate
+from hmpmas.direct.model import Model, excess_of, instant, interpolate
 from hmpmas.direct.simulate import Plan, Run, SimulationError, Simulator, Stretch
 from hmpmas.direct.sizes import Sizes
 from hmpmas.direct.track import Track
-from hmpmas.problem.definition import Controlled, RunConstraint
+from hmpmas.problem.definition import Controlled
 from hmpmas.result.types import Array
 
 # Where errors have grown by this factor, a replay that has drifted may start afresh from the stored states.
@@ -109,9 +109,9 @@ class Replay:
         return errors
 
     @cached_property
-    def slacks(self) -> dict[str, tuple[float, float]]:
-        """By label: how far the run stays within each constraint that applies to it, and the constraint's size."""
-        found: dict[str, tuple[float, float]] = {}
+    def _margins(self) -> list[tuple[str, float, float]]:
+        """The label, slack and size of each path constraint of each phase reached, and of each run constraint."""
+        found = []
         for stretch, sizes in zip(self.run.stretches, self.sizes.limits, strict=False):
             labels = stretch.phase.definition.path_constraints
             t = stretch.samples() if labels else np.zeros(1)
@@ -119,23 +119,30 @@ class Replay:
             for column, label in enumerate(labels):
                 worst = int(np.argmax(excess[:, column]))
                 slack = -float(np.max([excess[worst, column], stretch.peak(t, worst, column)[1]]))
-                if label not in found or not slack >= found[label][0]:
-                    found[label] = slack, sizes[column]
+                found.append((label, slack, sizes[column]))
         limits = zip(
             self.model.run_constraints.items(), self.run.totals, self.sizes.run_constraints, strict=True
         )
-        for (label, limit), total, size in limits:
-            found[label] = slack_of(limit, total), size
+        return found + [
+            (label, 0.0 - float(excess_of(limit, total)), size) for (label, limit), total, size in limits
+        ]
+
+    @cached_property
+    def slacks(self) -> dict[str, tuple[float, float]]:
+        """By label: how far the run stays within each constraint that applies to it, and the constraint's size."""
+        found: dict[str, tuple[float, float]] = {}
+        for label, slack, size in self._margins:
+            if label not in found or slack < found[label][0] or np.isnan(slack):
+                found[label] = slack, size
         return found
 
     @property
     def breaches(self) -> dict[str, float]:
-        return {label: float(np.maximum(-slack / size, 0)) for label, (slack, size) in self.slacks.items()}
-
-
-def slack_of(limit: RunConstraint, total: float) -> float:
-    room = float(limit.bound - total)
-    return {"<=": room, ">=": -room, "==": -abs(room)}[limit.relation]
+        """Each as a share of its size, which may differ from phase to phase. NaN if it is undefined anywhere."""
+        found: dict[str, float] = {}
+        for label, slack, size in self._margins:
+            found[label] = float(np.maximum(-slack / size, found.get(label, 0.0)))
+        return found
 
 
 def replay(model: Model, tracks: Sequence[Track], sizes: Sizes, accuracy: float, drift: float) -> Replay:

@@ -9,9 +9,9 @@ from itertools import pairwise
 import numpy as np
 
 from hmpmas.direct.local import Collocation
+from hmpmas.direct.model import excess_of
 from hmpmas.direct.optimum import Optimum
 from hmpmas.direct.refine import Refinement
-from hmpmas.direct.replay import slack_of
 from hmpmas.problem.definition import Autonomous
 from hmpmas.result.types import (
     Array,
@@ -148,7 +148,7 @@ def _slacks_on_mesh(optimum: Optimum) -> dict[str, float]:
     for (label, limit), row in zip(
         optimum.model.run_constraints.items(), optimum.transcription.totals, strict=True
     ):
-        slacks[label] = slack_of(limit, totals[row])
+        slacks[label] = 0.0 - float(excess_of(limit, totals[row]))
     return slacks
 
 

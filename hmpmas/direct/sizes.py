@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hmpmas.direct.model import Model, PhaseModel, Points
+from hmpmas.model.buffers import evaluate
 from hmpmas.problem.definition import OUT_OF_FORCE
 from hmpmas.result.types import Array
 
@@ -131,20 +132,20 @@ def _threshold_size(constant: Array, reach: Array) -> Array:
 
 
 def _limit_sizes(model: Model, phase: PhaseModel, points: Points, states: Array, controls: Array) -> Array:
-    few = _few(points)
-    values = phase.at(few, "limits")
-    values = np.where(values > OUT_OF_FORCE, values, 0.0)
-    by_state, by_control, by_time = (
-        np.nan_to_num(phase.at(few, "limits", by), posinf=0, neginf=0).reshape(*values.shape, width)
-        for by, width in (("x", len(states)), ("u", len(controls)), ("t", 1))
-    )
-    reach = (
-        np.abs(by_state) @ states + np.abs(by_control) @ controls + np.abs(by_time[..., 0]) * model.horizon
-    )
-    varying = np.einsum("plx,px->pl", by_state, few.x) + np.einsum("plu,pu->pl", by_control, few.u)
-    constants = values - varying - by_time[..., 0] * (few.t[:, None] - model.start)
-    closest = np.argmin(np.nan_to_num(np.abs(values), nan=np.inf), axis=0), np.arange(values.shape[1])
-    return _threshold_size(constants[closest], np.maximum(reach[closest], np.median(reach, axis=0)))
+    """Each is measured where it is in force and the run comes closest to it, which may be for a moment only."""
+    if not phase.limits.numel():
+        return np.zeros(0)
+    sizes = np.tile(np.append(states, controls), (len(points.t), 1))
+    values, varying, moved, by_time = evaluate(phase.limit_terms, *phase.arguments(points), sizes)
+    in_force = values > OUT_OF_FORCE
+    closest = np.argmin(np.where(in_force, np.abs(values), np.inf), axis=0), np.arange(values.shape[1])
+    reach = moved + np.abs(by_time) * model.horizon
+    usual = np.ma.median(np.ma.array(reach, mask=~in_force), axis=0).filled(0)
+    now = np.where(in_force, values - varying, 0)[closest]
+    at_start = np.abs(now - by_time[closest] * (points.t[closest[0]] - model.start))
+    # A bound that changes fast would be far larger at the start, were its slope followed back that far.
+    most = np.where(moved[closest] > 0, np.maximum(np.abs(now), moved[closest]), np.inf)
+    return _threshold_size(np.minimum(at_start, most), np.maximum(reach[closest], usual))
 
 
 def _gross_integral(points: Points, values: Array) -> Array:

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from hmpmas.direct.model import Model, PhaseModel, Points
+from hmpmas.direct.model import Model, PhaseModel, Points, excess_of
 from hmpmas.model.buffers import evaluate
 from hmpmas.problem.definition import Controlled, Fixed, Phase, control_names, state_names
 from hmpmas.problem.evaluate import along
@@ -260,5 +260,4 @@ class _Runs:
         totals = np.c_[self.sums[rows, 1:], level.own.at(points, "finals")]
         self.sums[rows, 0] += level.own.at(points, "terminal_cost")[:, 0]
         for (label, limit), total in zip(self.model.run_constraints.items(), totals.T, strict=True):
-            above = total - limit.bound
-            self._exceed(label, rows, {"<=": above, ">=": -above, "==": np.abs(above)}[limit.relation])
+            self._exceed(label, rows, excess_of(limit, total))
