@@ -98,13 +98,15 @@ class PhaseModel:
             self._functions[quantity, by] = ca.Function(quantity, self.inputs, [ca.densify(value)])
         return self._functions[quantity, by]
 
-    @cached_property
-    def limit_terms(self) -> ca.Function:
-        """Of `inputs`, and a size for each state and control. A slope that is not finite counts as zero.
+    def limit_terms(self, points: Points, sizes: Array) -> list[Array]:
+        """The limits, their linear terms in the states and controls, how far those move them, and their slopes by time.
 
-        It gives the limits, their linear terms in the states and controls, how far those sizes move them, and their
-        slopes by time.
+        `sizes` has the move of each state and then each control. A slope that is not finite counts as zero.
         """
+        return evaluate(self._limit_terms, *self.arguments(points), np.tile(sizes, (len(points.t), 1)))
+
+    @cached_property
+    def _limit_terms(self) -> ca.Function:
         s = self.symbols
         variables = ca.vertcat(s.x, s.u)
         sizes = ca.SX.sym("sizes", variables.numel())

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hmpmas.direct.model import Model, PhaseModel, Points
-from hmpmas.model.buffers import evaluate
 from hmpmas.problem.definition import OUT_OF_FORCE
 from hmpmas.result.types import Array
 
@@ -19,6 +18,8 @@ _OFFSET = 1e-3
 _STILL = 1e-3
 # A state that moves another by this share of the other's size holds more than rounding errors.
 _FELT = 1e-2
+# A limit binds within this share of its bound.
+_BINDS = 1e-3
 # In no units is a state this small: it is what rounding has left of zero.
 _NOTHING = 1e-30
 
@@ -132,20 +133,22 @@ def _threshold_size(constant: Array, reach: Array) -> Array:
 
 
 def _limit_sizes(model: Model, phase: PhaseModel, points: Points, states: Array, controls: Array) -> Array:
-    """Each is measured where it is in force and the run comes closest to it, which may be for a moment only."""
+    """Each is measured where it is in force: by its largest bound that binds, or else where the run comes closest."""
     if not phase.limits.numel():
         return np.zeros(0)
-    sizes = np.tile(np.append(states, controls), (len(points.t), 1))
-    values, varying, moved, by_time = evaluate(phase.limit_terms, *phase.arguments(points), sizes)
-    in_force = values > OUT_OF_FORCE
-    closest = np.argmin(np.where(in_force, np.abs(values), np.inf), axis=0), np.arange(values.shape[1])
-    reach = moved + np.abs(by_time) * model.horizon
-    usual = np.ma.median(np.ma.array(reach, mask=~in_force), axis=0).filled(0)
-    now = np.where(in_force, values - varying, 0)[closest]
-    at_start = np.abs(now - by_time[closest] * (points.t[closest[0]] - model.start))
+    values, varying, moved, by_time = phase.limit_terms(points, np.append(states, controls))
+    in_force, reach = values > OUT_OF_FORCE, moved + np.abs(by_time) * model.horizon
+    now = values - varying
+    at_start = np.abs(now - by_time * (points.t[:, None] - model.start))
     # A bound that changes fast would be far larger at the start, were its slope followed back that far.
-    most = np.where(moved[closest] > 0, np.maximum(np.abs(now), moved[closest]), np.inf)
-    return _threshold_size(np.minimum(at_start, most), np.maximum(reach[closest], usual))
+    constants = np.where(moved > 0, np.minimum(at_start, np.abs(now)), at_start)
+    # A product such as u S leaves a remainder where the bound is zero.
+    constants[~in_force | (phase.at(Points(points.t, np.zeros(())), "limits") == 0)] = 0
+    binding = np.where(values >= -_BINDS * constants, constants, 0)
+    closest = np.argmin(np.where(in_force, np.abs(values), np.inf), axis=0)
+    chosen = np.where(binding.any(axis=0), binding.argmax(axis=0), closest), np.arange(values.shape[1])
+    usual = np.ma.median(np.ma.array(reach, mask=~in_force), axis=0).filled(0)
+    return _threshold_size(constants[chosen], np.maximum(reach[chosen], usual))
 
 
 def _gross_integral(points: Points, values: Array) -> Array:

@@ -5,6 +5,8 @@ import pytest
 from written_results import failed, leg, load, written
 
 import hmpmas
+from hmpmas.direct.model import Model, Points
+from hmpmas.direct.sizes import measure
 from hmpmas.result.types import Ending
 from hmpmas.verification import verify
 
@@ -67,3 +69,15 @@ def test_a_slight_breach_of_a_large_bound_hides_no_other():
     first, second = "definitions: {e: x - 0.8}", "definitions: {e: 1e6*x - 2099999}"
     (failure,) = verify(two_phases("e <= 0", first, second)).failures
     assert (failure.name, failure.error) == ("constraints", pytest.approx(0.05 / 0.8))
+
+
+@pytest.mark.parametrize("dust", [0, 1e-10, 1e-7])
+def test_a_supply_that_is_zero_at_times_is_measured_by_its_deliveries(dust):
+    problem = load(
+        "time: {end: 2}, initial: {S: 1}, controls: {u: [0, 1]}, dynamics: {S: -u*S}, cost: S,"
+        "constraints: {supply: 'u*S <= if(t < 1, 0, 0.02)'}"
+    )
+    t = np.linspace(0, 2, 21)
+    s = 1 - 0.02 * np.maximum(t - 1, 0)
+    run = Points(t, s[:, None], np.where(t < 1, dust, 0.02 / s)[:, None])
+    assert 0.02 <= measure(Model(problem), [run]).limits[0][0] < 0.05
