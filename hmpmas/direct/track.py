@@ -291,23 +291,23 @@ def _descend(
         u[better], lowest[better] = trial[better], found[better]
         return bool(better.any())
 
-    def newton() -> None:
+    def newton(sizes: Array) -> None:
         for _ in range(8):
             here = replace(points, u=u.copy())
-            slope = (phase.at(here, "hamiltonian", "u") + tilt) * control_sizes
+            slope = (phase.at(here, "hamiltonian", "u") + tilt) * sizes
             blocked = ((u <= lower) & (slope > 0)) | ((u >= upper) & (slope < 0))
-            if len(control_sizes) > _MANY_CONTROLS:
-                own = phase.at(here, "own_curvatures") * control_sizes**2
+            if len(sizes) > _MANY_CONTROLS:
+                own = phase.at(here, "own_curvatures") * sizes**2
                 step = _newton_step(
                     slope.reshape(-1, 1), own.reshape(-1, 1, 1), blocked.reshape(-1, 1)
                 ).reshape(u.shape)
             else:
-                curvature = phase.at(here, "hamiltonian", "uu").reshape(count, len(control_sizes), -1)
-                step = _newton_step(slope, curvature * np.outer(control_sizes, control_sizes), blocked)
-            if not sum(attempt(here.u + length * step * control_sizes) for length in (1, 0.3, 0.03, 0.003)):
+                curvature = phase.at(here, "hamiltonian", "uu").reshape(count, len(sizes), -1)
+                step = _newton_step(slope, curvature * np.outer(sizes, sizes), blocked)
+            if not sum(attempt(here.u + length * step * sizes) for length in (1, 0.3, 0.03, 0.003)):
                 return
 
-    newton()
+    newton(control_sizes)
     moved, free, rows = False, np.flatnonzero((phase.lower < phase.upper) & ~phase.is_held), np.arange(count)
     turns = 0 if len(free) > _MANY_CONTROLS and _is_convex(phase, points) else min(len(free), _MANY_CONTROLS)
     for turn in range(turns):
@@ -317,7 +317,11 @@ def _descend(
             trial[places] = lower[places] + share * (upper[places] - lower[places])
             moved |= attempt(trial)
     if moved:
-        newton()
+        newton(control_sizes)
+    elif len(free) > turns:
+        # An unused control's size says nothing of its range, which no scan has crossed.
+        ranges = phase.upper - phase.lower
+        newton(np.where(np.isfinite(ranges), np.maximum(ranges, control_sizes), control_sizes))
     return u, np.where(np.isfinite(first), first - lowest, np.nan)
 
 

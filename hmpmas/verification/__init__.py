@@ -22,10 +22,11 @@ from hmpmas.verification.afar import from_afar
 from hmpmas.verification.bound import most_to_save
 from hmpmas.verification.constants import decisions, held_controls, with_extra_costates
 from hmpmas.verification.evolution import by_evolution
+from hmpmas.verification.exits import exits_check
 from hmpmas.verification.improve import improvement
 from hmpmas.verification.principle import Principle
 from hmpmas.verification.report import Check, Report, fact
-from hmpmas.verification.rerun import STATE_LIMIT, exits_check, rerun_checks
+from hmpmas.verification.rerun import STATE_LIMIT, rerun_checks
 
 __all__ = ["Check", "Report", "verify", "verify_file"]
 
@@ -91,9 +92,9 @@ def _checks(stated: Result, collocation: bool) -> Iterator[Check]:
         yield fact("course", [str(error)])
         return
     rerun = [eased(check) for check in rerun_checks(result, again, is_reward)]
-    rerun += [exits_check(again)] if stated.problem.has_exits else []
+    rerun += [exits_check(stated, again)] if stated.problem.has_exits else []
     yield from rerun
-    principle = Principle(model, result, tracks, sizes, most_to_save(result) / sizes.cost)
+    principle = Principle(model, result, tracks, sizes, most_to_save(result) / sizes.cost, again.slacks)
     conditions = [
         eased(check)
         for check in (_of_policy(catalogue, stated, principle) if catalogue else principle.checks())

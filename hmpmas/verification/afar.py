@@ -16,7 +16,7 @@ from hmpmas.verification.basins import basins, ridges, round_work
 from hmpmas.verification.descent import descend
 from hmpmas.verification.landscape import Landscape
 from hmpmas.verification.report import Check
-from hmpmas.verification.rival import Rival, polished, rival
+from hmpmas.verification.rival import Rival, polished, rival, shadow_prices
 
 NAME = "from afar"
 NO_PROOF = "it found no cheaper run, which is no proof that there is none"
@@ -57,7 +57,7 @@ def from_afar(result: Result, again: Replay, grazes: bool, room: float, is_rewar
     ensemble = Ensemble(model)
     if ensemble.too_stiff or _FEWEST_RUNS * ensemble.operations > _WORK:
         return Check(NAME, None, limit, "inconclusive: the model is too stiff or too large")
-    prices = {label: abs(constraint.shadow_price) for label, constraint in result.constraints.items()}
+    prices = shadow_prices(result)
     landscape = Landscape(ensemble, again, prices)
     choices = [_knots(landscape, wanted) for wanted in _KNOTS]
     affordable = (knots for knots in choices if _ROUNDS * round_work(landscape, knots) <= _WORK)

@@ -88,11 +88,8 @@ def held_controls(principle: Principle) -> Iterator[Check]:
         least, most, lower, upper, size = np.array(parts)[:, 3:].T
         slope, width, curvature = np.array(parts)[:, :3].sum(axis=0)
         steepness, place = max(abs(slope) - width, 0), f"{name} in period {period + 1}"
-        move = min(
-            least[0] - lower[0] if slope > 0 else upper[0] - most[0],
-            size[0],
-            steepness / curvature if curvature > 0 else np.inf,
-        )
+        room = least[0] - lower[0] if slope > 0 else upper[0] - most[0]
+        move = min(room if room < np.inf else size[0], steepness / curvature if curvature > 0 else np.inf)
         spreads.append(((most.max() - least.min()) / size.max(), place))
         gains.append((move * (steepness - max(curvature, 0) * move / 2) / principle.sizes.hamiltonian, place))
     yield worst("periods", _EXACT, spreads)

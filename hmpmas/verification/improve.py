@@ -17,6 +17,7 @@ from hmpmas.direct.simulate import SimulationError, Stretch
 from hmpmas.problem.settings import Settings
 from hmpmas.result.types import CONVERGED, Result
 from hmpmas.verification.report import Check
+from hmpmas.verification.rival import price_of_breaches, shadow_prices
 
 NAME = "collocation"
 # Seconds for collocation, unless the result's own time limit was raised above the default.
@@ -25,7 +26,7 @@ _PATIENCE = 20.0
 _INTERVALS_PER_SECOND = 300
 # The shares of their size over which corners are rounded. IPOPT meets the finer only from the coarser's optimum.
 _ROUNDINGS = (1e-2, 1e-3)
-# For the run found with rounded corners: the accuracy of its replay, and the breach that its gain may rest on.
+# For a run with rounded corners or a coarse mesh: the accuracy of its replay, and the breach that its gain may rest on.
 _ACCURACY, _FEASIBLE = 1e-9, 1e-6
 
 
@@ -55,12 +56,12 @@ def improvement(result: Result, again: Replay, grazes: bool, room: float, is_rew
         found = refine(collocation, optimum, lambda line: None, too_cheap)
         optimum, settled = found.optimum, found.status in (CONVERGED, BEATEN)
     cost = optimum.cost + optimum.worth_of_ease if settled else None
-    if any(corners):
+    claims_gain = optimum.cost < too_cheap
+    if any(corners) or (claims_gain and not settled):
         # Only a run of the true problem can count against the result, and then any will do.
-        claims_gain = optimum.cost < too_cheap
-        true_cost = _true_cost(again, optimum)
+        true_cost = _true_cost(result, again, optimum)
         if true_cost is not None and (settled or true_cost < too_cheap):
-            cost = true_cost + (optimum.worth_of_ease if optimum.solved else 0)
+            cost = true_cost
         elif settled and claims_gain:
             return Check(NAME, None, limit, "inconclusive: its run holds only with the corners rounded")
     if cost is None:
@@ -89,8 +90,8 @@ def _solve_in_turn(models: Sequence[Model], result: Result, again: Replay) -> tu
     return last
 
 
-def _true_cost(again: Replay, optimum: Optimum) -> float | None:
-    """Of the policy found with rounded corners, if it keeps to the course and the constraints without them."""
+def _true_cost(result: Result, again: Replay, optimum: Optimum) -> float | None:
+    """Of the policy found, if it keeps to the course and the constraints with the true corners and no mesh."""
     model = again.model
     tracks = [replace(track, phase=phase) for track, phase in zip(optimum.tracks, model.phases, strict=False)]
     try:
@@ -98,7 +99,9 @@ def _true_cost(again: Replay, optimum: Optimum) -> float | None:
     except SimulationError:
         return None
     feasible = all(breach <= _FEASIBLE for breach in found.breaches.values())
-    return found.run.cost if found.same_phases and feasible and not found.restarts else None
+    if not (found.same_phases and feasible) or found.restarts:
+        return None
+    return found.run.cost + price_of_breaches(found, shadow_prices(result))
 
 
 def _as_stored(stretch: Stretch, result: Result) -> Stretch:

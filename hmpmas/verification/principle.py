@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 from hmpmas.direct.course import time_rules
@@ -16,6 +17,7 @@ from hmpmas.direct.sizes import Sizes
 from hmpmas.direct.track import GAUSS_POINTS, Track, best_controls
 from hmpmas.problem.definition import Autonomous
 from hmpmas.result.types import Array, Ending, Result
+from hmpmas.verification.at_jumps import hamiltonian_drop
 from hmpmas.verification.report import Check, worst
 
 # A bound this near, as a share of its size, counts as binding: solvers keep a margin from a course's edges.
@@ -37,6 +39,8 @@ class Principle:
     sizes: Sizes
     # What any other run could save at most, as a share of the cost's size. Estimates to first order overstate it.
     room: float
+    # By label, as the second integration finds them.
+    slacks: Mapping[str, tuple[float, float]]
     # Each phase's last states, which stand for constants.
     extra_states: int = 0
 
@@ -247,11 +251,24 @@ class Principle:
             if times[k + 1] == times[k] and (excess > -_NEAR).any():
                 # A limit that is only just met in an instant may forbid the phase to last.
                 rows.append(unit[k + 1] - unit[k])
-            # The cost has a kink where a switch passes a jump in the data, and H shows only one side of it.
-            on_a_jump = self.model.breaks.is_near(times[k + 1], _ON_CORNER * self.model.horizon)
-            if on_a_jump or (self.endings[k] in _BY_GUARD and not track.phase.guard_watches_states):
+            if self.endings[k] in _BY_GUARD and not track.phase.guard_watches_states:
                 rows += [unit[k + 1], -unit[k + 1]]
         return rows
+
+    def _price_beside_a_jump(self, k: int, way: int) -> float:
+        """Of ending phase k later (1) or earlier (-1) than on a jump in the data, where H shows only one side.
+
+        NaN if that cannot be told, as when a guard's multiplier holds for one side alone.
+        """
+        if self.endings[k] is not Ending.OPTIMAL:
+            return np.nan
+        phase, (point, value) = self.tracks[k].phase, self._exit(k)
+        move = way * 2 * (_ON_CORNER * self.model.horizon + self.model.resolution)
+        moved = replace(point, t=point.t + move)
+        # What is paid at the switch may jump too. A rise bars the move.
+        rise = (phase.at(moved, value) - phase.at(point, value))[0, 0] / abs(move)
+        paid = max(rise, way * phase.at(moved, value, "t")[0, 0])
+        return paid + way * hamiltonian_drop(self.tracks, self.sizes, k, move, _NEAR)
 
     def hamiltonian_continuity(self) -> Check:
         """No move of the times that their rules allow lowers the cost: H is continuous, or has the right sign."""
@@ -259,10 +276,19 @@ class Principle:
         slopes, widths, size = self._time_slopes()
         if not np.isfinite(slopes).all():
             return Check(name, np.nan, limit, "the Hamiltonian is not finite")
-        blocked = np.array(self._blocked_moves())
         # Moves later and moves earlier are apart, since each meets its own end of a slope's range.
-        prices = np.append(widths + slopes, widths - slopes) / size
-        found = linprog(prices, A_ub=np.c_[blocked, -blocked], b_ub=np.zeros(len(blocked)), bounds=(0, 1))
+        sides = np.array([widths + slopes, widths - slopes])
+        for k, track in enumerate(self.tracks):
+            if self.model.breaks.is_near(track.nodes.t[-1], _ON_CORNER * self.model.horizon):
+                sides[:, k + 1] = [self._price_beside_a_jump(k, way) for way in (1, -1)]
+        is_known, blocked = np.isfinite(sides.ravel()), np.array(self._blocked_moves())
+        prices = np.where(is_known, sides.ravel(), 0) / size
+        found = linprog(
+            prices,
+            A_ub=block_diag(blocked, -blocked),
+            b_ub=np.zeros(2 * len(blocked)),
+            bounds=np.c_[0 * prices, is_known],
+        )
         side, k = divmod(int(np.argmin(prices * found.x)), len(slopes))
         way = ("later", "earlier")[side]
         return Check(
@@ -287,13 +313,10 @@ class Principle:
             for label, error, used in zip(labels, errors / total, np.abs(masses).sum(axis=0), strict=False):
                 if used:
                     yield error, f"{label} in {self.names[k]}"
-        for (label, limit), size in zip(
-            self.model.run_constraints.items(), self.sizes.run_constraints, strict=True
-        ):
-            stored = self.result.constraints[label]
-            wrong_sign = 0 if limit.relation == "==" else max(-stored.shadow_price, 0) * size
-            error = abs(stored.shadow_price * stored.slack) + wrong_sign
-            yield error / max(abs(stored.shadow_price) * size, cost), label
+        for label, limit in self.model.run_constraints.items():
+            price, (slack, size) = self.result.constraints[label].shadow_price, self.slacks[label]
+            wrong_sign = 0 if limit.relation == "==" else max(-price, 0) * size
+            yield (abs(price * slack) + wrong_sign) / max(abs(price) * size, cost), label
 
 
 def _least_drift(defects: Array, widths: Array) -> Array:

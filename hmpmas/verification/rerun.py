@@ -11,8 +11,6 @@ from hmpmas.result.types import Result
 from hmpmas.verification.report import Check, fact, worst
 
 STATE_LIMIT = 1e-4
-# A share of a threshold that the second integration cannot resolve.
-_ROUNDING = 1e-8
 
 
 def rerun_checks(result: Result, again: Replay, is_reward: bool) -> list[Check]:
@@ -40,19 +38,6 @@ def rerun_checks(result: Result, again: Replay, is_reward: bool) -> list[Check]:
         worst("accumulated cost", STATE_LIMIT, _accumulated_errors(result, again)),
         worst("constraints", 1e-4, breaches),
     ]
-
-
-def exits_check(again: Replay) -> Check:
-    """Unlike a constraint, an exit that holds ever so slightly would be taken."""
-    phases = again.model.problem.phases
-    rivals = {
-        label for phase in phases for label, x in phase.path_constraints.items() if x.purpose == "rival exit"
-    }
-    return worst(
-        "exits",
-        _ROUNDING,
-        ((x, f"the {label} holds") for label, x in again.breaches.items() if label in rivals),
-    )
 
 
 def _accumulated_errors(result: Result, again: Replay) -> Iterator[tuple[float, str]]:

@@ -19,6 +19,7 @@ from hmpmas.direct.simulate import Plan, Run, SimulationError, Simulator
 from hmpmas.direct.sizes import measure
 from hmpmas.direct.track import Track
 from hmpmas.problem.settings import Settings
+from hmpmas.result.types import Result
 
 # A policy is integrated at each of these in turn, and the costs must agree to this share of their size.
 _ACCURACIES, _AGREEMENT = (1e-8, 1e-10), 1e-4
@@ -99,10 +100,15 @@ def _confirmed(model: Model, tracks: Sequence[Track], prices: Mapping[str, float
         costs.append(again.run.cost)
     if np.ptp(costs) > _AGREEMENT * sizes.cost:
         return None
-    return Rival(max(costs) + _price_of_breaches(again, prices), again.run)
+    return Rival(max(costs) + price_of_breaches(again, prices), again.run)
 
 
-def _price_of_breaches(again: Replay, prices: Mapping[str, float]) -> float:
+def shadow_prices(result: Result) -> dict[str, float]:
+    """Without their signs."""
+    return {label: abs(constraint.shadow_price) for label, constraint in result.constraints.items()}
+
+
+def price_of_breaches(again: Replay, prices: Mapping[str, float]) -> float:
     return _SURCHARGE * sum(
         prices.get(label, 0) * max(-slack, 0) for label, (slack, _) in again.slacks.items()
     )

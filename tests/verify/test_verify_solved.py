@@ -52,6 +52,13 @@ def test_what_an_eased_constraint_saves_does_not_count():
     assert check.passed and check.error is not None
 
 
+def test_a_cheaper_run_counts_even_if_its_mesh_cannot_be_refined(monkeypatch):
+    text = "time: {end: 1}, initial: {x: 0}, controls: {u: [0, 2]}, dynamics: {x: u}, cost: 1 + (u - 1)^2"
+    idle = replace(hmpmas.solve(load(text, u=0)), problem=load(text))
+    monkeypatch.setattr("hmpmas.verification.improve._INTERVALS_PER_SECOND", 1)
+    assert collocation(idle).error == pytest.approx(0.5, rel=1e-6)
+
+
 def test_collocation_finds_a_small_saving_along_a_path_constraint():
     text = (
         "time: {end: 1}, parameters: {wall: 0.125}, initial: {x: 0, v: 1}, controls: {u: [-inf, inf]},"
