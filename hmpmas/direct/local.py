@@ -22,6 +22,8 @@ from hmpmas.result.types import Ending
 # A phase shorter than this share of the horizon is tried as an instant.
 _COLLAPSED = 1e-5
 _MOST_ITERATIONS = 300
+# As IPOPT says it.
+OUT_OF_TIME = "Maximum_WallTime_Exceeded"
 # States and controls. Beyond this many, setting up one program takes minutes and gigabytes.
 LARGEST = 150
 # A switch presses on a break if the cost has this slope in it, and is then taken this far past. Both are relative.
@@ -61,7 +63,11 @@ class Collocation:
             if not (other.solved and other.objective < optimum.objective - 1e-9 * optimum.sizes.cost):
                 break
             optimum = other
-        return self._across_breaks(optimum)
+        optimum = self._across_breaks(optimum)
+        if optimum.solved and self.out_of_time():
+            # An instant or a break may have gone untried, so this need not be a local optimum.
+            return Optimum(optimum.transcription, replace(optimum.solution, solved=False, status=OUT_OF_TIME))
+        return optimum
 
     def _across_breaks(self, optimum: Optimum) -> Optimum:
         """Each switch that presses on a break tries its other side, for as long as that pays."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hmpmas.direct.local import Collocation
+from hmpmas.direct.local import OUT_OF_TIME, Collocation
 from hmpmas.direct.refine import BEATEN, Refinement, lowest_possible
 from hmpmas.result.types import CONVERGED, Array
 from hmpmas.search import interface
@@ -15,7 +15,7 @@ from hmpmas.search.interface import GuardRecord, Visit
 _STATUSES = {
     BEATEN: CONVERGED,
     "Infeasible_Problem_Detected": "infeasible",
-    "Maximum_WallTime_Exceeded": "time_limit",
+    OUT_OF_TIME: "time_limit",
     "Maximum_Iterations_Exceeded": "iteration_limit",
 }
 _OWN_STATUSES = (CONVERGED, "grid_limit", "not_reproduced")

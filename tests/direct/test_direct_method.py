@@ -14,6 +14,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import expit
 
 import hmpmas
+from hmpmas.direct.local import Collocation
 from hmpmas.verification import verify
 
 pytestmark = pytest.mark.usefixtures("only_nearby")
@@ -174,6 +175,19 @@ def test_a_failure_is_named_and_can_be_saved(text, settings, status, tmp_path):
     result = hmpmas.read(tmp_path / "failed.h5")
     assert result.status == status
     assert np.isfinite(result.phases["main"].t).all()
+
+
+def test_a_switch_that_time_leaves_at_a_break_has_not_converged(monkeypatch):
+    """The best switch is at 58.5, and a solve takes it no further than the next point of the series."""
+    points = {day: 1 + day % 2 for day in range(60)}
+    text = (
+        f"time: {{end: 60}}, series: {{w: {{at: {points}, between: linear}}}}, initial: {{x: 0}}, dynamics: {{x: 1}},"
+        "phases: [{name: a, cost: w*(x - 58.5), until: optimal}, {name: b}]"
+    )
+    nearby = solve(text, search=False, guess={"t_s1": 56.5})
+    assert nearby.converged and nearby.switching_times == pytest.approx([58.5], abs=1e-3)
+    monkeypatch.setattr(Collocation, "out_of_time", lambda self, share=1.0: self.solves >= 3)
+    assert solve(text, search=False, guess={"t_s1": 30.5}).status == "time_limit"
 
 
 def test_an_interrupt_ends_the_search():
