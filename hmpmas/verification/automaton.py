@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from itertools import takewhile
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from hmpmas.direct.course import ROUNDING
 from hmpmas.direct.model import Model, PhaseModel, Points, excess_of
 from hmpmas.model.buffers import evaluate
-from hmpmas.problem.definition import Controlled, Fixed, Phase, control_names, state_names
+from hmpmas.problem.definition import Controlled, Fixed, control_names, state_names
 from hmpmas.problem.evaluate import along
 from hmpmas.problem.expression import Expression
 from hmpmas.problem.ledger import ZERO
 from hmpmas.result.types import Array
-from hmpmas.unrolled.extras import varies
 from hmpmas.unrolled.legs import Catalogue
 
 Rows = NDArray[np.intp]
@@ -133,18 +132,16 @@ class Automaton:
         allowed = phase.duration or next(chosen, None)
         return (allowed.lower_expression, allowed.upper_expression) if allowed else None
 
-    def latest_end(self, index: int) -> float:
-        """Without `exits`, an `optimal` switch must come, and in time for those that follow directly."""
+    def room_after(self, index: int) -> list[Expression] | None:
+        """Without `exits`, an `optimal` switch must come, in time for these shortest durations of the next phases."""
         if self.catalogue.problem.has_exits:
-            return math.inf
-        later = (level.phase for level in self.levels[index + 1 :])
-        return self.model.end - sum(takewhile(math.isfinite, map(_set_shortest, later)))
-
-
-def _set_shortest(phase: Phase) -> float:
-    trigger = phase.exits[0].trigger if phase.exits else None
-    is_set = isinstance(trigger, Controlled) and not varies(trigger.duration.lower_expression)
-    return trigger.duration.lower if isinstance(trigger, Controlled) and is_set else math.nan
+            return None
+        later = []
+        for phase in (level.phase for level in self.levels[index + 1 :]):
+            if not (phase.exits and isinstance(trigger := phase.exits[0].trigger, Controlled)):
+                break
+            later.append(trigger.duration.lower_expression)
+        return later
 
 
 class _Runs:
@@ -174,7 +171,9 @@ class _Runs:
         states = dict(zip(level.phase.states, self.x[np.ix_(rows, level.states)].T, strict=True))
         bounds = self.automaton.duration(index)
         shortest, longest = along(bounds or (ZERO, ZERO), t, states, {})
-        opens, closes = t + shortest, t + (longest if bounds else math.inf)
+        opens, closes, end = t + shortest, t + (longest if bounds else math.inf), self.model.end
+        # Rounding must not let the horizon cut a phase for which there is just room.
+        opens[np.abs(opens - end) <= ROUNDING * self.model.horizon] = end
         dues = np.maximum(np.append(level.fixed, math.inf), opens[:, None])
         if len(level.optimal):
             waits, turn = self.policies.waits, np.minimum(self.used[rows], self.policies.waits.shape[1] - 1)
@@ -182,7 +181,9 @@ class _Runs:
             picks = level.optimal[
                 (self.policies.picks[rows, turn] * len(level.optimal)).astype(int) % len(level.optimal)
             ]
-            latest = np.minimum(closes, self.automaton.latest_end(index))
+            latest, later = closes, self.automaton.room_after(index)
+            if later is not None:
+                latest = np.minimum(closes, end - along(later, t, states, {}).sum(axis=0))
             dues[np.arange(len(rows)), picks] = np.maximum(np.minimum(opens + wait, latest), opens)
             self.used[rows] += 1
         self.at[rows], self.opens[rows], self.closes[rows] = index, opens, closes

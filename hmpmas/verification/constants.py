@@ -15,10 +15,8 @@ from hmpmas.result.types import Array
 from hmpmas.unrolled.extras import is_same_hold
 from hmpmas.unrolled.legs import Catalogue
 from hmpmas.verification.principle import Principle
-from hmpmas.verification.report import Check, worst
+from hmpmas.verification.report import EXACT, Check, worst
 
-# For numbers that are copies of each other.
-_EXACT = 1e-9
 # A decision's nudge, as a share of its size, for the slopes of the initial state.
 _NUDGE = 1e-6
 # A decision's size is at least this share of its range.
@@ -92,7 +90,7 @@ def held_controls(principle: Principle) -> Iterator[Check]:
         move = min(room if room < np.inf else size[0], steepness / curvature if curvature > 0 else np.inf)
         spreads.append(((most.max() - least.min()) / size.max(), place))
         gains.append((move * (steepness - max(curvature, 0) * move / 2) / principle.sizes.hamiltonian, place))
-    yield worst("periods", _EXACT, spreads)
+    yield worst("periods", EXACT, spreads)
     check = worst("held controls", 1e-4, gains)
     yield (
         replace(check, error=float(np.minimum(sum(gain for gain, _ in gains), principle.room)))

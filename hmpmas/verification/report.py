@@ -7,6 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# The limit for numbers that are copies, or sums, of other stored numbers.
+EXACT = 1e-9
+
 
 @dataclass(frozen=True)
 class Check:

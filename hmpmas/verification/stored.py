@@ -15,10 +15,7 @@ from hmpmas.direct.track import Track
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.result.types import Array, Ending, PhaseResult, Result
 from hmpmas.result.visits import exit_taken, phase_indices
-from hmpmas.verification.report import Check, fact, worst
-
-# For numbers that are copies, or sums, of other stored numbers.
-_EXACT = 1e-9
+from hmpmas.verification.report import EXACT, Check, fact, worst
 
 
 def structure(result: Result) -> Check:
@@ -90,7 +87,7 @@ def _track(phase: PhaseModel, stored: PhaseResult, prices: Array, origin: float)
 
 
 def bookkeeping(model: Model, result: Result, tracks: Sequence[Track], sizes: Sizes) -> Check:
-    return worst("bookkeeping", _EXACT, _discrepancies(model, result, tracks, sizes))
+    return worst("bookkeeping", EXACT, _discrepancies(model, result, tracks, sizes))
 
 
 def _discrepancies(
@@ -143,7 +140,7 @@ def control_bounds(tracks: Sequence[Track], sizes: Sizes) -> Check:
             strict=True,
         )
     ]
-    return worst("control bounds", _EXACT, errors)
+    return worst("control bounds", EXACT, errors)
 
 
 def durations(model: Model, result: Result) -> Check:

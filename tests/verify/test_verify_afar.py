@@ -109,6 +109,20 @@ def test_it_says_when_it_did_not_search(text, detail):
     assert check.error is None and check.detail.startswith(detail)
 
 
+def test_no_rival_dodges_a_fee_by_leaving_no_room_for_a_phase(monkeypatch):
+    """The first phase would pay until 9, but must end 3.3 before the horizon."""
+    monkeypatch.setattr("hmpmas.verification.evolution._MOST_GENERATIONS", 2)
+    result = hmpmas.solve(
+        load(
+            "time: {end: 10}, decisions: {D: [3.3, 4]}, initial: {x: 0}, dynamics: {x: 1}, phases: ["
+            "{name: open, cost: x - 9, until: optimal}, {name: lock, until: optimal, duration: [D, inf]},"
+            "{name: after, cost: 0.1, entry_cost: 5}]"
+        )
+    )
+    assert result.cost == pytest.approx(6.7**2 / 2 - 9 * 6.7 + 5, rel=1e-5)
+    assert afar(result).error == 0
+
+
 def test_it_shares_no_code_with_the_solver_or_the_search():
     # Importing any part of `direct` also loads its entry point, which drives the search.
     code = (
