@@ -18,6 +18,8 @@ _OFFSET = 1e-3
 _STILL = 1e-3
 # A state that moves another by this share of the other's size holds more than rounding errors.
 _FELT = 1e-2
+# A limit binds within this share of its bound.
+_BINDS = 1e-3
 # In no units is a state this small: it is what rounding has left of zero.
 _NOTHING = 1e-30
 
@@ -131,20 +133,22 @@ def _threshold_size(constant: Array, reach: Array) -> Array:
 
 
 def _limit_sizes(model: Model, phase: PhaseModel, points: Points, states: Array, controls: Array) -> Array:
-    few = _few(points)
-    values = phase.at(few, "limits")
-    values = np.where(values > OUT_OF_FORCE, values, 0.0)
-    by_state, by_control, by_time = (
-        np.nan_to_num(phase.at(few, "limits", by), posinf=0, neginf=0).reshape(*values.shape, width)
-        for by, width in (("x", len(states)), ("u", len(controls)), ("t", 1))
-    )
-    reach = (
-        np.abs(by_state) @ states + np.abs(by_control) @ controls + np.abs(by_time[..., 0]) * model.horizon
-    )
-    varying = np.einsum("plx,px->pl", by_state, few.x) + np.einsum("plu,pu->pl", by_control, few.u)
-    constants = values - varying - by_time[..., 0] * (few.t[:, None] - model.start)
-    closest = np.argmin(np.nan_to_num(np.abs(values), nan=np.inf), axis=0), np.arange(values.shape[1])
-    return _threshold_size(constants[closest], np.maximum(reach[closest], np.median(reach, axis=0)))
+    """Each is measured where it is in force: by its largest bound that binds, or else where the run comes closest."""
+    if not phase.limits.numel():
+        return np.zeros(0)
+    values, varying, moved, by_time = phase.limit_terms(points, np.append(states, controls))
+    in_force, reach = values > OUT_OF_FORCE, moved + np.abs(by_time) * model.horizon
+    now = values - varying
+    at_start = np.abs(now - by_time * (points.t[:, None] - model.start))
+    # A bound that changes fast would be far larger at the start, were its slope followed back that far.
+    constants = np.where(moved > 0, np.minimum(at_start, np.abs(now)), at_start)
+    # A product such as u S leaves a remainder where the bound is zero.
+    constants[~in_force | (phase.at(Points(points.t, np.zeros(())), "limits") == 0)] = 0
+    binding = np.where(values >= -_BINDS * constants, constants, 0)
+    closest = np.argmin(np.where(in_force, np.abs(values), np.inf), axis=0)
+    chosen = np.where(binding.any(axis=0), binding.argmax(axis=0), closest), np.arange(values.shape[1])
+    usual = np.ma.median(np.ma.array(reach, mask=~in_force), axis=0).filled(0)
+    return _threshold_size(constants[chosen], np.maximum(reach[chosen], usual))
 
 
 def _gross_integral(points: Points, values: Array) -> Array:
