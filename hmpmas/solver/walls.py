@@ -89,8 +89,9 @@ def note_crossings(walls: Walls, work: Workspace, legs: list[Leg]) -> None:
 def is_at_a_break(work: Workspace) -> bool:
     """Whether any end that can move has come to rest there."""
     system, moves, found = work.context.system, False, False
-    for track in work.run.tracks:
-        moves = track.window.rule == Rule.FREE or (moves and track.window.rule == Rule.FOLLOWS)
+    for index, track in enumerate(work.run.tracks):
+        rule = work.windows[index].rule
+        moves = rule == Rule.FREE or (moves and rule == Rule.FOLLOWS)
         near = _AT_REST * system.horizon
         found = found or (
             moves and pins_before(system, track.end - near) < pins_before(system, track.end + near)
@@ -162,7 +163,7 @@ def try_other_side(walls: Walls, work: Workspace, legs: list[Leg], aim: float) -
     for index, track in enumerate(work.run.tracks):
         slope = work.run.gradient[track.first_decision]
         way = 1.0 if slope < 0 else -1.0
-        gap = _gap(walls, work, legs, index, way) if track.window.rule == Rule.FREE else math.inf
+        gap = _gap(walls, work, legs, index, way) if work.windows[index].rule == Rule.FREE else math.inf
         # A barrier holds a time off its wall, by more where it presses less.
         presses = gap < _ON_A_WALL * horizon or abs(slope) * gap < aim * work.scale < abs(slope) * horizon
         wall = legs[index].end + way * gap
@@ -187,7 +188,7 @@ def _gap(walls: Walls, work: Workspace, legs: list[Leg], index: int, way: float)
 @compiled
 def _stop_of_chain(work: Workspace, index: int) -> int:
     stop = index + 1
-    while stop < len(work.run.tracks) and work.run.tracks[stop].window.rule == Rule.FOLLOWS:
+    while stop < len(work.run.tracks) and work.windows[stop].rule == Rule.FOLLOWS:
         stop += 1
     return stop
 
@@ -204,17 +205,17 @@ def _shift(walls: Walls, work: Workspace, legs: list[Leg], index: int, gap: floa
         walls.ends[other] = leg.end
     legs[index].end += gap + way * max(step, 3 * _CLEARANCE * system.sliver)
     for other in reversed(range(index)):
-        window = work.run.tracks[other + 1].window
+        window = work.windows[other + 1]
         legs[other].end = min(
             max(legs[other].end, legs[other + 1].end - window.longest), legs[other + 1].end - window.shortest
         )
     for other in range(index + 1, len(legs)):
-        window = work.run.tracks[other].window
+        window = work.windows[other]
         legs[other].end = min(
             max(legs[other].end, legs[other - 1].end + window.shortest), legs[other - 1].end + window.longest
         )
     take_down(walls)
-    is_allowed = legs[0].end >= work.run.tracks[0].window.shortest
+    is_allowed = legs[0].end >= work.windows[0].shortest
     for other, window in enumerate(windows_of(work.arena, work.context, legs, walls.floors, walls.ceilings)):
         is_allowed = (
             is_allowed

@@ -194,6 +194,30 @@ def test_one_start_travels_across_the_breaks(guess):
     assert (result.status, result.cost) == ("converged", pytest.approx(cost, rel=1e-6))
 
 
+def test_a_time_that_is_put_on_a_break_still_tries_the_other_side(only_nearby):
+    """Past day 49 the cost falls too slowly for a rough solve to tell."""
+    weights = dict(
+        zip(range(0, 70, 7), [0.7, 0.88, 1.45, 1.18, 1.64, 0.82, 1.07, 1.13, 1.49, 0.5], strict=True)
+    )
+    text = f"""
+        time: {{end: 70}}
+        series: {{w: {{at: {weights}, between: step}}}}
+        initial: {{S: 0.99, I: 0.01}}
+        controls: {{u: {{bounds: [0, 0.6], every: 7}}}}
+        parameters: {{cut: 0}}
+        flows: {{S -> I: 0.411942 * (1 - u) * (1 - cut) * S * I, 'I ->': I / 5}}
+        cost: 60 * I^2 + 2 * I + u^2 + 0.358262 * cut * w
+        constraints: {{cap: I <= 0.05}}
+        phases:
+          - {{name: a, until: optimal}}
+          - {{name: b, parameters: {{cut: 0.4}}, until: optimal, duration: [3, 40]}}
+          - {{name: c}}
+    """
+    result = hmpmas.solve(load_text(text, "case"), search=False)
+    assert result.converged and result.switching_times[1] > 49.5
+    assert not verify(result).failures
+
+
 def test_a_jump_is_stored_as_two_points_and_the_control_jumps_with_it():
     run = hmpmas.solve(load_text(CASES["a control that jumps with its price"][0], "case")).phases["main"]
     after = int(np.flatnonzero(run.t == 1.234)[0])

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 
-from hmpmas.jit.language import compiled, copy, duplicate, flat, shaped, vector
+from hmpmas.jit.language import compiled, copy, duplicate, flat, new, shaped, vector
 from hmpmas.solver.linear_algebra import total
 from hmpmas.solver.local.barrier import move_multipliers, sum_bound_forces
 from hmpmas.solver.local.constraints import priced_excess, worst_violation
 from hmpmas.solver.local.loops import Descent, propose, stages_of, take_step
 from hmpmas.solver.local.rollout import roll_out
 from hmpmas.solver.local.run import run_length
-from hmpmas.solver.local.schedule import Rule
+from hmpmas.solver.local.schedule import Rule, Window
 from hmpmas.solver.local.stability import is_unstable
 from hmpmas.solver.local.viscosity import add_viscous_forces
 from hmpmas.solver.local.workspace import (
@@ -158,7 +158,14 @@ def _keep_snapped(work: Workspace) -> None:
     """The run itself stays, since its costates are exact."""
     work.snapped = duplicate(work.arena, work.trial.decisions)
     for index, track in enumerate(work.trial.tracks):
-        window, end, rows = track.window, track.first_decision, track.rows
+        window, end, rows = new(work.arena, Window), track.first_decision, track.rows
+        window.rule, window.earliest, window.latest = (
+            track.window.rule,
+            track.window.earliest,
+            track.window.latest,
+        )
+        window.shortest, window.longest = track.window.shortest, track.window.longest
+        work.run.tracks[index].window = track.window = window
         work.run.tracks[index].snapped_rows = shaped(
             duplicate(work.arena, flat(rows)), len(rows), rows.shape[1]
         )

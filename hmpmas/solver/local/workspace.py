@@ -47,6 +47,8 @@ class Workspace(Struct):
     has_run: bool
     # The decisions of `run`, with those that an interior point only nears put on their bounds. Empty if none are.
     snapped: Vector
+    # For each leg, what the course and the walls allow. A track's own window closes once its end is snapped.
+    windows: list[Window]
     # For each leg, the duration that its grid is known to suit.
     fitted_durations: Vector
     # After an interior point solve: the part of the Hamiltonian's gap at each decision that is not the grid's fault.
@@ -105,6 +107,7 @@ def new_workspace(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list
         new_run(arena, stepper, legs, windows, 1),
         new_run(arena, stepper, legs, windows, 1),
     )
+    work.windows = windows
     share_multipliers(work.run, work.trial)
     count, start = len(work.run.decisions), 0.0
     work.fitted_durations = vector(arena, len(legs))
