@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 
+from hmpmas.problem.definition import Exit, Problem
+
 SHORTEST, LONGEST, ROOM = "shortest duration", "longest duration", "room for later durations"
 _PEAK, _RIVAL = "peak ", "exit to "
 _RESERVED = re.compile("|".join([SHORTEST, LONGEST, ROOM, rf"{_PEAK}\d+(\[.*)?", f"{_RIVAL}.*"]))
@@ -14,8 +16,8 @@ def peak_label(number: int, member: int | None) -> str:
     return f"{_PEAK}{number}" + ("" if member is None else f"[{member}]")
 
 
-def rival_label(target: str | None) -> str:
-    return _RIVAL + ("the end" if target is None else target)
+def rival_label(problem: Problem, way: Exit) -> str:
+    return _RIVAL + ("the end" if way.target is None else problem.phases[way.target].name)
 
 
 def is_reserved(label: str) -> bool:

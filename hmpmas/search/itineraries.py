@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hmpmas.problem.definition import Controlled, Problem, duration_of
+from hmpmas.problem.definition import Controlled, Phase, Problem, duration_of
 from hmpmas.result.types import Array
 from hmpmas.search.moves import moved_controls, moved_decisions
 from hmpmas.search.scatter import scattered
@@ -62,6 +62,10 @@ class Itineraries:
             ]
             for phase in problem.phases
         ]
+        self._forestalling = [
+            chosen[: _chosen_before_another(phase)]
+            for phase, chosen in zip(problem.phases, self._chosen, strict=True)
+        ]
         self._shortest = [own.lower if (own := duration_of(phase)) else 0.0 for phase in problem.phases]
         self._targets = sorted({target for own in self._chosen for target in own})
         self._moves: list[Callable[[Trial], Itinerary]] = []
@@ -98,6 +102,10 @@ class Itineraries:
                 length = max(self._shortest[target], _OF_A_GAP * (end - start))
                 first = max((start + end - length) / 2, start)
                 yield with_rows(place, 0, np.array([first, target, first + length, at]))
+        # Where a condition ends a visit at once, a chosen exit may forestall it at that very time.
+        for at, (start, end) in zip(trial.phases, pairwise([0.0, *trial.ends]), strict=True):
+            for target in self._forestalling[at] if end == start else ():
+                yield with_rows(int(wishes[:, 0].searchsorted(start, "right")), 0, np.array([start, target]))
 
     def _wishes(self) -> Array:
         return self._train() if self._targets and self._random.rand() < _TRAINS else self._scattered()
@@ -176,6 +184,12 @@ class Itineraries:
             wishes = np.delete(wishes, slice(first, first + min(kind, 2)), axis=0)
         fewer = trial.itinerary._replace(wishes=wishes)
         return self._with_a_visit(trial._replace(itinerary=fewer)) if kind == 3 else fewer
+
+
+def _chosen_before_another(phase: Phase) -> int:
+    """How many `optimal` exits are listed before the last that is not."""
+    are_chosen = [isinstance(way.trigger, Controlled) for way in phase.exits]
+    return max((sum(are_chosen[:place]) for place, each in enumerate(are_chosen) if not each), default=0)
 
 
 def _phase_at(trial: Trial, time: float) -> int:

@@ -47,7 +47,7 @@ Route = tuple[int, ...]
 Role = Literal["decides", "dwells", "leaves", "leaves at once", "stays"]
 # Room to spare, in tolerances of the horizon. A limit may be broken by a hair, which would cut the last phase short.
 _ROOM_MARGIN = 2
-_ANY_DURATION = Range(ZERO, Number(math.inf), 0.0, math.inf)
+_ANY_DURATION, _NO_DURATION = Range(ZERO, Number(math.inf), 0.0, math.inf), Range(ZERO, ZERO, 0.0, 0.0)
 
 
 class Leg(NamedTuple):
@@ -169,16 +169,15 @@ class Catalogue:
         return {ROOM: Condition(excess, "<=", ZERO, ROOM)}
 
     def _endings(self, index: int, plain: Phase, exits: Sequence[Exit], duration: Range) -> Iterator[Leg]:
-        def label(way: Exit) -> str:
-            return rival_label(None if way.target is None else self.problem.phases[way.target].name)
-
         def leg(role: Role, taken: int | None, rivals: Sequence[Exit]) -> Leg:
             way = None if taken is None else exits[taken]
             until = way.trigger if way else None
-            limits = {label(x): limit for x in rivals if (limit := _kept_from(x.trigger))}
+            limits = {rival_label(self.problem, x): limit for x in rivals if (limit := _kept_from(x.trigger))}
             found = replace(
                 plain,
-                until=Controlled(duration) if isinstance(until, Controlled) else until,
+                until=Controlled(duration if role == "leaves" else _NO_DURATION)
+                if isinstance(until, Controlled)
+                else until,
                 handover=way if way and way.target is not None else None,
                 path_constraints={**plain.path_constraints, **limits},
                 duration=duration if self.problem.has_exits and duration.upper < math.inf else None,
@@ -189,7 +188,9 @@ class Catalogue:
             # The first listed wins a tie.
             later = [other for other in exits[taken + 1 :] if not _is_same(way.trigger, other.trigger)]
             yield leg("leaves", taken, [*exits[:taken], *later])
-            if self.problem.has_exits and not isinstance(way.trigger, Controlled):
+            # A chosen exit needs that leg only to forestall a later one that holds at once.
+            is_only_chosen = all(isinstance(each.trigger, Controlled) for each in exits[taken:])
+            if self.problem.has_exits and not is_only_chosen:
                 yield leg("leaves at once", taken, exits[:taken])
         if self.problem.has_exits or not exits:
             yield leg("stays", None, exits)

@@ -203,14 +203,14 @@ class _Runs:
         given = t[:, None], x, self._controls(level, rows, (t + stop) / 2), constants, (stop - t)[:, None]
         after, gains, excess, first, last = evaluate(level.step, *given)
         shares = np.where(first >= 0, 0.0, np.where(last >= 0, first / (first - last), math.inf))
-        crossings = np.c_[t[:, None] + shares * (stop - t)[:, None], np.full(len(t), math.inf)]
-        crossings[np.isnan(crossings) | (t < opens)[:, None]] = math.inf
-        # The step to a crossing is taken as it stands.
-        is_met = (crossings.min(axis=1) < self.due[rows]) & (crossings.argmin(axis=1) != self.way[rows])
-        self.way[rows[is_met]], self.due[rows[is_met]] = (
-            crossings[is_met].argmin(axis=1),
-            crossings[is_met].min(axis=1),
-        )
+        as_it_opens = np.where((stop >= opens)[:, None] & (last >= 0), stop[:, None], math.inf)
+        crossings = np.where((t < opens)[:, None], as_it_opens, t[:, None] + shares * (stop - t)[:, None])
+        crossings = np.c_[np.fmin(crossings, math.inf), np.full(len(t), math.inf)]
+        when, way = crossings.min(axis=1), crossings.argmin(axis=1)
+        # The step to a crossing is taken as it stands, and the first listed wins a tie.
+        is_met = np.where(when == self.due[rows], way < self.way[rows], when < self.due[rows])
+        is_met &= way != self.way[rows]
+        self.way[rows[is_met]], self.due[rows[is_met]] = way[is_met], when[is_met]
         if is_met.any():
             rows, after, gains, excess, stop = (part[~is_met] for part in (rows, after, gains, excess, stop))
         self.t[rows], self.x[np.ix_(rows, level.states)] = stop, after

@@ -11,9 +11,9 @@ from hmpmas.direct.course import ROUNDING
 from hmpmas.direct.replay import Replay
 from hmpmas.direct.simulate import Stretch
 from hmpmas.problem.definition import Fixed, exits_of
+from hmpmas.problem.labels import rival_label
 from hmpmas.result.types import Ending, Result
 from hmpmas.result.visits import exit_taken, phase_indices
-from hmpmas.unrolled.legs import rival_label
 from hmpmas.verification.report import Check, worst
 
 # A share of a threshold that the second integration cannot resolve.

@@ -33,6 +33,14 @@ phases:
   - {name: down, parameters: {slope: -1}, exits: {up: x <= 0}}
 """
 
+# Both exits are open at the same instant, and b is the cheaper.
+_TIED = """
+time: {{end: 2}}
+initial: {{x: 0}}
+dynamics: {{x: 1}}
+phases: [{{name: a, {}}}, {{name: b, cost: 1}}, {{name: c, cost: 2}}]
+"""
+
 # Emptying costs a fee, and n equal cycles cost 100 / (2 n) + (n - 1) fee.
 TANK = """
 time: {end: 10}
@@ -406,6 +414,15 @@ SAMPLES = {
         3.0,
         (),
         (1, 2),
+    ),
+    "a choice that forestalls a condition": Sample(
+        _TIED.format("exits: {b: optimal, c: x >= 0}"), 2, times=(0,)
+    ),
+    "a choice that forestalls a time": Sample(
+        _TIED.format("duration: [0.5, 9], exits: {b: optimal, c: 0.2}"), 1.5, times=(0.5,)
+    ),
+    "a condition that forestalls a choice": Sample(
+        _TIED.format("duration: [0.5, 9], exits: {c: x >= 0.3, b: optimal}"), 3, times=(0.5,)
     ),
     "which exit": Sample(
         """

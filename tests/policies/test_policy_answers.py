@@ -18,6 +18,7 @@ SEARCHED_FROM_AFAR = (
     "held across visits",
     "threshold",
     "which exit",
+    "a condition that forestalls a choice",
     "steered into an exit",
 )
 

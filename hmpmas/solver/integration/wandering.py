@@ -64,10 +64,9 @@ def wander(arena: Arena, context: Context, journey: Journey) -> Plan:
         level = journey.levels[at]
         if level.dwell != NONE and not _take(walk, journey, level.dwell, _dwell(walk, level), at):
             return walk.plan
-        way, ending, end = _first_exit(walk, journey, level, at)
+        way, ending, end, is_at_once = _first_exit(walk, journey, level, at)
         number = level.stay
         if way != NONE:
-            is_at_once = ending == End.GUARD_ON_ENTRY or ending == End.FIXED_PASSED
             number, at = level.at_once[way] if is_at_once else level.leaves[way], level.targets[way]
         if not _take(walk, journey, number, laid_leg(walk, phases[number], ending, end, 0), at):
             return walk.plan
@@ -103,12 +102,12 @@ def _dwell(walk: Walk, level: Level) -> Leg:
 
 
 @compiled
-def _first_exit(walk: Walk, journey: Journey, level: Level, at: int) -> tuple[int, int, float]:
-    """The first listed wins a tie."""
+def _first_exit(walk: Walk, journey: Journey, level: Level, at: int) -> tuple[int, int, float, bool]:
+    """The first listed wins a tie. With whether any holds at once, so that there is no time to wait."""
     system, start = walk.stepper.context.system, walk.row[-2]
     wishes, turn = journey.recipe.choices, _next_wish(journey, level, at)
     wished, wish = _wish(walk, wishes, turn, level)
-    first, ending, end = NONE, int(End.HORIZON), system.horizon
+    first, ending, end, is_at_once = NONE, int(End.HORIZON), system.horizon, False
     for way, number in enumerate(level.leaves):
         phase, own, time = system.phases[number], int(End.HORIZON), math.inf
         if phase.until == Until.GUARD:
@@ -120,13 +119,14 @@ def _first_exit(walk: Walk, journey: Journey, level: Level, at: int) -> tuple[in
             )
         elif way == wished:
             own, time = End.OPTIMAL, wish
+        is_at_once = is_at_once or own == End.GUARD_ON_ENTRY or own == End.FIXED_PASSED
         if own != End.HORIZON and (time < end or (first == NONE and time == end)):
             first, ending, end = way, own, time
     if first == wished != NONE:
         journey.wishes = turn + 1
     while journey.wishes < turn and wishes[journey.wishes, 0] <= end:
         journey.wishes += 1
-    return first, ending, end
+    return first, ending, end, is_at_once
 
 
 @compiled
