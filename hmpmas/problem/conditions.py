@@ -29,6 +29,7 @@ def conditions(scope: Scope, reach: Reach, comparison: Comparison, equality_fix:
     for side in (comparison.left, comparison.right):
         if side.over:
             raise misplaced(side)
+    earlier = len(scope.resolved)
     lefts, rights = reach.resolve(scope, comparison.left), reach.resolve(scope, comparison.right)
     relation = comparison.relation
     if relation == "==":
@@ -40,12 +41,18 @@ def conditions(scope: Scope, reach: Reach, comparison: Comparison, equality_fix:
             found = f"{quote(comparison.text)}, which compares two constants"
             raise Mistake(found, "something that changes during the run", "put a state on one side")
         lefts, relation, rights = rights, _REVERSED[relation], lefts
-    return {
+    kept = {
         member: Condition(left, relation, right, comparison.text)
         for member, left, right in zip(reach.members, lefts, rights, strict=True)
         # A cap of `inf` for one member lifts it.
         if not reach.standing or scope.ledger.constant(right) != (math.inf if relation == "<=" else -math.inf)
     }
+    if len(kept) < len(reach.members):
+        # Only the caps that are left need be finite.
+        scope.resolved[earlier:] = [x for x in scope.resolved[earlier:] if scope.ledger.array(x.node) is None]
+        for condition in kept.values():
+            scope.note(reach.entry.path, comparison.right.text, condition.right)
+    return kept
 
 
 def _window(scope: Scope, reach: Reach, outside: int) -> Formula | None:

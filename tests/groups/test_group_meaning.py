@@ -176,3 +176,21 @@ def test_a_date_stands_wherever_a_time_does():
         assert [problem.end.value, problem.phases[0].until.time.value] == [12, 7]
         assert [each.time for each in problem.breaks] == [3, 4, 5, 6]
     assert load_text(text, "p", {"t_s1": datetime.date(2021, 2, 14)}).phases[0].until.time.value == 8
+
+
+@pytest.mark.parametrize("limit", ["x[g] <= cap[g]", "cap[g] >= x[g]"])
+def test_an_infinite_cap_lifts_a_members_constraint(limit):
+    text = f"""
+        time: {{end: 2}}
+        groups: {{g: 2}}
+        parameters: {{'cap[g]': [1, .inf]}}
+        initial: {{'x[g]': 0}}
+        controls: {{'u[g]': [0, 1]}}
+        dynamics: {{'x[g]': 'u[g]'}}
+        terminal_cost: -sum(x)
+        constraints: {{'room[g]': '{limit}'}}
+    """
+    problem = load_text(text, "case")
+    assert list(problem.phases[0].path_constraints) == ["room[1]"]
+    with pytest.raises(hmpmas.InputError, match="not finite"):
+        hmpmas.load(problem, {"cap[1]": -math.inf})
