@@ -105,7 +105,13 @@ class Contest:
     def around(cls, optimum: Result, problem: Problem, rules: Rules, cost: float) -> Contest:
         phases = list(optimum.phases.values())
         times = {f"t_s{k}": 1.05 * p.end for k, p in enumerate(phases, start=1) if p.ending is Ending.OPTIMAL}
-        controls = [[np.trapezoid(u, p.t) / (p.end - p.start) for u in p.controls.values()] for p in phases]
+        controls = [
+            [
+                np.trapezoid(u, p.t) / (p.end - p.start) if p.end > p.start else u[0]
+                for u in p.controls.values()
+            ]
+            for p in phases
+        ]
         return cls(problem, rules, cost, times, controls)
 
     def guess(self, model: Model, forced: dict[int, Ending]) -> list[Stretch]:

@@ -58,7 +58,7 @@ LIBRARIES = (
     "import casadi, click, h5py, llvmlite.binding, numpy, rich.console, rich.progress, rich.table, yaml"
 )
 SWEPT = {"beta_s": (0.27, 0.36), "I_high": (0.038, 0.048)}
-MOST_MORE_INTERVALS = 4
+SWEEP_ACCURACY, MOST_MORE_INTERVALS = 1e-5, 4
 # More than a compressed chunk holds, so that no point gains from a copy of itself.
 DIFFERENT_RESULTS = 50
 # The workplace problem's courses, as the endings to force on its phases.
@@ -278,20 +278,38 @@ def run_sweep(
 
 
 def collocation_sweep(options: argparse.Namespace, table: dict[str, np.ndarray]) -> float:
-    """On the best mesh for one solve, with intervals added until every point's cost is right to 1e-5."""
+    """On the best mesh for one solve, with intervals added until it holds the cost of every point."""
     contest = smooth_contest(hmpmas.load(WORKPLACE))
     entry = Tuner(contest, casadi_peer).best(options.degrees, options.seconds)
     assert entry is not None
     for more in range(MOST_MORE_INTERVALS + 1):
         settings = replace(entry.settings, intervals=entry.settings.intervals + more)
         seconds, costs = collocation_loop(contest, settings, table)
-        excess = costs.min(axis=1) / table["cost"] - 1
-        share = np.mean(np.abs(excess) <= 1e-5)
-        note = f"{settings}; within 1e-5 of ours at {share:.1%}, lower at {(excess < -1e-5).sum()} points"
+        off = np.flatnonzero(abs(costs.min(axis=1) / table["cost"] - 1) > SWEEP_ACCURACY)
+        holds = all(mesh_holds(settings, point(table, row)) for row in off)
+        cause = "it is in another basin" if holds else "the mesh does not hold"
+        note = f"{settings}; off at {len(off)} of {len(costs)} points" + f", where {cause}" * bool(len(off))
         report("CasADi + IPOPT, four courses", milliseconds(seconds), note)
-        if share == 1:
-            break
-    return seconds
+        if holds:
+            return seconds
+    return math.nan
+
+
+def point(table: dict[str, np.ndarray], row: int) -> Problem:
+    return hmpmas.load(WORKPLACE, {key: float(table[key][row]) for key in SWEPT})
+
+
+def mesh_holds(settings: Settings, problem: Problem) -> bool:
+    """When the peer starts from our optimum, and so cannot miss its basin."""
+    optimum, model = hmpmas.solve(problem), Model(problem)
+    contest = Contest.around(optimum, problem, SMOOTH, optimum.cost)
+    contest = replace(
+        contest, times={key: optimum.switching_times[int(key[3:]) - 1] for key in contest.times}
+    )
+    endings = [phase.ending for phase in optimum.phases.values()]
+    course = next((each for each in COURSES if each and each.items() <= set(enumerate(endings))), {})
+    peer = CasadiPeer(model, contest.guess(model, course), settings)
+    return contest.error(peer.solve(peer.data(problem))) <= SWEEP_ACCURACY
 
 
 def collocation_loop(
@@ -304,7 +322,7 @@ def collocation_loop(
     turn = np.unique(outer, return_inverse=True)[1]
     seconds, costs = 0.0, np.full((len(turn), len(peers)), np.inf)
     for row in np.lexsort((inner * (-1) ** turn, turn)):
-        problem = hmpmas.load(WORKPLACE, {key: float(table[key][row]) for key in SWEPT})
+        problem = point(table, row)
         for column, peer in enumerate(peers):
             data = peer.data(problem)
             costs[row, column], spent = timed(lambda peer=peer, data=data: peer.solve(data))
@@ -341,7 +359,10 @@ def sweep(options: argparse.Namespace) -> None:
     run_sweep(options, 4, 1)
     (one, table), (two, _) = (run_sweep(options, options.points, jobs, "--compact") for jobs in (1, 2))
     report_ratio("one core over two", one.seconds / two.seconds)
-    report_ratio("collocation over hmpmas, on one core", collocation_sweep(options, table) / one.seconds)
+    peer = collocation_sweep(options, table)
+    report_ratio("collocation over hmpmas, on one core", peer / one.seconds)
+    single = run_sweep(options, options.points, 1, "--compact", "--set=solver.search=false")[0]
+    report_ratio("the same with no search", peer / single.seconds)
 
 
 def memory(options: argparse.Namespace) -> None:
