@@ -53,5 +53,8 @@ class Tracer:
         )
 
     def verdict(self, solution: Solution) -> None:
-        text = f"        {Status(solution.status).name.lower()}"
+        status = Status(solution.status)
+        text = "        " + (
+            "at a known optimum" if status is Status.AT_A_KNOWN_OPTIMUM else status.name.lower()
+        )
         self._write(text + (f", cost {solution.audit.fine.run.cost:.10g}" if solution.has_run else ""))

@@ -57,6 +57,16 @@ def test_either_method_finds_the_deeper_well_and_lists_the_other(method, tilt):
     assert result.search.hits + other.starts <= result.search.starts < result.search.simulations
 
 
+@pytest.mark.parametrize("tilt", [0.002, -0.002])
+def test_a_solve_stops_short_of_a_known_optimum_but_not_of_a_cheaper_one_beside_it(tilt):
+    """The wells are a fiftieth of the range apart, and their costs differ by a five-thousandth."""
+    document, lines = yaml.safe_load(WELLS), []
+    document |= {"controls": {"u": [-50, 50]}, "cost": "u^2 + 20"}
+    result = hmpmas.solve(hmpmas.load(document, {"tilt": tilt}), trace=lines.append)
+    assert result.cost == pytest.approx(20 + floors(tilt)[0], rel=1e-6)
+    assert "at a known optimum" in map(str.strip, lines)
+
+
 @pytest.mark.parametrize(("tilt", "is_near"), [(0.002, True), (0.02, False)])
 def test_the_summary_names_a_near_tie(tilt, is_near, tmp_path):
     result, (best, second) = hmpmas.solve(wells(tilt=tilt)), floors(tilt)

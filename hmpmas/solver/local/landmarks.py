@@ -8,13 +8,13 @@ from hmpmas.solver.local.run import Track, by_knot
 from hmpmas.solver.local.workspace import Workspace
 from hmpmas.solver.plan import Leg
 
-# A run is at a landmark if its cost is within this share above it, or the second below, as under a barrier.
+# A run is at a landmark if its cost is at most this share above it, and is heading for at most the second below.
 _DEARER, _CHEAPER = 3e-3, 1e-4
 # Its ends must be within this share of the horizon. Its durations must be within the second share of themselves, unless
 # they differ by less than the third share of the horizon.
 _ENDS, _DURATIONS, _NO_TIME = 0.01, 0.2, 1e-3
-# And its controls, in the mean, within this share of their reach.
-_CONTROLS = 0.05
+# And its controls, in the mean, within this share of their size. One below the second share of its reach is idle.
+_CONTROLS, _IDLE = 0.1, 1e-3
 
 
 @struct
@@ -27,10 +27,11 @@ class Landmark(Struct):
 
 @compiled
 def landmark_reached(work: Workspace, landmarks: list[Landmark]) -> int:
-    """Its place, or -1."""
+    """Its place, or -1. The step that is proposed must not promise to go below it."""
     for place, landmark in enumerate(landmarks):
         excess = (work.run.cost + priced_excess(work.constraints, work.run) - landmark.cost) / work.scale
-        if -_CHEAPER <= excess <= _DEARER and _has_policy(work, landmark.legs):
+        is_level = excess <= _DEARER and excess + work.slope / (2 * work.scale) >= -_CHEAPER
+        if is_level and _has_policy(work, landmark.legs):
             return place
     return -1
 
@@ -51,12 +52,15 @@ def _has_policy(work: Workspace, legs: list[Leg]) -> bool:
 
 @compiled
 def _distance(work: Workspace, track: Track, leg: Leg, control: int) -> float:
-    """The mean over the track's knots."""
-    total, k, knots = 0.0, 0, leg.knots
+    """In the mean over the track's knots, as a share of the control's size."""
+    apart, size, k, knots = 0.0, 0.0, 0, leg.knots
     for knot, place in enumerate(track.leg.knots):
         while k + 2 < len(knots) and knots[k + 1] <= place:
             k += 1
         left, right = leg.controls[k, control], leg.controls[k + 1, control]
         theirs = left + (right - left) * (place - knots[k]) / (knots[k + 1] - knots[k])
-        total += abs(track.controls[knot, control] - theirs)
-    return total / (len(track.controls) * by_knot(track, work.reach)[0, control])
+        apart += abs(track.controls[knot, control] - theirs)
+        size += max(
+            abs(track.controls[knot, control]), abs(theirs), _IDLE * by_knot(track, work.reach)[0, control]
+        )
+    return apart / size

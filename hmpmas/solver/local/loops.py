@@ -73,6 +73,8 @@ class Descent(Struct):
     # How much firmer than usual the penalty begins.
     first_stiffening: float
     landmarks: list[Landmark]
+    # The place of the one that has been reached.
+    landmark: int
 
 
 @compiled
@@ -155,6 +157,9 @@ def take_step(work: Workspace, descent: Descent, outer: bool) -> int:
         return Status.SWEEP_LIMIT
     if not work.slope < 0 or (first_order and context.iterations > descent.patience):
         return Status.NEEDS_SECOND_ORDER if first_order else Status.STALLED
+    descent.landmark = landmark_reached(work, descent.landmarks)
+    if descent.landmark >= 0:
+        return Status.AT_A_KNOWN_OPTIMUM
     if _has_no_floor(work, descent):
         return Status.UNBOUNDED
     step = descent.riccati.feedforward if descent.direction == Direction.RICCATI else work.step
@@ -178,8 +183,6 @@ def take_step(work: Workspace, descent: Descent, outer: bool) -> int:
             follow_nodes(track)
     if has_outgrown_grid(work):
         return Status.OUTGROWN
-    if landmark_reached(work, descent.landmarks) >= 0:
-        return Status.AT_A_KNOWN_OPTIMUM
     if first_order and outer and not take_curvatures(work, descent.quasi_newton):
         return Status.NEEDS_SECOND_ORDER
     return _judge(descent, length, obstacle) if context.stop == Status.RUNNING else context.stop
