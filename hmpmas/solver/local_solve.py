@@ -7,14 +7,12 @@ import math
 from hmpmas.jit.language import (
     Arena,
     Struct,
-    Vector,
     compiled,
     duplicate,
     new,
     new_list,
     release,
     struct,
-    vector,
 )
 from hmpmas.solver.context import Context, Loop
 from hmpmas.solver.integration.stepper import new_stepper
@@ -33,8 +31,17 @@ from hmpmas.solver.mesh.impulses import find_impulse
 from hmpmas.solver.mesh.leaps import leap
 from hmpmas.solver.mesh.refinement import halved, refined
 from hmpmas.solver.mesh.refitting import refit, refit_stretched
+from hmpmas.solver.mesh.thinning import for_second_order
 from hmpmas.solver.pins import pinned
-from hmpmas.solver.plan import End, Leg, forget_prices, has_prices, is_tame, is_timeless, regridded, steps_in
+from hmpmas.solver.plan import (
+    End,
+    Leg,
+    forget_prices,
+    has_prices,
+    is_tame,
+    regridded,
+    steps_in,
+)
 from hmpmas.solver.solution import Job, Solution, keep_in_legs, note_what_binds
 from hmpmas.solver.status import Status
 from hmpmas.solver.trace import History, add_to_history, trace
@@ -64,8 +71,6 @@ _PATIENCE, _MOST_PATIENCE, _PATIENCE_PER_ENTRY = 60, 400, 0.01
 # A grid that starts from the last one's solution, and still takes this many iterations, is taken to have ripples.
 # Controls that hand over to each other along a constraint are slow too, and damping would only blur that.
 _RIPPLING = 25
-# A Riccati pass in more variables than this begins on half the knots, unless there are few, and so keeps its steps.
-_DEAR_STAGE, _FEW_KNOTS = 100, 24
 # Where only guards constrain, the penalty begins this much firmer, or a crossing would be put off at little charge.
 _FOR_GUARDS = 10.0
 # A solve that stalls or seems infeasible is tried on this many finer grids, since a coarse one can be the cause.
@@ -294,25 +299,7 @@ def _turn_to_second_order(progress: Progress) -> None:
     legs, is_quick = progress.solution.legs, _is_quick(progress)
     progress.second_order, progress.aim = True, progress.aim if is_quick else max(progress.aim, _FIRST_AIM)
     for index, leg in enumerate(legs):
-        model = leg.phase.model
-        is_dear = model.watch.outputs > 0 and model.states + 2 * model.controls > _DEAR_STAGE
-        if (
-            leg.stride == 1
-            and not is_timeless(leg)
-            and (is_quick or (is_dear and len(leg.knots) > _FEW_KNOTS))
-        ):
-            legs[index] = regridded(progress.arena, leg, _every_other(progress.arena, leg.knots), 2)
-        elif model.watch.outputs > 0:
-            # With a constraint held at the knots alone, the control would swing to and fro between them.
-            legs[index] = regridded(progress.arena, leg, leg.knots, 2)
-
-
-@compiled
-def _every_other(arena: Arena, knots: Vector) -> Vector:
-    kept = vector(arena, len(knots) // 2 + 1)
-    for k in range(len(kept)):
-        kept[k] = knots[min(2 * k, len(knots) - 1)]
-    return kept
+        legs[index] = for_second_order(progress.arena, leg, is_quick)
 
 
 @compiled
