@@ -25,7 +25,7 @@ from optima.ties import find_tie, ladder, onset
 from threadpoolctl import threadpool_limits
 
 # The numbers of each family's problems. Seeds count up from the first, so the parts share none.
-NUMBERS = {"development": range(12), "unseen": range(400, 414)}
+NUMBERS = {"development": range(12), "unseen": range(500, 514)}
 # Seeds tried in a family. Most scenarios have a tie, so a family that needs more than this has almost none.
 MOST_SEEDS = 40
 # The distance from the tie is log-uniform. Nearer than 2%, the wrong policy would often pass as right.
