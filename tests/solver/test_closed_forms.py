@@ -367,3 +367,27 @@ def test_shadow_prices_and_slack():
         pytest.approx(2),
         0,
     )
+
+
+@pytest.mark.parametrize(
+    ("rest", "cost"),
+    [
+        ("controls: {u: [-1, 1]}, dynamics: {x: u}, cost: abs(u) + 0.2*x", 0.4),
+        ("controls: {u: {bounds: [-1, 1], every: 0.5}}, dynamics: {x: u}, cost: abs(u) + 0.2*x", 0.4),
+        ("controls: {u: [-1, 1]}, dynamics: {x: u}, cost: u^2 + 3*abs(x - 1) + x", 2),
+    ],
+)
+def test_a_run_may_rest_on_a_corner_throughout(rest, cost):
+    result = solve(f"{{time: {{end: 2}}, initial: {{x: 1}}, {rest}}}", max_sweeps=1000)
+    assert (result.status, result.cost) == ("converged", pytest.approx(cost, rel=1e-6))
+
+
+def test_a_slack_constraint_has_no_price_where_nothing_can_be_chosen():
+    result = solve(
+        "{time: {end: 2}, initial: {x: 1}, dynamics: {x: -x}, cost: abs(x - 0.5), constraints: {cap: x <= 2}}"
+    )
+    assert (result.status, result.cost) == (
+        "converged",
+        pytest.approx(1 - math.log(2) + math.exp(-2), rel=1e-5),
+    )
+    assert result.constraints["cap"].shadow_price == 0

@@ -71,7 +71,8 @@ def finish(work: Workspace, descent: Descent, aim: float, last: bool) -> int:
 def _best_multipliers(work: Workspace) -> float:
     """Those of the next Newton step, or those of the merit if that step is no guide. Returns the gain left."""
     lower, upper = duplicate(work.arena, work.lower_prices), duplicate(work.arena, work.upper_prices)
-    if work.slope < 0:
+    # Where nothing can move the slope is 0, and no step has ever updated them.
+    if work.slope <= 0:
         move_multipliers(work, 1.0)
     sum_bound_forces(work)
     copy(work.lower_prices, lower)

@@ -26,7 +26,7 @@ from hmpmas.solver.local.loops import Descent, outer_loop, refresh, stages_of
 from hmpmas.solver.local.margins import waive_margins
 from hmpmas.solver.local.means import hold_in_the_mean
 from hmpmas.solver.local.rollout import roll_out
-from hmpmas.solver.local.scaling import corner_sizes, cost_scales
+from hmpmas.solver.local.scaling import corner_reaches, cost_scales
 from hmpmas.solver.local.viscosity import set_viscosities
 from hmpmas.solver.local.workspace import (
     Role,
@@ -185,7 +185,7 @@ def _round_corners(work: Workspace, share: float) -> bool:
     """True if there are any."""
     found = False
     for track in work.run.tracks:
-        for j, size in enumerate(corner_sizes(work.arena, work.run, track)):
+        for j, size in enumerate(corner_reaches(work.arena, work.run, track)):
             width = min(_ROUNDING * share, _MOST_ROUNDING) * (size if size > 0 else 1.0)
             work.stepper.constants[track.model.first_rounding + j], found = width, True
     return found

@@ -105,9 +105,9 @@ def cost_scales(arena: Arena, run: Run) -> tuple[float, float]:
         for j in range(len(small)):
             small[j] = _NUDGE * sizes[1, j]
             if j >= n:
-                large[j] = min(control_reach(track, j - n), max(sizes[0, j], 1.0))
+                large[j] = _in_earnest(track, j - n, sizes[0, j])
                 small[j] = _NUDGE * max(sizes[0, j], _NUDGE * large[j])
-            small[j] *= 1 - (j * _GOLDEN - int(j * _GOLDEN)) / 2
+            small[j] *= _uneven(j)
         blunt = (
             duplicate(arena, run.stepper.constants) if track.model.corner_count > 0 else run.stepper.constants
         )
@@ -119,6 +119,17 @@ def cost_scales(arena: Arena, run: Run) -> tuple[float, float]:
     scale = max(min(paid, stake) if stake > 0 else paid, _OF_A_CONSTANT * paid, nudged)
     scale = scale if scale > 0 else effort if effort > 0 else 1.0
     return scale, max(scale, effort)
+
+
+@compiled
+def _in_earnest(track: Track, control: int, size: float) -> float:
+    """A large use of a control. Its range may be far wider than any run needs."""
+    return min(control_reach(track, control), max(size, 1.0))
+
+
+@compiled
+def _uneven(entry: int) -> float:
+    return 1 - (entry * _GOLDEN - int(entry * _GOLDEN)) / 2
 
 
 @compiled
@@ -217,6 +228,23 @@ def corner_sizes(arena: Arena, run: Run, track: Track) -> Vector:
             if math.isfinite(stepper.answer[j]):
                 sizes[j] = max(sizes[j], abs(stepper.answer[j]))
     return sizes
+
+
+@compiled
+def corner_reaches(arena: Arena, run: Run, track: Track) -> Vector:
+    """Their sizes, or what a nudge would part them by: the size of one that a whole leg rests on tends to 0."""
+    stepper, n, reaches = run.stepper, track.model.states, corner_sizes(arena, run, track)
+    if len(reaches) == 0:
+        return reaches
+    copy(stepper.point, track.rows[-1])
+    for j, size in enumerate(extent(arena, track)[0][:-1]):
+        nudge = _LEAST_MOVEMENT * size if j < n else _NUDGE * _in_earnest(track, j - n, size)
+        stepper.point[j] += nudge * _uneven(j)
+    track.model.corners(stepper.point, stepper.constants, stepper.constants, stepper.answer)
+    for j, apart in enumerate(stepper.answer[: len(reaches)]):
+        if math.isfinite(apart):
+            reaches[j] = max(reaches[j], abs(apart))
+    return reaches
 
 
 @compiled
