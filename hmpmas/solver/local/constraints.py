@@ -6,11 +6,11 @@ import math
 from enum import IntEnum
 
 from hmpmas.jit.language import Arena, Struct, Vector, compiled, fill, new, new_list, struct, vector
-from hmpmas.model.system import Exit, Purpose, Until
+from hmpmas.model.system import Exit, Map, Purpose, Until
 from hmpmas.problem.definition import OUT_OF_FORCE
 from hmpmas.solver.integration.simulation import GUARD_TIE
 from hmpmas.solver.local.run import Row, Run, Track, cell, holds_a_jump, run_length
-from hmpmas.solver.local.scaling import constraint_scale, typical_moves, with_chosen_bound
+from hmpmas.solver.local.scaling import constraint_scale, possible_moves, typical_moves, with_chosen_bound
 from hmpmas.solver.local.schedule import MARGIN, Rule
 from hmpmas.solver.plan import End
 
@@ -22,6 +22,8 @@ _BENT_AWAY = 30.0
 _LEAST_SHARE = 1e-3
 # The barrier on a time or a single value, against that on a whole control. It is light, so as to keep a start's basin.
 POINT_WEIGHT = 0.1
+# A scale is at least this share of its span. Or else a state that must stay at 0 would never be near enough to it.
+_OF_SPAN = 1e-7
 
 
 class Kind(IntEnum):
@@ -43,6 +45,8 @@ class Constraints(Struct):
     # The part of an offset that only keeps a guard's side beyond doubt.
     margins: Vector
     scales: Vector
+    # The scale, or how far the controls could move a value that the run holds still. It tells what binds.
+    spans: Vector
     # A violation is the excess over this.
     yardsticks: Vector
     weights: Vector
@@ -54,6 +58,7 @@ def new_constraints(arena: Arena, run: Run) -> Constraints:
     constraints.kinds, constraints.weights = new_list(arena, int, count), vector(arena, count)
     constraints.offsets, constraints.margins = vector(arena, count), vector(arena, count)
     constraints.scales, constraints.yardsticks = vector(arena, count), vector(arena, count)
+    constraints.spans = vector(arena, count)
     measure_constraints(arena, run, constraints)
     return constraints
 
@@ -65,6 +70,7 @@ def measure_constraints(arena: Arena, run: Run, constraints: Constraints) -> Non
     fill(constraints.weights, POINT_WEIGHT)
     for track in run.tracks:
         watch, window, exit_row = track.model.watch, track.window, track.first_exit
+        possible = possible_moves(arena, run, track) if watch.outputs > 0 else run.values[:0]
         for place in range(watch.outputs):
             excess = 0.0
             for watched in track.watched:
@@ -74,7 +80,9 @@ def measure_constraints(arena: Arena, run: Run, constraints: Constraints) -> Non
             scale = constraint_scale(run, track.rows, moves, watch, place, bound, excess)
             if bound == 0:
                 scale = with_chosen_bound(run, track, place, scale)
-            _along_leg(run, track, constraints, place, scale)
+            span = _span(run, track, possible, watch, place, bound, scale)
+            scale = max(scale, _OF_SPAN * span)
+            _along_leg(run, track, constraints, place, scale, span)
             if track.leg.phase.until == Until.GUARD and place == watch.outputs - 1:
                 _of_guard(run, track, constraints, scale)
         # Where the start cannot move, the end's own bounds say it all.
@@ -95,17 +103,29 @@ def measure_constraints(arena: Arena, run: Run, constraints: Constraints) -> Non
             system.horizon,
         )
     last = run.tracks[-1]
+    possible = possible_moves(arena, run, last) if len(system.final_bounds) > 0 else run.values[:0]
     for place, bound in enumerate(system.final_bounds):
         moves = typical_moves(arena, run, last)
         scale = constraint_scale(run, last.rows, moves, last.exit, Exit.REST + place, abs(bound), 0.0)
         kind = Kind.EQUALITY if system.final_equalities[place] == 1 else Kind.INEQUALITY
-        _set(constraints, last.first_exit + Row.FINALS + place, kind, -bound, scale)
+        span = _span(run, last, possible, last.exit, Exit.REST + place, abs(bound), scale)
+        _set(constraints, last.first_exit + Row.FINALS + place, kind, -bound, max(scale, _OF_SPAN * span))
+        constraints.spans[last.first_exit + Row.FINALS + place] = span
+
+
+@compiled
+def _span(
+    run: Run, track: Track, possible: Vector, function: Map, output: int, bound: float, scale: float
+) -> float:
+    if len(possible) == 0 or scale == bound:
+        return scale
+    return max(scale, constraint_scale(run, track.rows, possible, function, output, bound, 0.0))
 
 
 @compiled
 def _set(constraints: Constraints, row: int, kind: int, offset: float, scale: float) -> None:
     constraints.kinds[row], constraints.offsets[row], constraints.margins[row] = kind, offset, 0.0
-    constraints.scales[row] = constraints.yardsticks[row] = scale
+    constraints.scales[row] = constraints.spans[row] = constraints.yardsticks[row] = scale
 
 
 @compiled
@@ -114,13 +134,15 @@ def share_of_run(run: Run, track: Track) -> float:
 
 
 @compiled
-def _along_leg(run: Run, track: Track, constraints: Constraints, place: int, scale: float) -> None:
+def _along_leg(
+    run: Run, track: Track, constraints: Constraints, place: int, scale: float, span: float
+) -> None:
     share = share_of_run(run, track)
     for node in range(len(track.nodes)):
         row = track.first_value + node * track.model.watch.outputs + place
         given = node == 0 and track.first_decision == 0 and track.model.steered[place] == 0
         _set(constraints, row, Kind.CHECKED if given else Kind.INEQUALITY, 0.0, scale)
-        constraints.weights[row] = share * cell(track.nodes, node)
+        constraints.weights[row], constraints.spans[row] = share * cell(track.nodes, node), span
         if track.has_means and track.model.steered[place] == 1:
             constraints.yardsticks[row] *= _BENT_AWAY
         if track.leg.phase.purposes[place] == Purpose.RIVAL_EXIT and not given:

@@ -19,7 +19,7 @@ def constraint_binds(work: Workspace, row: int) -> bool:
     if not is_imposed(constraints, row) or work.barrier == 0 or constraints.kinds[row] == Kind.EQUALITY:
         return work.run.prices[row] != 0
     return _binds(
-        work, work.run.prices[row], work.slacks[row], constraints.scales[row], constraints.weights[row]
+        work, work.run.prices[row], work.slacks[row], constraints.spans[row], constraints.weights[row]
     )
 
 

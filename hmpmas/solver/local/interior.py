@@ -127,11 +127,11 @@ def _begin(work: Workspace, descent: Descent, share: float) -> int:
         return Status.NEEDS_FINER_STEPS
     remember_constants(work)
     work.constraints = new_constraints(work.arena, work.run)
-    measure_decisions(work)
     inherit_prices(work)
     if not guided:
         sweep_back(work, work.run)
     work.scale, work.effort_scale = cost_scales(work.arena, work.run)
+    measure_decisions(work)
     work.has_run = not guided
     violation, _ = worst_violation(work.constraints, work.run)
     cold = not has_prices(work.run.tracks[0].leg)

@@ -19,7 +19,14 @@ from hmpmas.solver.local.line_search import ROUNDING, line_search
 from hmpmas.solver.local.run import follow_nodes
 from hmpmas.solver.local.scaling import gross_cost
 from hmpmas.solver.local.stretching import has_outgrown_grid, has_passed_pins
-from hmpmas.solver.local.workspace import Role, Workspace, has_ends, remember_constants, sweep_back
+from hmpmas.solver.local.workspace import (
+    Role,
+    Workspace,
+    has_ends,
+    has_outgrown_reach,
+    remember_constants,
+    sweep_back,
+)
 from hmpmas.solver.status import Status
 from hmpmas.solver.trace import History, add_to_history, trace
 
@@ -65,7 +72,7 @@ class Descent(Struct):
     last_length: float
     short_steps: int
     least_damping: float
-    # Set where the loops have returned before their end because the cost's scale has changed.
+    # Set where the loops have returned before their end because the cost's scale or a control's reach has changed.
     rescales: bool
     # The loops also return once a constraint is broken by more than this, since its penalty is then too soft.
     most_violation: float
@@ -113,6 +120,7 @@ def inner_loop(work: Workspace, descent: Descent, enough: float, paid: float) ->
 @compiled
 def _must_return(work: Workspace, descent: Descent, paid: float) -> bool:
     descent.rescales = not paid / _RESCALING <= gross_cost(work.run) <= paid * _RESCALING
+    descent.rescales = descent.rescales or has_outgrown_reach(work)
     if descent.rescales or descent.direction == Direction.QUASI_NEWTON:
         return descent.rescales
     violation, _ = worst_violation(work.constraints, work.run)

@@ -82,6 +82,8 @@ class Track(Struct):
     has_means: bool
     # For each knot and control: 1 if it is that of the knot before. Empty if no control has periods.
     ties: Matrix
+    # For each control without a range: the least that its reach may be. Twins and the fine run share them.
+    least_reaches: Vector
     # A row for each node, and the stages and their rates for each step.
     rows: Matrix
     stages: Matrix
@@ -155,7 +157,7 @@ def new_run(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list[Windo
 def _allocate(arena: Arena, run: Run, track: Track) -> None:
     model, count = track.model, len(track.nodes)
     width = model.states + model.controls + 2
-    track.controls = by_knot(track, run.decisions)
+    track.controls, track.least_reaches = by_knot(track, run.decisions), vector(arena, model.controls)
     track.watched, track.masses = by_node(track, run.values), by_node(track, run.prices)
     track.rows, track.exit_outputs = matrix(arena, count, width), vector(arena, track.exit.outputs)
     track.stages = matrix(arena, MOST_STAGES * (count - 1), width - 1)

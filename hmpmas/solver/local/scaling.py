@@ -28,7 +28,12 @@ _OF_A_CONSTANT = 1e-4
 _LEAST_MOVEMENT = 3e-4
 # A state that stays below this share of the largest is measured by that share.
 _OF_LARGEST = 1e-9
+# A modest use of a control is this share of a large one.
 _MODEST = 0.1
+# A run holds something still if that moves by less than this share of what such a use would move it by.
+_STILL = 0.01
+# How many states in a chain that effect is followed through, as from the exposed to those in hospital.
+_LINKS = 4
 # A constraint's scale is at most this many times as far as its sides move.
 _ROOM = 3.0
 # A bound that is chosen may tend to 0, so it counts as at least this share of how far the other side moves.
@@ -40,8 +45,8 @@ _GOLDEN = 0.6180339887
 
 
 @compiled
-def control_reach(track: Track, control: int) -> float:
-    """How far a control can sensibly move: its range, or else its mean size."""
+def _control_size(track: Track, control: int) -> float:
+    """Its range, or else its mean magnitude."""
     span = track.leg.phase.upper[control] - track.leg.phase.lower[control]
     if 0 < span < math.inf:
         return span
@@ -49,6 +54,77 @@ def control_reach(track: Track, control: int) -> float:
     for knot, controls in enumerate(track.controls):
         size += abs(controls[control]) * cell(track.leg.knots, knot)
     return size if size > 0 else 1.0
+
+
+@compiled
+def control_reach(track: Track, control: int) -> float:
+    """How far a control can sensibly move. No tolerance rests on this, since it rests on the cost's scale."""
+    span = track.leg.phase.upper[control] - track.leg.phase.lower[control]
+    return max(_control_size(track, control), track.least_reaches[control] if span == math.inf else 0.0)
+
+
+@compiled
+def measure_least_reaches(arena: Arena, run: Run, track: Track, scale: float) -> None:
+    """A move that the cost would feel. Both passes must be up to date.
+
+    Steps and audits look no farther than a reach, so without this a control that is nearly 0 could never leave.
+    """
+    phase, is_bounded = track.leg.phase, True
+    for j in range(track.model.controls):
+        is_bounded = is_bounded and phase.upper[j] - phase.lower[j] < math.inf
+    if is_bounded:
+        return
+    means = _effects_of_decisions(arena, run) if phase.decides else _means_of_hamiltonian(arena, run, track)
+    for j in range(track.model.controls):
+        effect, pull, curvature = means[0, j], means[1, j], means[2, j]
+        # One that has next to no effect gets no more than a control at 0 does, unless H falls for that far.
+        fall = pull / curvature if curvature > 0 else math.inf if pull > effect / 2 > 0 else 0.0
+        felt = _NUDGE * scale / (effect * run_length(run)) if effect > 0 else math.inf
+        track.least_reaches[j] = min(felt, max(fall, 1.0))
+
+
+@compiled
+def _decided_states(run: Run, track: Track) -> tuple[int, int]:
+    """The first, and how many of them are the user's decisions. The peaks follow."""
+    system = run.stepper.context.system
+    count = system.phases[0].model.controls if system.phases[0].decides else 0
+    return track.model.states - system.integrals - count, count - system.peaks
+
+
+@compiled
+def _effects_of_decisions(arena: Arena, run: Run) -> Matrix:
+    """In the form of the means below. Each is a state, whose costate is its effect on the rest of the run."""
+    count = run.tracks[0].model.controls
+    means = matrix(arena, 3, count)
+    for track in run.tracks[1:]:
+        first, _ = _decided_states(run, track)
+        for costates in track.adjoint.costates:
+            for j in range(count):
+                means[0, j] = max(means[0, j], abs(costates[first + j]) / run_length(run))
+    return means
+
+
+@compiled
+def _means_of_hamiltonian(arena: Arena, run: Run, track: Track) -> Matrix:
+    """Three rows: each control's gross effect on H, H's slope where no bound lies downhill, and its curvature."""
+    stepper, phase, n, m = run.stepper, track.leg.phase, track.model.states, track.model.controls
+    means, on_cost, curvatures = matrix(arena, 3, m), vector(arena, stepper.width), vector(arena, m)
+    for knot in range(len(track.controls)):
+        row, share = track.rows[knot * track.stride], cell(track.leg.knots, knot)
+        fill(stepper.seed, 0.0)
+        stepper.seed[n] = 1.0
+        track.model.flow.adjoint(row, stepper.constants, stepper.seed, on_cost)
+        copy(stepper.seed, track.adjoint.costates[knot * track.stride])
+        track.model.flow.adjoint(row, stepper.constants, stepper.seed, stepper.answer)
+        track.model.curvature(row, stepper.constants, stepper.seed, curvatures)
+        for j, slope in enumerate(stepper.answer[n : n + m]):
+            if math.isfinite(slope + curvatures[j]):
+                # At an optimum its own cost and its effect on the states cancel.
+                means[0, j] += share * (abs(on_cost[n + j]) + abs(slope - on_cost[n + j]))
+                is_open = not math.isfinite(phase.lower[j] if slope > 0 else phase.upper[j])
+                means[1, j] += share * abs(slope) * is_open
+                means[2, j] += share * curvatures[j]
+    return means
 
 
 @compiled
@@ -105,7 +181,7 @@ def cost_scales(arena: Arena, run: Run) -> tuple[float, float]:
         for j in range(len(small)):
             small[j] = _NUDGE * sizes[1, j]
             if j >= n:
-                large[j] = _in_earnest(track, j - n, sizes[0, j])
+                large[j] = min(_control_size(track, j - n), max(sizes[0, j], 1.0))
                 small[j] = _NUDGE * max(sizes[0, j], _NUDGE * large[j])
             small[j] *= _uneven(j)
         blunt = (
@@ -124,7 +200,7 @@ def cost_scales(arena: Arena, run: Run) -> tuple[float, float]:
 @compiled
 def _in_earnest(track: Track, control: int, size: float) -> float:
     """A large use of a control. Its range may be far wider than any run needs."""
-    return min(control_reach(track, control), max(size, 1.0))
+    return min(track.leg.phase.upper[control] - track.leg.phase.lower[control], max(size, 1.0))
 
 
 @compiled
@@ -170,7 +246,7 @@ def typical_moves(arena: Arena, run: Run, track: Track) -> Vector:
         if moves[j] == 0:
             moves[j] = top if top > 0 else 1.0
     for j in range(track.model.controls):
-        moves[n + j] = control_reach(track, j)
+        moves[n + j] = _control_size(track, j)
     moves[-1] = run_length(run)
     # An integral that is held near 0 is measured by what a modest use of the controls would make it.
     shift = vector(arena, n + track.model.controls)
@@ -179,6 +255,35 @@ def typical_moves(arena: Arena, run: Run, track: Track) -> Vector:
         change = _change(run, track.model.flow, j, track.rows[0], shift, run.stepper.constants)
         moves[j] = max(moves[j], _MODEST * moves[-1] * change)
     return moves
+
+
+@compiled
+def possible_moves(arena: Arena, run: Run, track: Track) -> Vector:
+    """The typical ones, but what the run holds still moves as the controls could move it. Empty if it holds nothing."""
+    stepper, phase, n, row = run.stepper, track.leg.phase, track.model.states, track.rows[0]
+    moves, possible, rates = (
+        typical_moves(arena, run, track),
+        vector(arena, len(row) - 1),
+        vector(arena, n + 1),
+    )
+    track.model.flow.value(row, stepper.constants, stepper.constants, rates)
+    copy(stepper.point, row)
+    for j in range(track.model.controls):
+        possible[n + j] = _MODEST * _in_earnest(track, j, abs(row[n + j])) * _uneven(j)
+        is_high = row[n + j] + possible[n + j] > phase.upper[j]
+        stepper.point[n + j] += -possible[n + j] if is_high else possible[n + j]
+    # The rate of a stiff state says nothing of how far it goes.
+    for _ in range(0 if track.leg.implicit else _LINKS):
+        track.model.flow.value(stepper.point, stepper.constants, stepper.constants, stepper.answer)
+        for j in range(n):
+            if possible[j] == 0 and math.isfinite(stepper.answer[j] - rates[j]):
+                possible[j] = _MODEST * run_length(run) * abs(stepper.answer[j] - rates[j])
+                stepper.point[j] += _MODEST * possible[j]
+    holds_any = False
+    for j, move in enumerate(possible):
+        if moves[j] < _STILL * move:
+            moves[j], holds_any = move, True
+    return moves if holds_any else moves[:0]
 
 
 @compiled
@@ -207,13 +312,14 @@ def constraint_scale(
 @compiled
 def with_chosen_bound(run: Run, track: Track, place: int, scale: float) -> float:
     """A watched value's scale, if decisions stand in it: the size of their part, as if that were its constant side."""
-    stepper, system, size = run.stepper, run.stepper.context.system, 0.0
-    if not system.phases[0].decides:
+    stepper, size = run.stepper, 0.0
+    first, decided = _decided_states(run, track)
+    if decided == 0:
         return scale
     fill(stepper.seed, 0.0)
-    stepper.seed[place], last = 1.0, track.model.states - system.integrals
+    stepper.seed[place] = 1.0
     track.model.watch.adjoint(track.rows[-1], stepper.constants, stepper.seed, stepper.answer)
-    for j in range(last - system.phases[0].model.controls, last - system.peaks):
+    for j in range(first, first + decided):
         size += abs(stepper.answer[j] * track.rows[-1, j])
     return clipped(size, _LEAST_CHOSEN * scale, scale) if size > 0 else scale
 
@@ -236,9 +342,12 @@ def corner_reaches(arena: Arena, run: Run, track: Track) -> Vector:
     stepper, n, reaches = run.stepper, track.model.states, corner_sizes(arena, run, track)
     if len(reaches) == 0:
         return reaches
+    first, decided = _decided_states(run, track)
     copy(stepper.point, track.rows[-1])
     for j, size in enumerate(extent(arena, track)[0][:-1]):
         nudge = _LEAST_MOVEMENT * size if j < n else _NUDGE * _in_earnest(track, j - n, size)
+        if 0 <= j - first < decided:
+            nudge = _NUDGE * _in_earnest(run.tracks[0], j - first, size)
         stepper.point[j] += nudge * _uneven(j)
     track.model.corners(stepper.point, stepper.constants, stepper.constants, stepper.answer)
     for j, apart in enumerate(stepper.answer[: len(reaches)]):

@@ -12,13 +12,15 @@ from hmpmas.solver.local.backward import backward_pass
 from hmpmas.solver.local.constraints import POINT_WEIGHT, Constraints, share_of_run
 from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.run import Run, by_knot, cell, new_run, share_multipliers
-from hmpmas.solver.local.scaling import control_reach, knot_duration
+from hmpmas.solver.local.scaling import control_reach, knot_duration, measure_least_reaches
 from hmpmas.solver.local.schedule import Rule, Window
 from hmpmas.solver.local.ties import even_out, gather_all, ties_of
 from hmpmas.solver.plan import End, Leg, is_timeless
 
 # A control whose own cost, over its whole range, is less than this share of the cost counts as entering linearly.
 LEAST_CURVATURE = 1e-7
+# A control that has grown to this many times its reach is measured anew, since that damps its steps.
+_OUTGROWN = 10.0
 
 
 class Role(IntEnum):
@@ -115,6 +117,7 @@ def new_workspace(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list
         work.run.tracks[index].ties = work.trial.tracks[index].ties = ties_of(
             arena, work.context.system, leg, start
         )
+        work.trial.tracks[index].least_reaches = work.run.tracks[index].least_reaches
         even_out(work.run.tracks[index])
         work.fitted_durations[index], start = leg.end - start, leg.end
     work.roles, work.lower, work.upper = (
@@ -155,6 +158,7 @@ def new_workspace(arena: Arena, stepper: Stepper, legs: list[Leg], windows: list
 def measure_decisions(work: Workspace) -> None:
     """The reach and the weight of each, from the run as it stands."""
     for track in work.run.tracks:
+        measure_least_reaches(work.arena, work.run, track, work.scale)
         work.reach[track.first_decision] = work.context.system.horizon
         work.weights[track.first_decision] = POINT_WEIGHT
         reaches, weights, share = (
@@ -167,6 +171,15 @@ def measure_decisions(work: Workspace) -> None:
             for knot in range(len(reaches)):
                 reaches[knot, j], weights[knot, j] = reach, share * cell(track.leg.knots, knot)
         gather_all(track, weights)
+
+
+@compiled
+def has_outgrown_reach(work: Workspace) -> bool:
+    for track in work.run.tracks:
+        for j, reach in enumerate(by_knot(track, work.reach)[0]):
+            if work.barrier > 0 and control_reach(track, j) > _OUTGROWN * reach:
+                return True
+    return False
 
 
 @compiled

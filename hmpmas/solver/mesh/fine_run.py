@@ -101,7 +101,7 @@ def new_fine_run(arena: Arena, work: Workspace, aim: float, final: bool) -> Fine
         leg.local_errors, leg.costate_errors = matrix(arena, intervals, n + 1), matrix(arena, intervals, n)
         leg.failed, leg.on_corner = vector(arena, intervals), vector(arena, intervals)
         leg.rows = coarse.snapped_rows if len(coarse.snapped_rows) > 0 else coarse.rows
-        leg.sizes = state_sizes(arena, coarse)
+        leg.sizes, leg.fine.least_reaches = state_sizes(arena, coarse), coarse.least_reaches
         fine.legs[index] = leg
         fine.intervals += intervals
     return fine

@@ -1,0 +1,72 @@
+"""Runs in which something stays put, so that its own movement gives no measure of it."""
+
+import pytest
+
+import hmpmas
+from hmpmas.problem.loader import load_text
+
+CONTROL = "controls: {u: %s}"
+DECISION = "decisions: {u: %s}"
+
+
+def solve(text, k=0, **settings):
+    problem = hmpmas.load(load_text(f"{{parameters: {{k: {k}}}, {text}}}", "case"))
+    return hmpmas.solve(problem, **{"search": False, **settings})
+
+
+def steering(rest):
+    return f"time: {{end: 2}}, initial: {{x: 0}}, dynamics: {{x: u}}, {rest}"
+
+
+@pytest.mark.parametrize("bounds", ["[-inf, inf]", "[0, inf]"])
+@pytest.mark.parametrize(
+    ("kind", "rest", "before", "after", "cost"),
+    [
+        # u = 1/2
+        (CONTROL, "cost: 1 + (u - 1)^2, constraints: {c: final(x) <= k}", 0, 1, 2.5),
+        # u = (3/2 - t) / 2 until that is 0
+        (CONTROL, "cost: 1 + u^2 + k*abs(u) - x", 3, 0.5, 2 - 1.5**3 / 12),
+        # u = 1/4
+        (DECISION, "cost: 1 + u^2 + k*abs(u) - x", 3, 0.5, 2 - 1 / 8),
+    ],
+)
+def test_a_start_that_is_nearly_zero_is_left(bounds, kind, rest, before, after, cost):
+    text = steering(f"{kind % bounds}, {rest}")
+    idle = solve(text, before)
+    assert idle.converged and abs(idle.phases["main"].states["x"]).max() < 1e-6
+    result = solve(text, after, start=idle)
+    assert (result.status, result.cost) == ("converged", pytest.approx(cost, rel=1e-6))
+
+
+def test_a_control_may_need_to_be_a_thousand_million():
+    result = solve(
+        "time: {end: 2}, initial: {x: 0, y: 1}, controls: {u: [0, inf]}, dynamics: {x: k*u, y: 0},"
+        " cost: (k*u)^2 - x + y",
+        1e-9,
+    )
+    assert (result.status, result.cost) == ("converged", pytest.approx(2 - 2 / 3, rel=1e-6))
+
+
+def test_a_limit_that_holds_an_epidemic_where_it_began_has_its_price():
+    """A constant u = 0.6 - log(k / 0.001) / 100 costs 200 u^2."""
+    result = solve(
+        "time: {end: 200}, initial: {I: 0.001}, controls: {u: [0, 1]}, dynamics: {I: (0.3 - 0.5*u)*I}, cost: u^2,"
+        " constraints: {c: final(I) <= k}",
+        0.001,
+    )
+    assert result.constraints["c"].shadow_price == pytest.approx(2400, rel=1e-3)
+    assert result.sensitivities["k"] == pytest.approx(-2400, rel=1e-3)
+
+
+@pytest.mark.parametrize("bounds", ["[-1, 1]", "[-inf, inf]"])
+@pytest.mark.parametrize("limited", ["final(x)", "integral(u)"])
+def test_a_limit_that_holds_a_state_at_zero_has_its_price(bounds, limited):
+    """A constant u = k / 2 costs 2 (k/2 - 1)^2."""
+    result = solve(steering(f"{CONTROL % bounds}, cost: (u - 1)^2, constraints: {{c: {limited} <= k}}"))
+    assert result.constraints["c"].shadow_price == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize("limited", ["final(x)", "x"])
+def test_a_stock_of_zero_is_feasible(limited):
+    result = solve(steering(f"controls: {{u: [0, 1]}}, cost: (u - 1)^2, constraints: {{c: {limited} <= k}}"))
+    assert (result.status, result.cost) == ("converged", pytest.approx(2, rel=1e-6))
