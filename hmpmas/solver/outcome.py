@@ -53,7 +53,7 @@ class Outcome(interface.Outcome):
 
     @cached_property
     def landmark(self) -> Landmark:
-        landmark = Landmark(cost=self.cost)
+        landmark = Landmark(cost=self.cost, scale=self.scale)
         landmark.legs = self.legs
         return landmark
 

@@ -1,5 +1,6 @@
 """Runs in which something stays put, so that its own movement gives no measure of it."""
 
+import numpy as np
 import pytest
 
 import hmpmas
@@ -70,3 +71,20 @@ def test_a_limit_that_holds_a_state_at_zero_has_its_price(bounds, limited):
 def test_a_stock_of_zero_is_feasible(limited):
     result = solve(steering(f"controls: {{u: [0, 1]}}, cost: (u - 1)^2, constraints: {{c: {limited} <= k}}"))
     assert (result.status, result.cost) == ("converged", pytest.approx(2, rel=1e-6))
+
+
+@pytest.mark.parametrize(("bound", "idle", "tilt"), [(1000, 0, 0.01095), (100, 20, -0.01875)])
+def test_wide_bounds_do_not_make_every_well_look_like_a_known_one(bound, idle, tilt):
+    """A constant u is best, so the cost is a function of where x ends."""
+    others = {f"v{k}": [-1, 1] for k in range(idle)}
+    document = {
+        "time": {"end": 1},
+        "initial": {"x": 0},
+        "controls": {"u": [-bound, bound], **others},
+        "dynamics": {"x": "u"},
+        "cost": " + ".join(["u^2/2", *(f"{name}^2" for name in others)]),
+        "terminal_cost": f"2 + cos(20*x) + {tilt}*x",
+    }
+    x = np.linspace(-1, 1, 200_001)
+    least = (x**2 / 2 + 2 + np.cos(20 * x) + tilt * x).min()
+    assert hmpmas.solve(hmpmas.load(document)).cost == pytest.approx(least, rel=1e-6)

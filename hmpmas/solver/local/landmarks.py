@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from hmpmas.jit.language import Struct, compiled, struct
+from hmpmas.jit.language import Struct, compiled, struct, vector
 from hmpmas.solver.local.constraints import priced_excess
-from hmpmas.solver.local.run import Track, by_knot
-from hmpmas.solver.local.workspace import Workspace
+from hmpmas.solver.local.run import by_knot
+from hmpmas.solver.local.scaling import knot_duration
+from hmpmas.solver.local.workspace import Workspace, hamiltonian_curvatures
 from hmpmas.solver.plan import Leg
 
 # A run is at a landmark if its cost is within this share above it, or the second below, as under a barrier.
@@ -15,6 +16,8 @@ _DEARER, _CHEAPER = 3e-3, 1e-4
 _ENDS, _DURATIONS, _NO_TIME = 0.01, 0.2, 1e-3
 # And its controls, in the mean, within this share of their reach.
 _CONTROLS = 0.05
+# That says little if bounds are wide or controls many. So the curvature of H must price the gap below this share too.
+_WORTH = 3e-3
 
 
 @struct
@@ -23,40 +26,51 @@ class Landmark(Struct):
 
     legs: list[Leg]
     cost: float
+    # Of that cost. A solve's own lags behind, and may still be that of a far dearer start.
+    scale: float
 
 
 @compiled
 def landmark_reached(work: Workspace, landmarks: list[Landmark]) -> int:
     """Its place, or -1."""
     for place, landmark in enumerate(landmarks):
-        excess = (work.run.cost + priced_excess(work.constraints, work.run) - landmark.cost) / work.scale
-        if -_CHEAPER <= excess <= _DEARER and _has_policy(work, landmark.legs):
+        excess = (work.run.cost + priced_excess(work.constraints, work.run) - landmark.cost) / landmark.scale
+        if (
+            -_CHEAPER <= excess <= _DEARER
+            and _has_times(work, landmark.legs)
+            and _has_controls(work, landmark)
+        ):
             return place
     return -1
 
 
 @compiled
-def _has_policy(work: Workspace, legs: list[Leg]) -> bool:
-    horizon, start, apart, weight = work.context.system.horizon, 0.0, 0.0, 0.0
+def _has_times(work: Workspace, legs: list[Leg]) -> bool:
+    horizon, start = work.context.system.horizon, 0.0
     for index, track in enumerate(work.run.tracks):
         leg, duration = legs[index], track.end - track.start
         allowed = max(_DURATIONS * duration, _NO_TIME * horizon)
         if abs(track.end - leg.end) > _ENDS * horizon or abs(leg.end - start - duration) > allowed:
             return False
         start = leg.end
-        for j in range(track.model.controls):
-            apart, weight = apart + duration * _distance(work, track, leg, j), weight + duration
-    return apart <= _CONTROLS * weight
+    return True
 
 
 @compiled
-def _distance(work: Workspace, track: Track, leg: Leg, control: int) -> float:
-    """The mean over the track's knots."""
-    total, k, knots = 0.0, 0, leg.knots
-    for knot, place in enumerate(track.leg.knots):
-        while k + 2 < len(knots) and knots[k + 1] <= place:
-            k += 1
-        left, right = leg.controls[k, control], leg.controls[k + 1, control]
-        theirs = left + (right - left) * (place - knots[k]) / (knots[k + 1] - knots[k])
-        total += abs(track.controls[knot, control] - theirs)
-    return total / (len(track.controls) * by_knot(track, work.reach)[0, control])
+def _has_controls(work: Workspace, landmark: Landmark) -> bool:
+    curvatures, apart, weight, worth = vector(work.arena, len(work.step)), 0.0, 0.0, 0.0
+    hamiltonian_curvatures(work, curvatures)
+    for index, track in enumerate(work.run.tracks):
+        k, knots, theirs = 0, landmark.legs[index].knots, landmark.legs[index].controls
+        for knot, place in enumerate(track.leg.knots):
+            while k + 2 < len(knots) and knots[k + 1] <= place:
+                k += 1
+            share, duration = (place - knots[k]) / (knots[k + 1] - knots[k]), knot_duration(track, knot)
+            for j, control in enumerate(track.controls[knot]):
+                gap = abs(control - theirs[k, j] - share * (theirs[k + 1, j] - theirs[k, j]))
+                apart, weight = (
+                    apart + duration * gap / by_knot(track, work.reach)[knot, j],
+                    weight + duration,
+                )
+                worth += abs(by_knot(track, curvatures)[knot, j]) * gap * gap / 2
+    return apart <= _CONTROLS * weight and worth <= _WORTH * landmark.scale
