@@ -24,7 +24,6 @@ from hmpmas.solver.local.directions.preconditioner import Preconditioner
 from hmpmas.solver.local.directions.stages import widest_stage
 from hmpmas.solver.local.first_order import solve_first_order
 from hmpmas.solver.local.interior import FIRST_BARRIER, solve_interior
-from hmpmas.solver.local.landmarks import landmark_reached
 from hmpmas.solver.local.loops import Descent
 from hmpmas.solver.local.schedule import room_after, windows_of
 from hmpmas.solver.local.stretching import has_passed_pins
@@ -125,7 +124,7 @@ def solve_locally(arena: Arena, context: Context, job: Job) -> Solution:
             solution.status, solution.has_run = Status.INTERRUPTED, False
             return solution
         if status == Status.AT_A_KNOWN_OPTIMUM:
-            solution.status, solution.landmark = status, landmark_reached(solution.work, job.landmarks)
+            solution.status, solution.landmark = status, progress.descent.landmark
             return solution
         if _moves_among_breaks(progress, status):
             continue

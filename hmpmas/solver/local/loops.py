@@ -80,6 +80,8 @@ class Descent(Struct):
     # How much firmer than usual the penalty begins.
     first_stiffening: float
     landmarks: list[Landmark]
+    # The place of the one that the last step reached, or -1.
+    landmark: int
 
 
 @compiled
@@ -186,7 +188,8 @@ def take_step(work: Workspace, descent: Descent, outer: bool) -> int:
             follow_nodes(track)
     if has_outgrown_grid(work):
         return Status.OUTGROWN
-    if landmark_reached(work, descent.landmarks) >= 0:
+    descent.landmark = landmark_reached(work, descent.landmarks)
+    if descent.landmark >= 0:
         return Status.AT_A_KNOWN_OPTIMUM
     if first_order and outer and not take_curvatures(work, descent.quasi_newton):
         return Status.NEEDS_SECOND_ORDER
