@@ -11,6 +11,8 @@ from hmpmas.problem.loader import load_text
 IDLE = {
     "lower bound": ("[0, 1]", "u", "u^0.1"),
     "upper bound": ("[0, 1]", "(1 - u)", "sqrt(1 - u)"),
+    "steep upper bound": ("[0, 1]", "(1 - u)", "(1 - u)^0.25"),
+    "steep lower bound": ("[1, 2]", "(u - 1)", "(u - 1)^0.1"),
     "pinned": ("[0, 0]", "u", "u^0.1"),
     "parameter": ("[0, 1]", "u", "u^p"),
     "nested": ("[0, 1]", "u", "sqrt(sqrt(sqrt(u)))"),

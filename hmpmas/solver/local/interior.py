@@ -22,10 +22,9 @@ from hmpmas.solver.local.directions.stages import widest_stage
 from hmpmas.solver.local.finish import finish
 from hmpmas.solver.local.first_order import FIRST_OUTER_GAIN
 from hmpmas.solver.local.interior_start import allocate_multipliers, first_pass, inherit_prices, push_inside
-from hmpmas.solver.local.loops import Descent, outer_loop, refresh, stages_of
+from hmpmas.solver.local.loops import Descent, outer_loop, refresh, run_again
 from hmpmas.solver.local.margins import waive_margins
 from hmpmas.solver.local.means import hold_in_the_mean
-from hmpmas.solver.local.rollout import roll_out
 from hmpmas.solver.local.scaling import corner_reaches, cost_scales
 from hmpmas.solver.local.viscosity import set_viscosities
 from hmpmas.solver.local.workspace import (
@@ -149,20 +148,11 @@ def _begin(work: Workspace, descent: Descent, share: float) -> int:
     if guided:
         # Close the gaps at the knots by feedback. Without it the costates are worthless, so they stay 0.
         expand_merit(work)
-        if not (riccati_step(work, descent.riccati, False, 0.0) and _run_again(work, descent)):
+        if not (riccati_step(work, descent.riccati, False, 0.0) and run_again(work, descent)):
             return Status.NEEDS_FINER_STEPS
     refresh(work, descent)
     work.has_run = True
     return Status.RUNNING
-
-
-@compiled
-def _run_again(work: Workspace, descent: Descent) -> bool:
-    """The same policy, with feedback where there is any, after its bounds or constants have changed."""
-    if not roll_out(work, stages_of(work, descent), work.step, 0.0):
-        return False
-    work.run, work.trial = work.trial, work.run
-    return True
 
 
 @compiled
@@ -247,7 +237,7 @@ def _next_round(work: Workspace, descent: Descent, rounds: Rounds, last: bool) -
         copy(work.anchors, run.prices)
     rounds.share = barrier / work.scale
     changed = _round_corners(work, barrier / (work.scale * rounds.sharpening))
-    if changed and not _run_again(work, descent):
+    if changed and not run_again(work, descent):
         return Status.NEEDS_FINER_STEPS
     measure_decisions(work)
     measure_constraints(work.arena, work.run, constraints)

@@ -28,7 +28,7 @@ def allocate_multipliers(work: Workspace) -> None:
         vector(arena, values),
     )
     work.stiffnesses, work.changes = vector(arena, values), vector(arena, values)
-    work.viscosities = vector(arena, decisions)
+    work.viscosities, work.inwards = vector(arena, decisions), vector(arena, decisions)
     work.earlier_constants = duplicate(arena, work.stepper.constants)
 
 

@@ -16,8 +16,10 @@ from hmpmas.solver.local.directions.riccati import Riccati, riccati_step
 from hmpmas.solver.local.directions.stages import Stage
 from hmpmas.solver.local.landmarks import Landmark, landmark_reached
 from hmpmas.solver.local.line_search import ROUNDING, line_search
+from hmpmas.solver.local.rollout import roll_out
 from hmpmas.solver.local.run import follow_nodes
 from hmpmas.solver.local.scaling import gross_cost
+from hmpmas.solver.local.steep_bounds import hold_on_steep_bounds
 from hmpmas.solver.local.stretching import has_outgrown_grid, has_passed_pins
 from hmpmas.solver.local.workspace import (
     Role,
@@ -176,6 +178,10 @@ def take_step(work: Workspace, descent: Descent, outer: bool) -> int:
     context.iterations += 1
     if length > 0:
         _accept(work, descent, outer, length)
+    if not first_order and hold_on_steep_bounds(work):
+        if not run_again(work, descent):
+            return Status.NEEDS_FINER_STEPS
+        refresh(work, descent)
     if context.tracing:
         context.line.damping = (
             descent.riccati.damping if descent.direction == Direction.RICCATI else descent.least_damping
@@ -229,6 +235,15 @@ def _accept(work: Workspace, descent: Descent, outer: bool, length: float) -> No
     work.run, work.trial = work.trial, work.run
     remember_constants(work)
     refresh(work, descent)
+
+
+@compiled
+def run_again(work: Workspace, descent: Descent) -> bool:
+    """The same policy, with feedback where there is any, after its bounds or constants have changed."""
+    if not roll_out(work, stages_of(work, descent), work.step, 0.0):
+        return False
+    work.run, work.trial = work.trial, work.run
+    return True
 
 
 @compiled

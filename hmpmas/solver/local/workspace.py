@@ -94,6 +94,8 @@ class Workspace(Struct):
     bound_stiffnesses: Vector
     # For each decision, the curvature of the price on its change since the knot before.
     viscosities: Vector
+    # For each decision that is held on a steep bound: the sign of a move off it. It is 0 for the others.
+    inwards: Vector
     damps_ripples: bool
     # Set once a last grid has failed its audit, for which moving decisions onto their bounds may be to blame.
     snaps_warily: bool
