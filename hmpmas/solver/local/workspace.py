@@ -177,7 +177,10 @@ def measure_decisions(work: Workspace) -> None:
 
 @compiled
 def has_outgrown_reach(work: Workspace) -> bool:
+    """In a leg that takes no time, only the damping keeps a constraint's barrier from driving a control away."""
     for track in work.run.tracks:
+        if is_timeless(track.leg) and not track.leg.phase.decides:
+            continue
         for j, reach in enumerate(by_knot(track, work.reach)[0]):
             if work.barrier > 0 and control_reach(track, j) > _OUTGROWN * reach:
                 return True
