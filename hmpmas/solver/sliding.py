@@ -30,6 +30,8 @@ _UNDONE = 0.1
 
 def slid(engine: Engine, outcome: Outcome, solve: Callable[[Plan], Outcome | None]) -> Outcome:
     """The cheapest run that sliding leads to."""
+    if outcome.ends[-1] == 0:
+        return outcome
     shift = _FIRST_SHIFT * engine.horizon
     worthwhile = max(_WORTH_A_SLIDE * engine.settings.tolerance, outcome.aim) * outcome.scale
     for count in range(_MOST_SLIDES):

@@ -391,3 +391,11 @@ def test_a_slack_constraint_has_no_price_where_nothing_can_be_chosen():
         pytest.approx(1 - math.log(2) + math.exp(-2), rel=1e-5),
     )
     assert result.constraints["cap"].shadow_price == 0
+
+
+def test_a_run_that_is_best_ended_at_once_takes_no_time():
+    result = solve(
+        """{time: {end: 2}, initial: {x: 1}, controls: {u: [0, 1]}, dynamics: {x: -u}, cost: 1 + x + 0.1*u,
+        terminal_cost: 0.1*x, phases: [{name: a, until: optimal}]}"""
+    )
+    assert (result.status, result.cost, result.final_time) == ("converged", pytest.approx(0.1), 0)
