@@ -88,3 +88,17 @@ def test_wide_bounds_do_not_make_every_well_look_like_a_known_one(bound, idle, t
     x = np.linspace(-1, 1, 200_001)
     least = (x**2 / 2 + 2 + np.cos(20 * x) + tilt * x).min()
     assert hmpmas.solve(hmpmas.load(document)).cost == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("rest", "cost"),
+    [
+        # Wait, and then go at full speed.
+        ("controls: {u: [0, 1]}, cost: x, terminal_cost: k*(x - 1)^2", 1 / 2),
+        # u = t / 2
+        ("controls: {u: [0, 3]}, cost: u^2 + x, terminal_cost: 'k*max(1 - x, 0)'", 4 / 3),
+    ],
+)
+def test_a_heavy_penalty_does_not_blunt_the_tolerance(rest, cost):
+    result = solve(steering(rest), 1e9, search=True)
+    assert (result.status, result.cost) == ("converged", pytest.approx(cost, rel=3e-6))

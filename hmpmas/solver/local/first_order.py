@@ -36,7 +36,7 @@ def solve_first_order(work: Workspace, descent: Descent, aim: float, time_curvat
         return Status.NEEDS_SECOND_ORDER
     sweep_back(work, run)
     work.merit, work.has_run = run.cost + priced_excess(work.constraints, run), True
-    work.scale, work.effort_scale = cost_scales(work.arena, run)
+    work.scale, work.effort_scale = cost_scales(work.arena, run, aim)
     descent.outer_gain = 0.0 if time_curvature > 0 else FIRST_OUTER_GAIN * work.scale
     while True:
         measure_decisions(work)
@@ -44,7 +44,7 @@ def solve_first_order(work: Workspace, descent: Descent, aim: float, time_curvat
             return Status.NEEDS_SECOND_ORDER
         before = work.scale
         status = outer_loop(work, descent, _PRECISION * aim * work.scale)
-        work.scale, work.effort_scale = cost_scales(work.arena, work.run)
+        work.scale, work.effort_scale = cost_scales(work.arena, work.run, aim)
         if status != Status.CONVERGED or not (descent.rescales or work.scale < before / 10):
             return status
 

@@ -88,7 +88,7 @@ def _suits_riccati(work: Workspace) -> bool:
 @compiled
 def solve_interior(work: Workspace, descent: Descent, share: float, aim: float, last: bool) -> int:
     """From a barrier of `share` of the cost. On the `last` grid, what is near its bound is put there."""
-    status, warm = _begin(work, descent, share), has_prices(work.run.tracks[0].leg)
+    status, warm = _begin(work, descent, share, aim), has_prices(work.run.tracks[0].leg)
     rounds = new(work.arena, Rounds)
     rounds.aim, rounds.violation, rounds.stiffening = aim, math.inf, descent.first_stiffening
     rounds.share, rounds.sharpening = share, 1.0
@@ -103,13 +103,13 @@ def solve_interior(work: Workspace, descent: Descent, share: float, aim: float, 
         descent.most_violation = max(_ESCAPE * violation, _LEASH) if leashed else math.inf
         status = outer_loop(work, descent, _CENTRED * work.barrier)
         if status == Status.CONVERGED:
-            work.scale, work.effort_scale = cost_scales(work.arena, work.run)
+            work.scale, work.effort_scale = cost_scales(work.arena, work.run, aim)
             status = _next_round(work, descent, rounds, last)
     return Status.STALLED
 
 
 @compiled
-def _begin(work: Workspace, descent: Descent, share: float) -> int:
+def _begin(work: Workspace, descent: Descent, share: float, aim: float) -> int:
     descent.direction = Direction.RICCATI if _suits_riccati(work) else Direction.MATRIX_FREE
     allocate_multipliers(work)
     if descent.direction == Direction.RICCATI:
@@ -129,7 +129,7 @@ def _begin(work: Workspace, descent: Descent, share: float) -> int:
     inherit_prices(work)
     if not guided:
         sweep_back(work, work.run)
-    work.scale, work.effort_scale = cost_scales(work.arena, work.run)
+    work.scale, work.effort_scale = cost_scales(work.arena, work.run, aim)
     measure_decisions(work)
     work.has_run = not guided
     violation, _ = worst_violation(work.constraints, work.run)

@@ -163,11 +163,11 @@ def gross_cost(run: Run) -> float:
 
 
 @compiled
-def cost_scales(arena: Arena, run: Run) -> tuple[float, float]:
+def cost_scales(arena: Arena, run: Run, aim: float) -> tuple[float, float]:
     """What errors in the cost are relative to, and what using the controls in earnest might cost.
 
     The first is the gross cost, with two exceptions. A large constant part is mostly left out, and a cost that
-    tends to zero is measured by the effect of small errors. Both passes must be up to date.
+    is zero to the tolerance is measured by the effect of small errors. Both passes must be up to date.
     """
     paid, stake, nudged, effort = gross_cost(run), 0.0, 0.0, 0.0
     for track in run.tracks:
@@ -192,6 +192,9 @@ def cost_scales(arena: Arena, run: Run) -> tuple[float, float]:
         nudged += _cost_of_a_shift(run, track, small, blunt)
         effort += _cost_of_a_shift(run, track, large, blunt)
     stake = max(stake, nudged / _NUDGE)
+    # A heavy penalty makes that effect far larger than the cost. Only the last grids can tell that cost from zero.
+    if aim <= run.stepper.context.tolerance and paid > aim * nudged:
+        nudged = min(nudged, paid)
     scale = max(min(paid, stake) if stake > 0 else paid, _OF_A_CONSTANT * paid, nudged)
     scale = scale if scale > 0 else effort if effort > 0 else 1.0
     return scale, max(scale, effort)

@@ -1,4 +1,4 @@
-"""Telling an impulse from a tall control: however fine the grid, one knot keeps a fixed share of the control."""
+"""Telling an impulse from a tall control: however fine the grid, an instant keeps a fixed share of the control."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from hmpmas.solver.local.workspace import Workspace, hamiltonian_curvatures
 
 # An impulse's knot has this share of the control's integral, and stands this many times above its mean.
 _SHARE, _HEIGHT = 0.02, 300.0
+# Several knots may have that share between them, if they stand this many times above it.
+_SHARED_HEIGHT = 1e4
 
 
 @compiled
@@ -42,4 +44,8 @@ def _is_impulse(work: Workspace, track: Track, control: int) -> bool:
         for place, steered in enumerate(track.model.steered):
             if steered == 1 and constraint_binds(work, track.first_value + node * count + place):
                 return False
-    return abs(peak) > _HEIGHT * mean and abs(peak) * cell(track.leg.knots, top) > _SHARE * mean
+    mass = 0.0
+    for knot, controls in enumerate(track.controls):
+        if knot == top or abs(controls[control]) > _SHARED_HEIGHT * mean:
+            mass += abs(controls[control]) * cell(track.leg.knots, knot)
+    return abs(peak) > _HEIGHT * mean and mass > _SHARE * mean
