@@ -22,11 +22,10 @@ from hmpmas.solver.local.directions.stages import widest_stage
 from hmpmas.solver.local.finish import finish
 from hmpmas.solver.local.first_order import FIRST_OUTER_GAIN
 from hmpmas.solver.local.interior_start import allocate_multipliers, first_pass, inherit_prices, push_inside
-from hmpmas.solver.local.loops import Descent, outer_loop, refresh, stages_of
+from hmpmas.solver.local.loops import Descent, outer_loop, refresh, run_again
 from hmpmas.solver.local.margins import waive_margins
 from hmpmas.solver.local.means import hold_in_the_mean
-from hmpmas.solver.local.rollout import roll_out
-from hmpmas.solver.local.scaling import corner_sizes, cost_scales
+from hmpmas.solver.local.scaling import corner_reaches, cost_scales
 from hmpmas.solver.local.viscosity import set_viscosities
 from hmpmas.solver.local.workspace import (
     Role,
@@ -89,7 +88,7 @@ def _suits_riccati(work: Workspace) -> bool:
 @compiled
 def solve_interior(work: Workspace, descent: Descent, share: float, aim: float, last: bool) -> int:
     """From a barrier of `share` of the cost. On the `last` grid, what is near its bound is put there."""
-    status, warm = _begin(work, descent, share), has_prices(work.run.tracks[0].leg)
+    status, warm = _begin(work, descent, share, aim), has_prices(work.run.tracks[0].leg)
     rounds = new(work.arena, Rounds)
     rounds.aim, rounds.violation, rounds.stiffening = aim, math.inf, descent.first_stiffening
     rounds.share, rounds.sharpening = share, 1.0
@@ -104,13 +103,13 @@ def solve_interior(work: Workspace, descent: Descent, share: float, aim: float, 
         descent.most_violation = max(_ESCAPE * violation, _LEASH) if leashed else math.inf
         status = outer_loop(work, descent, _CENTRED * work.barrier)
         if status == Status.CONVERGED:
-            work.scale, work.effort_scale = cost_scales(work.arena, work.run)
+            work.scale, work.effort_scale = cost_scales(work.arena, work.run, aim)
             status = _next_round(work, descent, rounds, last)
     return Status.STALLED
 
 
 @compiled
-def _begin(work: Workspace, descent: Descent, share: float) -> int:
+def _begin(work: Workspace, descent: Descent, share: float, aim: float) -> int:
     descent.direction = Direction.RICCATI if _suits_riccati(work) else Direction.MATRIX_FREE
     allocate_multipliers(work)
     if descent.direction == Direction.RICCATI:
@@ -127,11 +126,11 @@ def _begin(work: Workspace, descent: Descent, share: float) -> int:
         return Status.NEEDS_FINER_STEPS
     remember_constants(work)
     work.constraints = new_constraints(work.arena, work.run)
-    measure_decisions(work)
     inherit_prices(work)
     if not guided:
         sweep_back(work, work.run)
-    work.scale, work.effort_scale = cost_scales(work.arena, work.run)
+    work.scale, work.effort_scale = cost_scales(work.arena, work.run, aim)
+    measure_decisions(work)
     work.has_run = not guided
     violation, _ = worst_violation(work.constraints, work.run)
     cold = not has_prices(work.run.tracks[0].leg)
@@ -149,20 +148,11 @@ def _begin(work: Workspace, descent: Descent, share: float) -> int:
     if guided:
         # Close the gaps at the knots by feedback. Without it the costates are worthless, so they stay 0.
         expand_merit(work)
-        if not (riccati_step(work, descent.riccati, False, 0.0) and _run_again(work, descent)):
+        if not (riccati_step(work, descent.riccati, False, 0.0) and run_again(work, descent)):
             return Status.NEEDS_FINER_STEPS
     refresh(work, descent)
     work.has_run = True
     return Status.RUNNING
-
-
-@compiled
-def _run_again(work: Workspace, descent: Descent) -> bool:
-    """The same policy, with feedback where there is any, after its bounds or constants have changed."""
-    if not roll_out(work, stages_of(work, descent), work.step, 0.0):
-        return False
-    work.run, work.trial = work.trial, work.run
-    return True
 
 
 @compiled
@@ -185,7 +175,7 @@ def _round_corners(work: Workspace, share: float) -> bool:
     """True if there are any."""
     found = False
     for track in work.run.tracks:
-        for j, size in enumerate(corner_sizes(work.arena, work.run, track)):
+        for j, size in enumerate(corner_reaches(work.arena, work.run, track)):
             width = min(_ROUNDING * share, _MOST_ROUNDING) * (size if size > 0 else 1.0)
             work.stepper.constants[track.model.first_rounding + j], found = width, True
     return found
@@ -247,7 +237,7 @@ def _next_round(work: Workspace, descent: Descent, rounds: Rounds, last: bool) -
         copy(work.anchors, run.prices)
     rounds.share = barrier / work.scale
     changed = _round_corners(work, barrier / (work.scale * rounds.sharpening))
-    if changed and not _run_again(work, descent):
+    if changed and not run_again(work, descent):
         return Status.NEEDS_FINER_STEPS
     measure_decisions(work)
     measure_constraints(work.arena, work.run, constraints)
