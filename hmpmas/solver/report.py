@@ -135,6 +135,13 @@ class Report:
         ):
             remedy = "A smaller solver.tolerance lessens that."
             yield f"Keeping clear of a guard adds about {margins:.2g} to the cost. {remedy}"
+        doubt = problem.settings.tolerance * self._outcome.scale
+        paid = abs(self.tables.terminal_cost) + max(float(abs(phase.cost).max()) for phase in self.phases)
+        if self._outcome.converged and 0 < paid < doubt:
+            yield (
+                f"The cost is known only to within {doubt:.2g}, so it cannot be told from 0. If it has a very heavy "
+                "penalty, the policy may be far from the best: write that as a constraint."
+            )
         for phase, result, facts in zip(problem.phases, self.phases, self.facts, strict=False):
             if isinstance(phase.until, Autonomous):
                 guard = f"'{phase.until.guard.text}' in phase {phase.name}"

@@ -102,3 +102,10 @@ def test_wide_bounds_do_not_make_every_well_look_like_a_known_one(bound, idle, t
 def test_a_heavy_penalty_does_not_blunt_the_tolerance(rest, cost):
     result = solve(steering(rest), 1e9, search=True)
     assert (result.status, result.cost) == ("converged", pytest.approx(cost, rel=3e-6))
+
+
+def test_a_penalty_that_swamps_the_cost_is_warned_of():
+    result = solve(steering("controls: {u: [0, 1]}, cost: x, terminal_cost: k*(x - 1)^2"), 1e13, search=True)
+    (warning,) = result.warnings
+    assert "write that as a constraint" in warning
+    assert abs(result.cost - 1 / 2) < float(warning.split("within ")[1].split(",")[0])
