@@ -7,7 +7,7 @@ vector that all the members share.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -254,6 +254,11 @@ def written_exit(problem: Problem, index: int, way: Exit) -> Any:
     if "until" in section or way.target is None:
         return section["until"]
     return section["exits"][problem.phases[way.target].name]
+
+
+def may_leave_at_once(exits: Sequence[Exit], place: int) -> bool:
+    """With no time to wait, since this exit holds already or forestalls a later one that does."""
+    return not all(isinstance(way.trigger, Controlled) for way in exits[place:])
 
 
 def duration_of(phase: Phase) -> Range | None:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hmpmas.problem.definition import Controlled, Phase, Problem, duration_of
+from hmpmas.problem.definition import Controlled, Exit, Problem, duration_of, may_leave_at_once
 from hmpmas.result.types import Array
 from hmpmas.search.moves import moved_controls, moved_decisions
 from hmpmas.search.scatter import scattered
@@ -54,17 +54,12 @@ class Trial(NamedTuple):
 class Itineraries:
     def __init__(self, problem: Problem, space: Space, random: RandomState) -> None:
         self._space, self._random = space, random
-        self._chosen = [
-            [
-                -1 if way.target is None else way.target
-                for way in phase.exits
-                if isinstance(way.trigger, Controlled)
-            ]
-            for phase in problem.phases
-        ]
+        self._chosen = [_chosen_targets(phase.exits) for phase in problem.phases]
         self._forestalling = [
-            chosen[: _chosen_before_another(phase)]
-            for phase, chosen in zip(problem.phases, self._chosen, strict=True)
+            _chosen_targets(
+                way for place, way in enumerate(phase.exits) if may_leave_at_once(phase.exits, place)
+            )
+            for phase in problem.phases
         ]
         self._shortest = [own.lower if (own := duration_of(phase)) else 0.0 for phase in problem.phases]
         self._targets = sorted({target for own in self._chosen for target in own})
@@ -186,10 +181,8 @@ class Itineraries:
         return self._with_a_visit(trial._replace(itinerary=fewer)) if kind == 3 else fewer
 
 
-def _chosen_before_another(phase: Phase) -> int:
-    """How many `optimal` exits are listed before the last that is not."""
-    are_chosen = [isinstance(way.trigger, Controlled) for way in phase.exits]
-    return max((sum(are_chosen[:place]) for place, each in enumerate(are_chosen) if not each), default=0)
+def _chosen_targets(exits: Iterable[Exit]) -> list[int]:
+    return [-1 if way.target is None else way.target for way in exits if isinstance(way.trigger, Controlled)]
 
 
 def _phase_at(trial: Trial, time: float) -> int:

@@ -23,7 +23,6 @@ from hmpmas.solver.integration.fitting import SMOOTH
 from hmpmas.solver.integration.simulation import Recipe, simulate
 from hmpmas.solver.integration.stepper import CLASSICAL, RADAU
 from hmpmas.solver.integration.wandering import Journey, wander
-from hmpmas.solver.local.landmarks import Landmark
 from hmpmas.solver.local.schedule import course_is_possible
 from hmpmas.solver.local_solve import solve_locally
 from hmpmas.solver.mesh.levels import Levels, measure_levels
@@ -150,23 +149,11 @@ class Engine:
     def is_possible(self, plan: Plan) -> bool:
         return self._call(course_is_possible)(Memory(), self.context, plan)
 
-    def solve(
-        self,
-        plan: Plan,
-        aim: float,
-        max_sweeps: int,
-        to_beat: float,
-        barrier: float,
-        halvings: int,
-        landmarks: Sequence[Landmark],
-    ) -> Solution:
+    def solve(self, job: Job) -> Solution:
         self.context.local_solves += 1
-        job = Job(aim=aim, to_beat=to_beat, max_sweeps=max_sweeps, barrier=barrier, halvings=halvings)
-        job.plan, job.grid = plan, Memory()
-        if landmarks:
-            job.landmarks = list(landmarks)
+        job.grid = Memory()
         if self._tracer:
-            self._tracer.local_solve(self.context.local_solves, plan, aim)
+            self._tracer.local_solve(self.context.local_solves, job.plan, job.aim)
         self.clock.read()
         solution = self._call(solve_locally)(Memory(), self.context, job)
         if self._tracer:

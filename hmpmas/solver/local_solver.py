@@ -19,6 +19,7 @@ from hmpmas.solver.outcome import Outcome
 from hmpmas.solver.plan import Plan
 from hmpmas.solver.screening import Batch
 from hmpmas.solver.sliding import slid
+from hmpmas.solver.solution import Job
 from hmpmas.solver.status import Status
 
 # A solve that only ranks its optimum: its most sweeps, and the first iterations, which are cautious.
@@ -223,9 +224,11 @@ class Sweeps:
         """None if not even the first pass can be made."""
         engine = self._engine
         work, sweeps = self.work(), engine.context.sweeps
-        solution = engine.solve(
-            plan, aim, max_sweeps, to_beat, barrier, halvings, [each.landmark for each in known]
-        )
+        job = Job(aim=aim, to_beat=to_beat, max_sweeps=max_sweeps, barrier=barrier, halvings=halvings)
+        job.plan = plan
+        if known:
+            job.landmarks = [each.landmark for each in known]
+        solution = engine.solve(job)
         if engine.context.sweeps > sweeps and self.work() > work:
             self._work_per_sweep = (self.work() - work) / (engine.context.sweeps - sweeps)
         if solution.status == Status.AT_A_KNOWN_OPTIMUM:

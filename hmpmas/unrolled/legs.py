@@ -24,6 +24,7 @@ from hmpmas.problem.definition import (
     Problem,
     Range,
     Trigger,
+    may_leave_at_once,
 )
 from hmpmas.problem.evaluate import evaluate
 from hmpmas.problem.expression import (
@@ -188,9 +189,7 @@ class Catalogue:
             # The first listed wins a tie.
             later = [other for other in exits[taken + 1 :] if not _is_same(way.trigger, other.trigger)]
             yield leg("leaves", taken, [*exits[:taken], *later])
-            # A chosen exit needs that leg only to forestall a later one that holds at once.
-            is_only_chosen = all(isinstance(each.trigger, Controlled) for each in exits[taken:])
-            if self.problem.has_exits and not is_only_chosen:
+            if self.problem.has_exits and may_leave_at_once(exits, taken):
                 yield leg("leaves at once", taken, exits[:taken])
         if self.problem.has_exits or not exits:
             yield leg("stays", None, exits)

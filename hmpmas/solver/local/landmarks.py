@@ -7,7 +7,7 @@ from hmpmas.solver.local.constraints import priced_excess
 from hmpmas.solver.local.run import by_knot
 from hmpmas.solver.local.scaling import knot_duration
 from hmpmas.solver.local.workspace import Workspace, hamiltonian_curvatures
-from hmpmas.solver.plan import Leg
+from hmpmas.solver.plan import Leg, interpolated
 
 # A run is at a landmark if its cost is at most this share above it, and is heading for at most the second below.
 _DEARER, _CHEAPER = 3e-3, 1e-4
@@ -58,13 +58,11 @@ def _has_controls(work: Workspace, landmark: Landmark) -> bool:
     curvatures, apart, weight, worth = vector(work.arena, len(work.step)), 0.0, 0.0, 0.0
     hamiltonian_curvatures(work, curvatures)
     for index, track in enumerate(work.run.tracks):
-        k, knots, theirs = 0, landmark.legs[index].knots, landmark.legs[index].controls
-        for knot, place in enumerate(track.leg.knots):
-            while k + 2 < len(knots) and knots[k + 1] <= place:
-                k += 1
-            share, duration = (place - knots[k]) / (knots[k + 1] - knots[k]), knot_duration(track, knot)
+        leg = landmark.legs[index]
+        for knot, theirs in enumerate(interpolated(work.arena, leg.controls, leg.knots, track.leg.knots)):
+            duration = knot_duration(track, knot)
             for j, control in enumerate(track.controls[knot]):
-                gap = abs(control - theirs[k, j] - share * (theirs[k + 1, j] - theirs[k, j]))
+                gap = abs(control - theirs[j])
                 apart, weight = (
                     apart + duration * gap / by_knot(track, work.reach)[knot, j],
                     weight + duration,
